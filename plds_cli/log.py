@@ -1,0 +1,37 @@
+"""Messages and progress. Everything goes through the `plds` logger; warnings are also kept for the result."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+logger = logging.getLogger("plds")
+info = logger.info
+
+_collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
+progress_sink: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("progress_sink", default=None)
+
+
+def warn(message: str) -> None:
+    """Tell the user something that bears on how far the result can be trusted."""
+    logger.warning(message)
+    for collected in _collectors.get():
+        if message not in collected:
+            collected.append(message)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Yield a list that receives every warning given inside the block."""
+    collected: list[str] = []
+    token = _collectors.set((*_collectors.get(), collected))
+    try:
+        yield collected
+    finally:
+        _collectors.reset(token)
+
+
+def progress(stage: str, done: int, total: int) -> None:
+    """Advance the progress bar, if there is one."""
+    if sink := progress_sink.get():
+        sink(stage, done, total)

@@ -1,0 +1,82 @@
+"""The M-step for A, B and pi0, and what can be read off A."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from plds_cli.model.lasso import least_squares, solve_lasso
+from plds_cli.model.records import Array, Dynamics, Penalties, Posterior, Timeline
+
+# No direction of the states is taken as more than 99.9% predictable. Filtered data and short scans come close to
+# 100%, and whitening by such innovations would stretch the states without bound.
+LEAST_INNOVATION = 1e-3
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """Sums over transitions for the regression of x_t on z_t = (x_{t-1}, u_t)."""
+
+    gram: Array  # S00: sum of E[z z']
+    cross: Array  # S10: sum of E[x z']
+
+
+def regressors(states: Array, timeline: Timeline, rows: Array) -> Array:
+    return np.hstack([states[rows - 1], timeline.inputs[rows]])
+
+
+def transitions(posterior: Posterior, timeline: Timeline) -> Transitions:
+    d = posterior.means.shape[1]
+    Z = regressors(posterior.means, timeline, timeline.later)
+    gram, cross = Z.T @ Z, posterior.means[timeline.later].T @ Z
+    gram[:d, :d] += posterior.cov_earlier
+    cross[:, :d] += posterior.cov_cross
+    return Transitions(gram, cross)
+
+
+def update_dynamics(posterior: Posterior, timeline: Timeline, previous: Dynamics, penalties: Penalties) -> Dynamics:
+    d, n_inputs = previous.B.shape
+    sums = transitions(posterior, timeline)
+    W = solve_lasso(sums.gram, sums.cross, penalties.weights(d, n_inputs), np.hstack([previous.A, previous.B]))
+    return Dynamics(W[:, :d], posterior.means[timeline.starts].mean(axis=0), W[:, d:])
+
+
+def fit_var(states: Array, timeline: Timeline) -> tuple[Dynamics, Array]:
+    """Least squares on known states, over pairs of observed volumes. Also returns the residuals."""
+    d = states.shape[1]
+    Z, X = regressors(states, timeline, timeline.pairs), states[timeline.pairs]
+    W = least_squares(Z.T @ Z, X.T @ Z)
+    return Dynamics(W[:, :d], states[timeline.starts].mean(axis=0), W[:, d:]), X - Z @ W.T
+
+
+def innovation_covariance(posterior: Posterior, timeline: Timeline, dynamics: Dynamics | None = None) -> Array:
+    """The mean of E[w_t w_t'] under `dynamics`, or under the unpenalised best ones."""
+    sums = transitions(posterior, timeline)
+    W = least_squares(sums.gram, sums.cross) if dynamics is None else np.hstack([dynamics.A, dynamics.B])
+    X, first = posterior.means, posterior.means[timeline.starts].mean(axis=0)
+    total = X.T @ X + posterior.cov_all - len(timeline.starts) * np.outer(first, first)
+    explained = W @ sums.cross.T
+    return (total - explained - explained.T + W @ sums.gram @ W.T) / len(X)
+
+
+def whitener(innovations: Array, states: Array) -> Array:
+    """The symmetric M for which the states x M have unit innovations, given the covariances of both."""
+    factor = np.linalg.cholesky(states)
+    inverse = np.linalg.inv(factor)
+    shares, axes = np.linalg.eigh(inverse @ innovations @ inverse.T)
+    root = factor @ axes * np.sqrt(np.maximum(shares, LEAST_INNOVATION))
+    values, vectors = np.linalg.eigh(root @ root.T)
+    return vectors / np.sqrt(values) @ vectors.T
+
+
+def spectral_radius(A: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(A)).max())
+
+
+def modes(A: Array) -> tuple[Array, Array]:
+    """Time constant (volumes) and frequency (cycles per volume) of each mode, slowest first; one per complex pair."""
+    values = np.linalg.eigvals(A).astype(complex)
+    values = values[values.imag >= 0]
+    values = values[np.argsort(-np.abs(values))]
+    with np.errstate(divide="ignore"):
+        decay = -np.log(np.abs(values))
+        return np.where(decay > 0, 1 / decay, np.inf), np.abs(np.angle(values)) / (2 * np.pi)

@@ -1,0 +1,59 @@
+"""Choose lambda_a by blocked cross-validation of one-step prediction, on the states alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from plds_cli.model.blocks import map_blocks
+from plds_cli.model.dynamics import regressors
+from plds_cli.model.lasso import solve_lasso
+from plds_cli.model.records import Array, Penalties, Timeline
+
+FOLDS = 5
+# Candidates in units of sqrt(T), the standard deviation of the lasso's gradient at an absent edge of unit variance.
+GRID = 2.0 ** np.arange(5, -3.1, -0.25)
+PATIENCE = 4
+# The minimum predicts best but keeps many false edges. Give up this share of what the edges gain for a sparser graph.
+LEAN = 0.15
+
+
+@dataclass(frozen=True)
+class Search:
+    """The candidates of a penalty, the held-out error of each, and the choice."""
+
+    values: Array
+    errors: Array
+    chosen: float
+
+
+def validation_errors(states: Array, timeline: Timeline, penalize_diagonal: bool, patience: int = PATIENCE) -> Array:
+    """Mean squared held-out error along GRID, from sparse to dense, until `patience` candidates past the best."""
+    d, n_inputs = states.shape[1], timeline.inputs.shape[1]
+    Z, X = regressors(states, timeline, timeline.pairs), states[timeline.pairs]
+    folds = np.array_split(np.arange(len(X)), min(FOLDS, len(X)))
+    gram, cross = Z.T @ Z, X.T @ Z
+    training = [(gram - Z[fold].T @ Z[fold], cross - X[fold].T @ Z[fold]) for fold in folds]
+    solutions = [np.zeros((d, d + n_inputs)) for _ in folds]
+    errors: list[float] = []
+    for candidate in GRID:
+
+        def held_out_error(which: slice, candidate: float = candidate) -> float:
+            k = which.start
+            penalties = Penalties(candidate * np.sqrt(len(X) - len(folds[k])), penalize_diagonal=penalize_diagonal)
+            solutions[k] = solve_lasso(*training[k], penalties.weights(d, n_inputs), solutions[k], 1e-3, 300)
+            return float(np.square(X[folds[k]] - Z[folds[k]] @ solutions[k].T).sum())
+
+        errors.append(sum(map_blocks(held_out_error, len(folds), 50 * d**3, width=1)) / X.size)
+        if min(errors[-patience:]) > 1.001 * min(errors):
+            break
+    return np.array(errors)
+
+
+def lean_choice(errors: Array, n_pairs: float) -> Search:
+    values = GRID[: len(errors)] * np.sqrt(n_pairs)
+    allowed = errors.min() + LEAN * (errors[0] - errors.min())
+    return Search(values, errors, float(values[np.argmax(errors <= allowed)]))
+
+
+def choose_lambda_a(states: Array, timeline: Timeline, penalize_diagonal: bool) -> Search:
+    return lean_choice(validation_errors(states, timeline, penalize_diagonal), len(timeline.pairs))

@@ -1,0 +1,77 @@
+"""Every option of every command."""
+
+from dataclasses import dataclass
+
+from plds_cli.options.declare import AUTO, FILE, SWITCH, Group, choice, number, option, or_auto, several, text, whole
+
+STRATEGIES = ("default", "motion", "motion24", "wm-csf", "global", "compcor")
+
+
+@dataclass(frozen=True)
+class Runtime(Group):
+    """Running"""
+
+    threads: int | None = option(None, whole(1), "Threads to use. Default: the cores allowed, or OMP_NUM_THREADS.")
+
+
+@dataclass(frozen=True)
+class Writing(Runtime):
+    """Running"""
+
+    overwrite: bool = option(False, SWITCH, "Replace an earlier result of this command.")
+
+
+@dataclass(frozen=True)
+class Placement(Group):
+    """Voxels"""
+
+    resample_mask: bool = option(False, SWITCH, "Trust both headers and resample a mask that is on another grid.")
+
+
+@dataclass(frozen=True)
+class Voxels(Placement):
+    """Voxels"""
+
+    mask: str | None = option(None, text("MASK"), "Image of the voxels to use. Default: a computed brain mask.")
+
+
+@dataclass(frozen=True)
+class Cleaning(Group):
+    """Cleaning"""
+
+    detrend: bool = option(True, SWITCH, "Remove each voxel's linear trend.")
+    standardize: bool = option(True, SWITCH, "Scale each voxel to unit variance.")
+    fwhm: float | None = option(None, number("MM", below=100), "Smooth each volume with a Gaussian of this width.")
+    high_pass: float | None = option(None, number("HZ"), "Remove drifts slower than this, as cosines.")
+    confounds: tuple[str, ...] = option(
+        (), several(text("FILE|auto"), split=False), "Table to regress out, once per run; auto finds fMRIPrep's."
+    )
+    confound_columns: tuple[str, ...] = option((), several(text("NAME")), "Columns by name or pattern: 'trans_?,csf'.")
+    confound_strategy: tuple[str, ...] = option(
+        (), several(choice(*STRATEGIES)), "Named sets of columns. Default for fMRIPrep: motion and wm-csf."
+    )
+    drop_first: int = option(0, whole(), "Discard this many volumes from the start of each run.")
+    censor: tuple[str, ...] = option(
+        (), several(FILE, split=False), "Volumes to censor, once per run: 0/1 per volume, or indices from 0."
+    )
+    censor_marks: str | None = option(None, choice("censor", "keep"), "What 1 means in a 0/1 file. AFNI's mean keep.")
+    fd_threshold: float | None = option(
+        None, number("MM", above=True), "Censor volumes whose framewise displacement (from --confounds) is larger."
+    )
+    tr: float | None = option(None, number("SECONDS", above=True), "Repetition time. Default: sidecar, then header.")
+
+
+@dataclass(frozen=True)
+class Estimation(Group):
+    """Model"""
+
+    dim: int | str = option(AUTO, or_auto(whole(1)), "Number of networks.", "-d")
+    lambda_a: float | str = option(AUTO, or_auto(number()), "L1 penalty on the graph A.")
+    lambda_c: float = option(0.0, number(), "Ridge penalty on the maps C.")
+    smoothness: float | str = option(0.0, or_auto(number()), "How strongly neighbouring voxels are tied; try auto.")
+    rotation: str = option("varimax", choice("varimax", "none"), "Rule that unmixes the maps.")
+    start: str = option("whitened", choice("whitened", "paper"), "Where EM starts.")
+    penalize_diagonal: bool = option(False, SWITCH, "Let the L1 penalty act on the diagonal of A too.")
+    max_iter: int = option(500, whole(1), "Most EM iterations.")
+    tol: float = option(1e-6, number(), "Stop when the objective per data value falls by less; 0 never stops.")
+    precision: str = option(AUTO, choice(AUTO, "single", "double"), "Of the data in memory; auto is single when large.")

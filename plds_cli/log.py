@@ -6,15 +6,21 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 logger = logging.getLogger("plds")
-info = logger.info
 
+_muted: ContextVar[bool] = ContextVar("muted", default=False)
 _collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
 progress_sink: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("progress_sink", default=None)
 
 
+def info(message: str) -> None:
+    if not _muted.get():
+        logger.info(message)
+
+
 def warn(message: str) -> None:
     """Tell the user something that bears on how far the result can be trusted."""
-    logger.warning(message)
+    if not _muted.get():
+        logger.warning(message)
     for collected in _collectors.get():
         if message not in collected:
             collected.append(message)
@@ -31,7 +37,18 @@ def collect_warnings() -> Iterator[list[str]]:
         _collectors.reset(token)
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """Show nothing of one scan among many. Its warnings reach only the collectors opened inside the block."""
+    tokens = _muted.set(True), _collectors.set(())
+    try:
+        yield
+    finally:
+        _muted.reset(tokens[0])
+        _collectors.reset(tokens[1])
+
+
 def progress(stage: str, done: int, total: int) -> None:
     """Advance the progress bar, if there is one."""
-    if sink := progress_sink.get():
+    if (sink := progress_sink.get()) and not _muted.get():
         sink(stage, done, total)

@@ -48,10 +48,10 @@ def fit_var(states: Array, timeline: Timeline) -> tuple[Dynamics, Array]:
     return Dynamics(W[:, :d], states[timeline.starts].mean(axis=0), W[:, d:]), X - Z @ W.T
 
 
-def innovation_covariance(posterior: Posterior, timeline: Timeline, dynamics: Dynamics | None = None) -> Array:
-    """The mean of E[w_t w_t'] under `dynamics`, or under the unpenalised best ones."""
+def innovation_covariance(posterior: Posterior, timeline: Timeline) -> Array:
+    """The mean of E[w_t w_t'] under the unpenalised best dynamics."""
     sums = transitions(posterior, timeline)
-    W = least_squares(sums.gram, sums.cross) if dynamics is None else np.hstack([dynamics.A, dynamics.B])
+    W = least_squares(sums.gram, sums.cross)
     X, first = posterior.means, posterior.means[timeline.starts].mean(axis=0)
     total = X.T @ X + posterior.cov_all - len(timeline.starts) * np.outer(first, first)
     explained = W @ sums.cross.T

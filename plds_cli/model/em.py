@@ -34,7 +34,11 @@ class Descent(Generic[State]):
 
 
 def iterate(
-    state: State, step: Callable[[State], State], stopping: Stopping, progress: Progress = no_progress, stage: str = "EM"
+    state: State,
+    step: Callable[[State], State],
+    stopping: Stopping,
+    progress: Progress = no_progress,
+    stage: str = "EM",
 ) -> Descent[State]:
     """Apply `step` until the objective stops falling. A rise within rounding is recorded as no change."""
     history: list[float] = []

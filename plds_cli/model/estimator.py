@@ -82,7 +82,9 @@ class _Problem:
     def expanded_step(self, state: _State) -> _State:
         """Parameter-expanded EM (Liu, Rubin and Wu 1998): refit the scale of the states, which plain EM barely moves."""
         posterior, timeline = state.posterior, self.data.timeline
-        M = whitener(innovation_covariance(posterior, timeline), posterior.second_moment(timeline) / timeline.n_observed)
+        M = whitener(
+            innovation_covariance(posterior, timeline), posterior.second_moment(timeline) / timeline.n_observed
+        )
         emission = state.emission
         if self.penalties.smoothness:  # only the iterative M-step starts from the previous maps
             emission = replace(emission, C=emission.C @ np.linalg.inv(M).astype(emission.C.dtype))
@@ -136,7 +138,7 @@ def estimate(
 
     # The frame and lambda_a are read off the maps and states, so those must have settled first.
     if options.start != "paper":
-        stopping = Stopping(options.max_iter // 2, max(options.tol, WARM_UP_TOL) * data.n_values)
+        stopping = Stopping(options.max_iter // 2, max(options.tol / 10, WARM_UP_TOL) * data.n_values)
         state = iterate(state, problem.expanded_step, stopping, progress, "Warm-up").state
     if options.rotation == "varimax":
         state = _rotated(state, varimax(state.emission.C))
@@ -152,13 +154,19 @@ def estimate(
     descent = iterate(state, replace(problem, penalties=penalties).step, stopping, progress)
 
     state = _rotated(descent.state, order_and_sign(descent.state.emission.C))
-    emission = Emission(state.emission.C.astype(np.float64, copy=False), state.emission.R)
-    evidence = evidence_of(data, emission, np.float64)
-    posterior = smooth(state.dynamics, evidence, data.timeline)
     history = np.array(descent.history)
-    return Estimate(state.dynamics, emission, evidence, posterior, penalties, history, descent.stop_reason, searches)
+    return finished_estimate(data, state.dynamics, state.emission, penalties, history, descent.stop_reason, searches)
+
+
+def finished_estimate(data: Data, dynamics: Dynamics, emission: Emission, *how: Any) -> Estimate:
+    """Smooth once more under the plain model, in double precision. `how` is the last four fields of an Estimate."""
+    emission = Emission(emission.C.astype(np.float64, copy=False), emission.R)
+    evidence = evidence_of(data, emission, np.float64)
+    return Estimate(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), *how)
 
 
 def _rotated(state: _State, U: Array) -> _State:
     emission = replace(state.emission, C=state.emission.C @ U.astype(state.emission.C.dtype))
-    return replace(state, dynamics=state.dynamics.rotated(U), emission=emission, posterior=state.posterior.transformed(U))
+    return replace(
+        state, dynamics=state.dynamics.rotated(U), emission=emission, posterior=state.posterior.transformed(U)
+    )

@@ -33,8 +33,9 @@ class Filtered:
     loglik: float
 
     @property
-    def last_cov(self) -> Array:
-        return self.stretches[-1][-1][0].cov
+    def covariances(self) -> list[Array]:
+        """Cov(x_t | y_1..t) for each t. Equal ones are the same array."""
+        return [step.cov for run in self.stretches for step, rows in run for _ in range(rows.start, rows.stop)]
 
 
 def inverse_and_logdet(matrix: Array) -> tuple[Array, float]:

@@ -1,5 +1,6 @@
 """Data with a known truth: the paper's generator, and planted networks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from plds_cli.model.dynamics import spectral_radius
 from plds_cli.model.records import Array
 
 BLOB_SD_MM = 10.0
+SUBJECT_SHIFT_MM = 2.0
 BURN_IN = 50
 
 
@@ -16,7 +18,9 @@ class System:
     A: Array
     C: Array
 
-    def sample(self, volumes: int, noise: float, rng: np.random.Generator, burn_in: int = BURN_IN) -> tuple[Array, Array]:
+    def sample(
+        self, volumes: int, noise: float, rng: np.random.Generator, burn_in: int = BURN_IN
+    ) -> tuple[Array, Array]:
         """Returns the states (T, d) and the observations (T, p), with white noise of sd `noise`."""
         states = rng.standard_normal((burn_in + volumes, len(self.A)))
         for t in range(1, len(states)):
@@ -50,18 +54,22 @@ def sparse_graph(d: int, rng: np.random.Generator) -> Array:
         density *= 0.998 if d <= 20 else 0.97
 
 
-def network_centres(positions: Array, d: int, rng: np.random.Generator) -> Array:
-    from scipy.cluster.vq import kmeans2
-
-    return kmeans2(positions, d, iter=20, minit="++", seed=rng)[0]
-
-
-def blobs(positions: Array, centres: Array, peaks: Array) -> Array:
+def _blobs(positions: Array, centres: Array, peaks: Array) -> Array:
     squared = np.stack([np.square(positions - centre).sum(axis=1) for centre in centres], axis=1)
     return peaks * np.exp(-squared / (2 * BLOB_SD_MM**2))
 
 
-def planted_system(positions: Array, d: int, rng: np.random.Generator) -> System:
-    """Gaussian blobs of peak 0.6 to 1.2 at the k-means centres of the voxel `positions` (mm), and a sparse graph."""
-    C = blobs(positions, network_centres(positions, d, rng), rng.uniform(0.6, 1.2, d))
-    return System(sparse_graph(d, rng), C)
+def planted_cohort(
+    positions: Array, d: int, rng: np.random.Generator, shift: float = SUBJECT_SHIFT_MM
+) -> Iterator[System]:
+    """Subjects without end. Each has its own sparse graph, and Gaussian blobs of peak 0.6 to 1.2 for maps.
+
+    The blobs sit at the k-means centres of the voxel `positions` (mm), moved for each subject with sd `shift`.
+    """
+    from scipy.cluster.vq import kmeans2
+
+    centres, peaks = kmeans2(positions, d, iter=20, minit="++", seed=rng)[0], rng.uniform(0.6, 1.2, d)
+    while True:
+        yield System(
+            sparse_graph(d, rng), _blobs(positions, centres + shift * rng.standard_normal(centres.shape), peaks)
+        )

@@ -94,7 +94,9 @@ def update_smooth_emission(
     spread, axes = np.linalg.eigh(posterior.second_moment(data.timeline))
     B = project(data, posterior.means @ axes)
     start = previous.C @ axes.astype(dtype)
-    C = _solve(L, penalties.smoothness, previous.R, 2 * penalties.lambda_c / spread, B / spread.astype(dtype), start, 0.02)
+    C = _solve(
+        L, penalties.smoothness, previous.R, 2 * penalties.lambda_c / spread, B / spread.astype(dtype), start, 0.02
+    )
     new = Emission(C @ axes.T.astype(dtype), noise_variances(data, C, B, np.diag(spread), floor))
     return new, with_roughness(evidence_of(data, new), new.C, L, penalties.smoothness)
 

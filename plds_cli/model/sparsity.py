@@ -44,14 +44,14 @@ def validation_errors(states: Array, timeline: Timeline, penalize_diagonal: bool
             return float(np.square(X[folds[k]] - Z[folds[k]] @ solutions[k].T).sum())
 
         errors.append(sum(map_blocks(held_out_error, len(folds), 50 * d**3, width=1)) / X.size)
-        if min(errors[-patience:]) > 1.001 * min(errors):
+        if candidate <= 2 and min(errors[-patience:]) > 1.001 * min(errors):
             break
     return np.array(errors)
 
 
-def lean_choice(errors: Array, n_pairs: float) -> Search:
+def lean_choice(errors: Array, n_pairs: float, lean: float = LEAN) -> Search:
     values = GRID[: len(errors)] * np.sqrt(n_pairs)
-    allowed = errors.min() + LEAN * (errors[0] - errors.min())
+    allowed = errors.min() + lean * (errors[0] - errors.min())
     return Search(values, errors, float(values[np.argmax(errors <= allowed)]))
 
 

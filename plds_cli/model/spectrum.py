@@ -18,6 +18,7 @@ POWER_STEPS = 4
 class Spectrum:
     eigenvalues: Array  # (k,) of Y'Y, decreasing, without the zeros
     scores: Array  # (T, k) orthonormal time courses
+    complete: bool  # or only the leading components
 
     @property
     def rank(self) -> int:
@@ -31,21 +32,34 @@ def _decompose(gram: Array) -> tuple[Array, Array]:
     return values[keep], vectors[:, keep]
 
 
-def _spectrum(values: Array, scores: Array) -> Spectrum:
+def _spectrum(values: Array, scores: Array, complete: bool = True) -> Spectrum:
     peaks = scores[np.abs(scores).argmax(axis=0), np.arange(len(values))]
-    return Spectrum(values, scores * np.sign(peaks))
+    return Spectrum(values, scores * np.sign(peaks), complete)
 
 
-def full_spectrum(data: Data) -> Spectrum:
-    wide = data.Y.shape[0] <= data.Y.shape[1]
-    matrix = data.Y if wide else data.Y.T
+def _gram(Y: Array, weights: Array | None = None) -> Array:
+    """Y Y' or Y' Y, whichever is smaller, with each voxel scaled by its weight."""
+    wide = Y.shape[0] <= Y.shape[1]
+    matrix = Y if wide else Y.T
     gram = np.zeros((len(matrix), len(matrix)))
     with threaded_blas(matrix.size * len(matrix) / 4):
         for block in blocks(matrix.shape[1], 4 * BLOCK):
             part = matrix[:, block].astype(np.float64, copy=False)
+            if weights is not None:
+                part = part * (weights[block] if wide else weights[:, None])
             gram += part @ part.T
-    values, vectors = _decompose(gram)
-    return _spectrum(values, vectors if wide else data.Y @ vectors / np.sqrt(values))
+    return gram
+
+
+def weighted_eigenvalues(Y: Array, weights: Array) -> Array:
+    with threaded_blas(min(Y.shape) ** 3):
+        values = np.linalg.eigvalsh(_gram(Y, weights))[::-1]
+    return values[values > NULL * values[0]]
+
+
+def full_spectrum(data: Data) -> Spectrum:
+    values, vectors = _decompose(_gram(data.Y))
+    return _spectrum(values, vectors if len(vectors) == len(data.Y) else data.Y @ vectors / np.sqrt(values))
 
 
 def leading_spectrum(data: Data, count: int) -> Spectrum:
@@ -70,4 +84,4 @@ def leading_spectrum(data: Data, count: int) -> Spectrum:
     basis = np.linalg.qr(basis)[0]
     loadings = project(data, basis).astype(np.float64, copy=False)
     values, vectors = _decompose(loadings.T @ loadings)
-    return _spectrum(values, basis @ vectors)
+    return _spectrum(values, basis @ vectors, complete=False)

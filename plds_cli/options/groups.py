@@ -1,4 +1,4 @@
-"""Every option of every command."""
+"""The options that several commands share. A class's docstring is its heading in `--help`."""
 
 from dataclasses import dataclass
 
@@ -73,5 +73,5 @@ class Estimation(Group):
     start: str = option("whitened", choice("whitened", "paper"), "Where EM starts.")
     penalize_diagonal: bool = option(False, SWITCH, "Let the L1 penalty act on the diagonal of A too.")
     max_iter: int = option(500, whole(1), "Most EM iterations.")
-    tol: float = option(1e-6, number(), "Stop when the objective per data value falls by less; 0 never stops.")
+    tol: float = option(1e-5, number(), "Stop when the objective per data value falls by less; 0 never stops.")
     precision: str = option(AUTO, choice(AUTO, "single", "double"), "Of the data in memory; auto is single when large.")

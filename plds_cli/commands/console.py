@@ -1,0 +1,105 @@
+"""What surrounds every command: messages and progress on stderr, errors as a line or two, and exit statuses."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, NoReturn
+
+import click
+
+from plds_cli import log
+from plds_cli.errors import PldsError, UsageError
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print("Warning: " * (record.levelno >= logging.WARNING) + record.getMessage(), file=sys.stderr)
+
+
+class _Bar:
+    """One transient bar, for whichever stage is running."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+        columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+        self.bar = stack.enter_context(
+            Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty())
+        )
+        self.task = self.bar.add_task("Starting", total=None)
+
+    def __call__(self, stage: str, done: int, total: int) -> None:
+        self.bar.update(self.task, description=stage, completed=done, total=total)
+
+
+class _Terminated(KeyboardInterrupt):
+    pass
+
+
+def _terminate(*_: Any) -> NoReturn:
+    raise _Terminated
+
+
+def _explained(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, KeyboardInterrupt):
+        number = signal.SIGTERM if isinstance(error, _Terminated) else signal.SIGINT
+        return "Interrupted. No unfinished result was kept.", 128 + number
+    if isinstance(error, PldsError):
+        return str(error), 2 if isinstance(error, UsageError) else 1
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use a smaller mask, fewer --jobs, or a larger machine.", 1
+    if isinstance(error, OSError):
+        return f"{error}. Check the path and its permissions.", 1
+    return f"Unexpected {type(error).__name__}: {error}\nThis is a fault in plds. Run again with -v and report it.", 1
+
+
+@contextmanager
+def session(quiet: bool, verbose: bool) -> Iterator[None]:
+    # plds shares out the work itself, so the BLAS thread pools need not start spinning at import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    handler = _Handler()
+    log.logger.addHandler(handler)
+    log.logger.setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
+    try:
+        with ExitStack() as stack:
+            stack.callback(log.logger.removeHandler, handler)
+            if threading.current_thread() is threading.main_thread():
+                stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _terminate))
+            if not verbose:
+                stack.enter_context(warnings.catch_warnings(action="ignore"))
+            if sys.stderr.isatty() and not quiet:
+                stack.callback(log.progress_sink.reset, log.progress_sink.set(_Bar(stack)))
+            yield
+    except BrokenPipeError:
+        raise
+    except (Exception, KeyboardInterrupt) as error:
+        if verbose:
+            traceback.print_exc()
+        message, status = _explained(error)
+        click.echo(f"Error: {message}", err=True)
+        raise click.exceptions.Exit(status) from error
+
+
+def show(*lines: str) -> None:
+    """Results, on stdout."""
+    print("\n".join(lines).encode("utf-8", "backslashreplace").decode())
+
+
+def show_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Aligned columns with no rules, so that awk can read them too."""
+    cells = [list(header), *([f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    show(*("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells))
+
+
+def show_json(value: Any) -> None:
+    from plds_cli.results.text import to_json
+
+    show(to_json(value))

@@ -1,0 +1,85 @@
+"""Turn a command's declared options into click flags, grouped in `--help` as they are declared."""
+
+import os
+from collections.abc import Callable
+from dataclasses import Field, fields
+from typing import Any
+
+import click
+
+from plds_cli.commands.console import session
+from plds_cli.options.declare import SWITCH, Group, flag
+
+LAST_SECTION = "Running"
+
+
+class Flag(click.Option):
+    def __init__(self, names: list[str], section: str, **settings: Any) -> None:
+        super().__init__(names, **settings)
+        self.section = section
+
+
+class Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Accept `--participant-label 01 02`, as other BIDS tools do."""
+        spread: list[str] = []
+        for arg in args:
+            if spread[-2:-1] == ["--participant-label"] and not arg.startswith("-") and _is_label(arg):
+                spread.append("--participant-label")
+            spread.append(arg)
+        return super().parse_args(ctx, spread)
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                section = getattr(parameter, "section", LAST_SECTION if parameter.name == "help" else "Output")
+                sections.setdefault(section, []).append(record)
+        for section in sorted(sections, key=lambda name: name == LAST_SECTION):
+            with formatter.section(section):
+                formatter.write_dl(sections[section], col_max=28)
+
+
+def _is_label(arg: str) -> bool:
+    return arg.startswith("sub-") and arg[4:].isalnum() or arg.isalnum() and not os.path.exists(arg)
+
+
+def _flag(item: Field[Any], section: str) -> Flag:
+    """Values stay text, and absent flags None: the options check themselves, and a file may yet set them."""
+    kind, name, text = item.metadata["kind"], flag(item.name), item.metadata["help"]
+    if kind is SWITCH:
+        text += "  [default: on]" * item.default
+        return Flag([f"{name}/--no-{name[2:]}"], section, default=None, help=text)
+    if item.default not in (None, ()):
+        text += f"  [default: {item.default:g}]" if isinstance(item.default, float) else f"  [default: {item.default}]"
+    names = [item.metadata["short"], name] if item.metadata["short"] else [name]
+    return Flag(names, section, metavar=kind.metavar, multiple=item.default == (), help=text)
+
+
+def flags_of(options: type[Group]) -> list[click.Parameter]:
+    result: list[click.Parameter] = []
+    for group in options.__mro__:
+        declared = vars(group).get("__annotations__", {})
+        result += [_flag(item, group.__doc__ or "") for item in fields(options) if item.name in declared]
+    return [
+        *result,
+        Flag(["--config"], LAST_SECTION, metavar="NAME|FILE", help="YAML options, or a preset: paper, kirby21, hcp."),
+        Flag(["-q", "--quiet"], LAST_SECTION, is_flag=True, help="Show only warnings and errors on stderr."),
+        Flag(["-v", "--verbose"], LAST_SECTION, is_flag=True, help="Show more, and the traceback of an error."),
+    ]
+
+
+def command(options: type[Group], *examples: str) -> Callable[[Callable[..., None]], click.Command]:
+    """Make a command of a function that takes its own arguments, and `options` as keywords."""
+
+    def decorate(function: Callable[..., None]) -> click.Command:
+        def run(quiet: bool, verbose: bool, **values: Any) -> None:
+            with session(quiet, verbose):
+                function(**{name: None if value == () else value for name, value in values.items()})
+
+        own = list(reversed(getattr(function, "__click_params__", [])))
+        epilog = "\b\nExamples:\n" + "\n".join(f"  {example}" for example in examples)
+        name = function.__name__.replace("_", "-")
+        return Command(name, callback=run, params=own + flags_of(options), help=function.__doc__, epilog=epilog)
+
+    return decorate

@@ -1,0 +1,114 @@
+"""The commands that work on one scan or one fit."""
+
+from typing import Any
+
+import click
+
+import plds_cli
+from plds_cli.commands.console import show, show_json, show_table
+from plds_cli.commands.flags import command
+from plds_cli.errors import UsageError
+from plds_cli.options.commands import DimensionOptions, FitOptions, MaskOptions, PredictOptions, ReportOptions
+from plds_cli.results import names
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+@command(
+    MaskOptions,
+    "plds mask scan.nii.gz --region motor -o motor.nii.gz",
+    "plds mask --atlas atlas.nii.gz --label 7,17 --hemisphere left -o left.nii.gz",
+    "plds mask scan.nii.gz --brain -o brain.nii.gz",
+)
+@click.argument("scan", required=False)
+@click.option("-o", "--output", required=True, metavar="MASK", help="The mask to write.")
+def mask(scan: str | None, output: str, **options: Any) -> None:
+    """Make a mask, on the grid of SCAN if one is given."""
+    show(f"{output}: {plds_cli.mask(scan, output, **options)} voxels")
+
+
+@command(
+    DimensionOptions,
+    "d=$(plds select-dim scan.nii.gz --mask motor.nii.gz)",
+    "plds select-dim scan.nii.gz retest.nii.gz --mask motor.nii.gz --plot scree.png",
+)
+@click.argument("scans", nargs=-1, required=True, metavar="SCAN...")
+@as_json
+def select_dim(scans: tuple[str, ...], as_json: bool, **options: Any) -> None:
+    """Choose the number of networks.
+
+    Prints the bare number; over several scans, their rounded mean.
+    """
+    choice = plds_cli.select_dim(scans, **options)
+    if as_json:
+        show_json(choice.summary())
+    else:
+        show(str(choice.dim))
+
+
+@command(
+    FitOptions,
+    "plds fit scan.nii.gz --mask motor.nii.gz",
+    "plds fit scan.nii.gz --mask motor.nii.gz -d 6 --smoothness auto --report -o smooth.plds",
+    "plds fit scan.nii.gz retest.nii.gz --mask motor.nii.gz -o pooled.plds",
+)
+@click.argument("scans", nargs=-1, required=True, metavar="SCAN...")
+@click.option("-o", "--output", metavar="DIR", help="The fit folder. Default: <scan>.plds in the current folder.")
+def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
+    """Fit networks and the directed graph between them.
+
+    A SCAN is a 4-D image, or a table of time × regions. Several are runs of one subject that share one model.
+    """
+    from plds_cli.imaging.files import scan_name
+
+    if len(scans) > 1 and not output:
+        raise UsageError(
+            "Several scans are pooled into one fit, which needs -o DIR. To fit them apart, use 'plds batch'."
+        )
+    output = output or scan_name(scans[0]) + names.FIT_SUFFIX
+    result = plds_cli.fit(scans, output, **options)
+    info, d = result.info, result.dim
+    show(
+        f"{output}: {d} networks in {info['n_voxels']} {result.space.unit} × {info['n_volumes']} volumes",
+        f"  {'deviance' if result.counts else 'variance'} explained  {info['variance_explained']:.1%}",
+        f"  edges               {info['edges']} of {d * (d - 1)} (lambda_a {info['lambda_a']:.3g})",
+        f"  spectral radius     {info['spectral_radius']:.3f}",
+        f"  iterations          {info['iterations']} ({info['stop_reason']})",
+    )
+
+
+@command(
+    PredictOptions,
+    "plds predict scan.plds --steps 10",
+    "plds predict scan.plds --scan retest.nii.gz --json",
+)
+@click.argument("fit")
+@click.option(
+    "-o", "--output", metavar="DIR", help="Default: <fit>.forecast, or <fit>.scores with --scan; none with --json."
+)
+@as_json
+def predict(fit: str, output: str | None, as_json: bool, **options: Any) -> None:
+    """Forecast, or score a fit on volumes it has not seen.
+
+    The scan is cleaned as the fit's was, from past volumes only. Give another scan its own --confounds and --censor.
+    """
+    if not output and not as_json:
+        output = names.fit_name(fit) + (names.SCORES_SUFFIX if options["scan"] else names.FORECAST_SUFFIX)
+    result = plds_cli.predict(fit, output, **options)
+    if as_json:
+        show_json(result.summary())
+    elif scores := result.scores:
+        show(f"{output}: R² by horizon, and the share of values inside the {result.level:.0%} band")
+        columns = scores.horizons, *scores.r2.values(), scores.coverage
+        show_table(["horizon", *scores.r2, "coverage"], list(zip(*columns, strict=True)))
+    else:
+        show(f"{output}: the region's mean, with its {result.level:.0%} band")
+        show_table(list(result.region), list(zip(*result.region.values(), strict=True)))
+
+
+@command(ReportOptions, "plds report scan.plds", "plds report scan.plds --atlas atlas.nii.gz")
+@click.argument("fit")
+@click.option("-o", "--output", metavar="HTML", help="Default: report.html in the fit folder, made afresh each time.")
+def report(fit: str, output: str | None, **options: Any) -> None:
+    """Write a self-contained HTML report of a fit."""
+    show(str(plds_cli.make_report(fit, output, **options)))

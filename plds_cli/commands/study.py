@@ -1,0 +1,110 @@
+"""The commands that work on several scans or fits."""
+
+from typing import Any
+
+import click
+
+import plds_cli
+from plds_cli.commands.console import show, show_json, show_table
+from plds_cli.commands.flags import command
+from plds_cli.commands.scan import as_json
+from plds_cli.errors import PldsError
+from plds_cli.options.commands import BatchOptions, CompareOptions, GroupOptions, SimulateOptions, StatesOptions
+from plds_cli.results import names
+
+LARGEST_PRINTED = 8
+into_folder = click.option("-o", "--output", required=True, metavar="DIR", help="The folder to write.")
+study_inputs = click.argument("inputs_", nargs=-1, required=True, metavar="INPUT...")
+
+
+@command(
+    CompareOptions,
+    "plds compare fits/*.plds -o comparison",
+    "plds compare fits/*.plds --subjects study/subjects.tsv --metric maps --json",
+)
+@click.argument("fits", nargs=-1, required=True, metavar="FIT...")
+@click.option("-o", "--output", metavar="DIR", help="Write the tables, a heat map and a report here.")
+@as_json
+def compare(fits: tuple[str, ...], output: str | None, as_json: bool, **options: Any) -> None:
+    """Measure distances between fits, and test-retest reliability.
+
+    A FIT is a fit folder or its model.h5. For the paper and amari metrics it may be a square matrix in a text file.
+    """
+    result = plds_cli.compare(fits, output, **options)
+    if as_json:
+        show_json(result.summary())
+        return
+    if len(fits) <= LARGEST_PRINTED or not (output or result.identification):
+        distances = result.distances[result.metric]
+        rows = [[f"{i + 1} {name}", *distances[i]] for i, name in enumerate(result.fits)]
+        show_table([result.metric, *(str(i + 1) for i in range(len(rows)))], rows)
+    if result.identification:
+        rows = [
+            [metric, f"{found.correct}/{found.total}", found.chance, found.discriminability, f"{found.p_value:.4f}"]
+            for metric, found in result.identification.items()
+        ]
+        show_table(["metric", "identified", "by_chance", "discriminability", "p"], rows)
+    if output:
+        show(f"Written to {output}")
+
+
+@command(
+    SimulateOptions,
+    "plds simulate -o simulated --seed 1",
+    "plds simulate -o table --generator paper --voxels 300 -d 10",
+)
+@into_folder
+def simulate(output: str, **options: Any) -> None:
+    """Simulate a test-retest study whose networks are known."""
+    show(*map(str, plds_cli.simulate(output, **options)))
+
+
+def _conclude(output: str, outcomes: list[dict[str, Any]]) -> None:
+    failed = [outcome for outcome in outcomes if outcome["status"] == "failed"]
+    skipped = sum(outcome["status"] == "skipped" for outcome in outcomes)
+    show(f"{output}: {len(outcomes) - len(failed) - skipped} fitted, {skipped} already finished, {len(failed)} failed")
+    if failed:
+        raise PldsError(f"{len(failed)} of {len(outcomes)} scans failed. The reasons are in {output}/{names.SUMMARY}.")
+
+
+@command(
+    BatchOptions,
+    "plds batch study --mask motor.nii.gz -o all --jobs 2",
+    "plds batch derivatives/fmriprep --participant-label 01 02 --task rest -o derivatives/plds",
+)
+@study_inputs
+@into_folder
+def batch(inputs_: tuple[str, ...], output: str, **options: Any) -> None:
+    """Fit every scan of a study apart.
+
+    An INPUT is a scan, a folder of scans, a manifest table, or an fMRIPrep folder. A rerun skips finished scans.
+    """
+    _conclude(output, plds_cli.batch(inputs_, output, **options))
+
+
+@command(GroupOptions, "plds group study --mask motor.nii.gz -o cohort --jobs 2")
+@study_inputs
+@into_folder
+def group(inputs_: tuple[str, ...], output: str, **options: Any) -> None:
+    """Fit one set of maps to a study, and a graph to each scan.
+
+    An INPUT is a scan, a folder of scans, a manifest table, or an fMRIPrep folder.
+    """
+    _conclude(output, plds_cli.group(inputs_, output, **options))
+
+
+@command(
+    StatesOptions,
+    "plds states scan.plds -o states",
+    "plds states scan.plds --model slds --n-states 2 -o switching",
+)
+@click.argument("series", nargs=-1, required=True, metavar="FIT_OR_TABLE...")
+@into_folder
+def states(series: tuple[str, ...], output: str, **options: Any) -> None:
+    """Ask whether connectivity changes over time.
+
+    Takes the time courses of fits in one frame, or tables of a few dozen series.
+    """
+    result = plds_cli.states(series, output, **options)
+    shares = ", ".join(f"{share:.0%}" for share in result.occupancy)
+    show(f"{output}: {len(result.occupancy)} state(s), holding {shares} of the volumes", result.verdict)

@@ -1,0 +1,36 @@
+"""Files that say which volumes to leave out."""
+
+from pathlib import Path
+
+import numpy as np
+
+from plds_cli.errors import PldsError
+from plds_cli.imaging.confounds import rows_to_skip
+from plds_cli.imaging.tables import read_table
+from plds_cli.model.records import Array
+
+
+def read_censored(path: Path, volumes: int, drop_first: int, marks: str | None) -> Array:
+    """True for each kept volume that is censored.
+
+    More than two values, all 0 or 1, are a flag per volume (several columns of them are merged). Anything else is a
+    list of indices into the scan as stored, counted from 0.
+    """
+    values = read_table(path, allow_empty=True).values
+    values = values.T if len(values) == 1 else values
+    if values.size > 2 and np.isin(values, (0, 1)).all():
+        flags = values[rows_to_skip(path, len(values), volumes, drop_first) :] == 1
+        if marks is None and 0.5 < flags.any(axis=1).mean() < 1:
+            raise PldsError(
+                f"{path} has 1 for most volumes, as AFNI writes for those to keep. "
+                "Say which you mean with --censor-marks keep or --censor-marks censor."
+            )
+        return ~flags.all(axis=1) if marks == "keep" else flags.any(axis=1)
+    indices = values.ravel()
+    if len(wrong := indices[~np.isin(indices, np.arange(volumes))]):
+        raise PldsError(
+            f"{path} lists {wrong[0]:g}, which is not a volume of this scan. "
+            f"Give indices from 0 to {volumes - 1}, or a 0 or 1 for each volume."
+        )
+    listed = np.isin(np.arange(drop_first, volumes), indices)
+    return ~listed if marks == "keep" else listed

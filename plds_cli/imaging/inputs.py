@@ -1,0 +1,78 @@
+"""Known inputs u_t: a table with a row per volume, or BIDS events convolved with a haemodynamic response."""
+
+from pathlib import Path
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.errors import PldsError
+from plds_cli.imaging.confounds import rows_to_skip
+from plds_cli.imaging.scans import read_npy
+from plds_cli.imaging.tables import has_columns, read_records, read_table
+from plds_cli.model.records import Array
+
+Columns = dict[str, Array]
+
+
+def _is_events(path: Path) -> bool:
+    return has_columns(path, "onset", "duration")
+
+
+def _convolved_events(path: Path, times: Array) -> Columns:
+    """A column for each trial_type. Onsets count from the first stored volume, as in BIDS."""
+    from nilearn.glm.first_level import compute_regressor
+
+    events: dict[str, list[list[float]]] = {}
+    for record in read_records(path, ("onset",)):
+        cells = record["onset"], record.get("duration", "0"), record.get("modulation", "1")
+        try:
+            event = [float(cell.replace(",", ".")) for cell in cells]
+        except ValueError:
+            event = [np.nan] * 3
+        if not np.isfinite(event).all() or event[1] < 0:
+            raise PldsError(f"{path} has an event with onset {cells[0]} and duration {cells[1]}. Give both in seconds.")
+        events.setdefault(record.get("trial_type", "events"), []).append(event)
+    return {name: compute_regressor(np.array(events[name]).T, "spm", times)[0][:, 0] for name in sorted(events)}
+
+
+def read_columns(path: Path, prefix: str) -> Columns:
+    """A table without gaps, by column. The trials of a 3-D array follow one another."""
+    if path.suffix.lower() == ".npy":
+        array = np.array(read_npy(path), float)
+        values, names = array.reshape(-1, array.shape[-1] if array.ndim > 1 else 1), None
+    else:
+        table = read_table(path)
+        values, names = table.values, table.columns
+    if len(gaps := np.argwhere(~np.isfinite(values))):
+        raise PldsError(f"{path} has no value in row {gaps[0, 0] + 1}, column {gaps[0, 1] + 1}. Fill it in.")
+    if not names or len(set(names)) < len(names):
+        names = [f"{prefix}_{i + 1}" for i in range(values.shape[1])]
+    return dict(zip(names, values.T, strict=True))
+
+
+def read_inputs(path: Path, volumes: int, drop_first: int, tr: float | None, at_least: bool = False) -> Columns:
+    """The inputs of the volumes from `drop_first` on. With `at_least`, a table holds those alone, or more after."""
+    if _is_events(path):
+        if tr is None:
+            raise PldsError(f"{path} holds events in seconds, which needs the repetition time. Add --tr SECONDS.")
+        columns = _convolved_events(path, tr * np.arange(volumes))
+        if not at_least and not any(column.any() for column in columns.values()):
+            log.warn(f"No event of {path} falls inside the scan. Check that its onsets are in seconds.")
+        return {name: column[drop_first:] for name, column in columns.items()}
+    columns = read_columns(path, "input")
+    rows, needed = len(next(iter(columns.values()))), volumes - drop_first
+    if not at_least:
+        skipped = rows_to_skip(path, rows, volumes, drop_first)
+    elif rows < needed:
+        raise PldsError(f"{path} has {rows} rows, and the forecast needs {needed}. Add rows, or lower --steps.")
+    else:
+        skipped = drop_first if rows >= volumes else 0
+    return {name: column[skipped : skipped + needed] for name, column in columns.items()}
+
+
+def in_order(path: Path, columns: Columns, names: list[str]) -> Array:
+    """(T, m) in the order of `names`. A kind of event may be absent from a run; a table's column may not."""
+    if not set(columns) <= set(names) or (len(columns) < len(names) and not _is_events(path)):
+        raise PldsError(f"{path} has the inputs {', '.join(columns)}, not {', '.join(names)}. Give the same ones.")
+    absent = np.zeros_like(next(iter(columns.values())))
+    return np.column_stack([columns.get(name, absent) for name in names])

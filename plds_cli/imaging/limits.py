@@ -1,0 +1,49 @@
+"""The largest jobs that plds takes on, checked before anything is allocated."""
+
+import contextlib
+from pathlib import Path
+
+import psutil
+
+from plds_cli.errors import PldsError
+
+MAX_GRID = 200_000_000
+MAX_VOLUMES = 200_000
+MAX_VALUES = 20_000_000_000
+MAX_DIM = 2000
+MAX_TABLE_BYTES = 2**30
+
+
+def _cgroup_limits() -> list[int]:
+    """The memory limits of this process's control group and its parents, as a container or SLURM sets them."""
+    root, limits = Path("/sys/fs/cgroup"), []
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controller == "memory" else "memory.max"
+            for folder in (Path(group), *Path(group).parents):
+                with contextlib.suppress(OSError, ValueError):
+                    limits.append(int((root / controller / folder.relative_to("/") / name).read_text()))
+    return limits
+
+
+def available_memory() -> int:
+    process = psutil.Process()
+    used = process.memory_info()
+    room = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits())]
+    if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        room.append(limit - used.vms)
+    return max(0, min(room))
+
+
+def check_memory(what: object, needed: float, advice: str = "Use a smaller mask or fewer volumes") -> None:
+    if needed > (available := available_memory()):
+        raise PldsError(
+            f"{what} needs about {needed / 1e9:.1f} GB of memory and {available / 1e9:.1f} GB is available. "
+            f"{advice}, or a larger machine."
+        )
+
+
+def check_limit(what: object, count: int, limit: int, unit: str) -> None:
+    if count > limit:
+        raise PldsError(f"{what} has {count:,} {unit}, past the limit of {limit:,}. Check it, or use a part of it.")

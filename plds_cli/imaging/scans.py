@@ -1,0 +1,149 @@
+"""Open a scan of any kind, and read the chosen voxels of it."""
+
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.errors import PldsError
+from plds_cli.imaging import limits
+from plds_cli.imaging.files import check_file, is_table, read_text, scan_name
+from plds_cli.imaging.images import Source, open_image
+from plds_cli.imaging.spaces import Grid, Regions
+from plds_cli.imaging.tables import TIME_NAMES, Table, counts_up, read_table
+from plds_cli.model.records import Array
+
+Scan = str | Path | Array
+
+
+def open_scan(scan: Scan) -> Source:
+    if isinstance(scan, np.ndarray):
+        return _from_array(Path("array"), scan, None)
+    path = Path(scan)
+    if path.suffix.lower() == ".npy":
+        return _from_array(path, read_npy(path), None)
+    if is_table(path):
+        table = read_table(path)
+        if _regions_are_rows(path, table):
+            return _from_array(path, table.values.T, table.row_names)
+        return _from_array(path, table.values, table.columns)
+    source = open_image(path)
+    if source.length == 1:
+        raise PldsError(
+            f"{path} is a single 3-D volume, not a time series. "
+            "If it is the mask, the scan and mask are swapped: give the 4-D scan first and this after --mask."
+        )
+    return source
+
+
+def read_npy(path: Path) -> Array:
+    check_file(path)
+    try:
+        return np.lib.format.open_memmap(path, mode="r")
+    except Exception as error:  # a damaged header raises anything from SyntaxError to OverflowError
+        raise PldsError(f"{path} is not a whole .npy array of numbers ({error}). Save it again.") from error
+
+
+def _from_array(path: Path, values: Array, names: list[str] | None) -> Source:
+    if values.ndim != 2 or values.dtype.kind not in "iufb" or not values.size:
+        raise PldsError(f"{path} holds {values.dtype} of shape {values.shape}. It must be numbers, time × regions.")
+    limits.check_limit(path, len(values), limits.MAX_VOLUMES, "volumes")
+    if names is None and _looks_transposed(values):
+        log.warn(f"{path} was read as time × regions, but each row has its own level, as regions do. Transposed?")
+    named = names is not None and not counts_up(names)
+    space = Regions(tuple(names)) if names and named else Regions.numbered(values.shape[1])
+    return Source(path, space, len(values), None, lambda: iter(values))
+
+
+def _looks_transposed(values: Array) -> bool:
+    corner = np.asarray(values[:200, :200], np.float64)
+    corner = corner[np.isfinite(corner).all(axis=1) & (np.abs(corner) < 1e100).all(axis=1)]
+    return min(corner.shape) >= 10 and bool(np.median(corner.std(axis=0)) > 5 * np.median(corner.std(axis=1)))
+
+
+def _counted_prefix(labels: list[str]) -> str | None:
+    """'vol' for vol1, vol2, ...; 't' for numbers and clock times; None for real names."""
+    if all(re.fullmatch(r"[-0-9:./ T]+", label) for label in labels):
+        return "t"
+    parts = [re.fullmatch(r"(\D*?)[ _.-]*(\d+)", label) for label in labels]
+    matches = [part for part in parts if part]
+    if len(matches) == len(labels) and len({m[1] for m in matches}) == 1 and counts_up([m[2] for m in matches]):
+        return matches[0][1].lower()
+    return None
+
+
+def _regions_are_rows(path: Path, table: Table) -> bool:
+    if table.row_names is None:
+        return False
+    rows, columns = _counted_prefix(table.row_names), _counted_prefix(table.columns) if table.columns else "t"
+    if rows in TIME_NAMES:
+        return False
+    if columns in TIME_NAMES or (columns is not None and rows is None):
+        return True
+    raise PldsError(
+        f"{path} has names on both its rows and its columns, so it is unclear which is time. "
+        "Remove the labels of the time axis."
+    )
+
+
+def repetition_time(source: Source, given: float | None) -> float | None:
+    """--tr, then the JSON sidecar, then the header."""
+    if given:
+        return given
+    sidecar = source.path.with_name(scan_name(source.path) + ".json")
+    if not sidecar.is_file():
+        return source.header_tr
+    try:
+        tr = float(json.loads(read_text(sidecar, 2**26)).get("RepetitionTime", 0))
+    except (PldsError, ValueError, TypeError, AttributeError):
+        log.warn(f"{sidecar} is not readable JSON, so its RepetitionTime was not used.")
+        return source.header_tr
+    if not 0 < tr < np.inf:
+        return source.header_tr
+    tr = tr / 1000 if tr > 100 else tr
+    if source.header_tr and abs(tr - source.header_tr) > 1e-3:
+        log.warn(f"{source.path}: the header says TR {source.header_tr:g} s and the sidecar {tr:g} s. Using {tr:g} s.")
+    return tr
+
+
+def _smoother(grid: Grid, voxels: Array, fwhm: float) -> Callable[[Array], Array]:
+    """Smooth only the box that the voxels can feel. Gaps stay gaps, and do not pull their neighbours towards zero."""
+    from scipy.ndimage import gaussian_filter
+
+    sigma = fwhm / np.sqrt(8 * np.log(2)) / grid.zooms
+    reach = (4 * sigma + 1).astype(int)
+    low = np.maximum(voxels.min(axis=0) - reach, 0)
+    box = tuple(map(slice, low, voxels.max(axis=0) + reach + 1))
+    inside = tuple((voxels - low).T)
+
+    def smooth(volume: Array) -> Array:
+        part = volume[box].astype(np.float64)
+        finite = np.isfinite(part)
+        if finite.all():
+            return gaussian_filter(part, sigma)[inside]
+        total, weight = (gaussian_filter(image, sigma)[inside] for image in (np.where(finite, part, 0), finite * 1.0))
+        return np.divide(total, weight, out=np.full(len(total), np.nan), where=finite[inside])
+
+    return smooth
+
+
+def read_into(
+    out: Array, source: Source, index: Array, first: int = 0, fwhm: float | None = None, mean: Array | None = None
+) -> None:
+    """Fill `out` with the elements `index` of the volumes from `first` on, and add their whole mean to `mean`."""
+    space = source.space
+    if fwhm and not isinstance(space, Grid):
+        raise PldsError(f"--fwhm needs a volume image, and {source.path} is {space}. Smooth it beforehand.")
+    smooth = _smoother(space, space.voxels(index), fwhm) if fwhm and isinstance(space, Grid) else None
+    if isinstance(space, Grid):
+        index = np.ravel_multi_index(tuple(space.voxels(index).T), space.shape, order="F")
+    for t, volume in enumerate(source.volumes()):
+        if first <= t < first + len(out):
+            with np.errstate(over="ignore", invalid="ignore"):
+                out[t - first] = smooth(volume) if smooth else volume.reshape(-1, order="F").take(index)
+                if mean is not None:
+                    mean += volume / len(out)
+        log.progress("Reading", t + 1, source.length)

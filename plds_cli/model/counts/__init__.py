@@ -1,0 +1,1 @@
+"""Spike counts: the same dynamics, seen through Poisson observations."""

@@ -1,0 +1,42 @@
+"""Cleaning that looks only backwards: the regression on drifts and confounds, updated one volume at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from plds_cli.model.records import Array
+
+
+@dataclass(frozen=True)
+class Drift:
+    """raw = rows @ coefficients + scale * cleaned, as known before volume `start`."""
+
+    rows: Callable[[Array, int], Array]  # the regressors at some times, with the confounds held as at one volume
+    coefficients: Array  # (k, p)
+    uncertainty: Array  # (k, k) their covariance, over the variance of the cleaned data
+    scale: Array  # (p,)
+    start: int
+    cycles_per_volume: float = 0.0  # a high-pass cut, met by letting the level wander
+
+    def walk(self, raw: Array, observed: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """For each volume: its cleaned values, and the coefficients and uncertainty once it has been seen."""
+        coefficients, uncertainty = self.coefficients.copy(), self.uncertainty.copy()
+        gain = 1 - np.exp(-2 * np.pi * self.cycles_per_volume)
+        for t, volume in enumerate(raw):
+            row = self.rows(np.array([t]), t)[0]
+            error = volume - row @ coefficients if observed[t] else np.zeros(len(volume))
+            if t >= self.start:
+                uncertainty[0, 0] += gain**2 / (1 - gain)
+            if t >= self.start and observed[t]:
+                spread = uncertainty @ row
+                total = 1 + row @ spread
+                coefficients += np.outer(spread / total, error)
+                uncertainty -= np.outer(spread, spread) / total
+                error /= total
+            yield error / self.scale, coefficients, uncertainty
+
+
+def inflation(rows: Array, uncertainty: Array) -> Array:
+    """The factor by which not knowing the drift raises the variance of a forecast at `rows`."""
+    return 1 + np.einsum("tk,kl,tl->t", rows, uncertainty, rows)

@@ -1,0 +1,196 @@
+"""The options of each command: the shared groups it takes, and its own."""
+
+from dataclasses import dataclass
+from math import inf
+
+from plds_cli.options.declare import FILE, SWITCH, choice, number, option, several, text, whole
+from plds_cli.options.groups import Cleaning, Estimation, Placement, Voxels, Writing
+
+
+@dataclass(frozen=True)
+class MaskOptions(Writing, Placement):
+    """Region"""
+
+    region: str | None = option(None, choice("motor"), "A named region of the Harvard-Oxford atlas.")
+    atlas: str | None = option(None, text("IMG"), "An atlas to take --label from.")
+    label: tuple[int, ...] = option((), several(whole(1)), "Labels of --atlas; volumes from 1 if it is 4-D.")
+    roi: str | None = option(None, text("IMG"), "Any region or probability image.")
+    brain: bool = option(False, SWITCH, "The brain, found in SCAN; the MNI brain without one.")
+    threshold: float | None = option(
+        None, number(least=-inf), "Keep values at or above this. Default: half scale for probabilities, else above 0."
+    )
+    hemisphere: str = option("both", choice("left", "right", "both"), "Side of the midline to keep.")
+
+
+@dataclass(frozen=True)
+class DimensionOptions(Writing, Cleaning, Voxels):
+    """Choice"""
+
+    method: str = option("auto", choice("auto", "profile", "variance"), "How to read the eigenvalues.")
+    elbow: int | None = option(None, whole(1), "Take this elbow of the profile likelihood; implies --method profile.")
+    variance: float | None = option(
+        None, number(below=1, above=True), "Share of variance to keep (0.8); implies --method variance."
+    )
+    plot: str | None = option(None, text("PNG"), "Draw the scree and the profile likelihood.")
+
+
+@dataclass(frozen=True)
+class Products(Writing):
+    """Extra results"""
+
+    holdout: int = option(0, whole(), "Leave out the last N volumes of each run, for 'predict --scan'.")
+    report: bool = option(False, SWITCH, "Also write report.html.")
+    melodic: bool = option(False, SWITCH, "Also write melodic.ica/ for FSLeyes.")
+
+
+@dataclass(frozen=True)
+class Driven(Cleaning):
+    """Known inputs"""
+
+    inputs: tuple[str, ...] = option(
+        (), several(FILE, split=False), "Drive of the dynamics, once per run: a table, or BIDS events."
+    )
+
+
+@dataclass(frozen=True)
+class ScanOptions(Products, Driven, Estimation, Voxels):
+    """What `fit`, `batch` and `group` have in common."""
+
+
+@dataclass(frozen=True)
+class Sweep(ScanOptions):
+    """Penalty sweep"""
+
+    sweep: bool = option(False, SWITCH, "Choose both penalties by held-out prediction, as the paper does.")
+    sweep_a: tuple[float, ...] = option((), several(number()), "Values of --lambda-a to try; implies --sweep.")
+    sweep_c: tuple[float, ...] = option((), several(number()), "Values of --lambda-c to try; implies --sweep.")
+
+
+@dataclass(frozen=True)
+class FitOptions(Sweep):
+    """Counts"""
+
+    observations: str = option("gaussian", choice("gaussian", "poisson"), "poisson is for spike counts.")
+    link: str = option("exp", choice("exp", "softplus"), "From the linear predictor to the rate.")
+    inference: str = option("laplace", choice("laplace", "variational"), "How the states' posterior is approximated.")
+    covariates: tuple[str, ...] = option((), several(FILE, split=False), "Table that acts on the rates, once per file.")
+    history: bool = option(False, SWITCH, "Let the previous bin's counts act on the rates.")
+
+
+@dataclass(frozen=True)
+class PredictOptions(Writing, Driven):
+    """Forecast"""
+
+    steps: int = option(10, whole(1), "Volumes to look ahead.")
+    scan: str | None = option(None, text("SCAN"), "Score the fit on the volumes of this scan that it has not seen.")
+    level: float = option(0.95, number(below=1, above=True), "Probability that a band should hold.")
+    roi: tuple[str, ...] = option(
+        (), several(text("IMG|NAME"), split=False), "Region whose mean gets a band: a mask, or names. Default: all."
+    )
+    resample_mask: bool = option(False, SWITCH, "Trust both headers and resample an --roi that is on another grid.")
+
+
+@dataclass(frozen=True)
+class Subjects(Writing):
+    """Test-retest"""
+
+    subjects: str | None = option(
+        None, text("TABLE"), "Columns fit, subject and optionally session. Default: from BIDS or Kirby21 names."
+    )
+
+
+@dataclass(frozen=True)
+class CompareOptions(Subjects):
+    """Comparison"""
+
+    metric: str | None = option(
+        None,
+        choice("subspace", "maps", "connectivity", "paper", "amari", "cohort"),
+        "Default: subspace; connectivity for the fits of one group; paper for plain matrices.",
+    )
+    permutations: int = option(9999, whole(1), "Shuffles behind the p-value.")
+    seed: int = option(0, whole(), "Seed of the random numbers.")
+
+
+@dataclass(frozen=True)
+class SimulateOptions(Writing):
+    """Simulation"""
+
+    generator: str = option("networks", choice("networks", "paper"), "A NIfTI study, or the paper's table.")
+    seed: int = option(0, whole(), "Seed of the random numbers.")
+    dim: int | None = option(None, whole(1), "Number of networks. Default: 6, or 10 for paper.", "-d")
+    volumes: int | None = option(None, whole(10), "Volumes in a scan. Default: 210, or 100 for paper.")
+    noise: float = option(1.0, number(), "Standard deviation of the noise.")
+    voxels: int = option(300, whole(2), "Columns of the paper's table.")
+    n_subjects: int = option(3, whole(1), "Subjects in the study.")
+    n_sessions: int = option(2, whole(1), "Scans of each subject.")
+    mask: str | None = option(None, text("MASK"), "Plant the networks here. Default: a motor strip in MNI space.")
+    names: str = option("bids", choice("bids", "kirby21"), "How the scans are named.")
+
+
+@dataclass(frozen=True)
+class Study(Subjects):
+    """Study"""
+
+    jobs: int = option(1, whole(1), "Scans to work on at once, on this machine.", "-j")
+    scheduler: str | None = option(None, text("ADDRESS"), "Run on this Dask cluster instead.")
+    participant_label: tuple[str, ...] = option((), several(text("LABEL")), "Only these subjects.")
+    task: tuple[str, ...] = option((), several(text("NAME")), "Only these BIDS tasks.")
+    space: str | None = option(None, text("NAME"), "Only this BIDS space, such as MNI152NLin6Asym or T1w; NAME:res-2.")
+
+
+@dataclass(frozen=True)
+class BatchOptions(FitOptions, Study):
+    """Every option of `fit`, for a study."""
+
+
+@dataclass(frozen=True)
+class GroupOptions(ScanOptions, Study):
+    """The options of `fit` that make sense on shared maps."""
+
+
+@dataclass(frozen=True)
+class ReportOptions(Writing, Placement):
+    """Report"""
+
+    atlas: str | None = option(None, text("IMG"), "Match the networks to the parcels of this label image.")
+    threshold: float = option(3.1, number("Z", above=True), "Show voxels whose |z| is at least this.")
+
+
+@dataclass(frozen=True)
+class StatesOptions(Writing):
+    """States"""
+
+    model: str = option(
+        "ihmm-var", choice("ihmm-var", "ihmm-cov", "sticky-var", "var-mixture", "slds", "rslds"), "Kind of state model."
+    )
+    order: int = option(1, whole(1), "Lags of the VAR.")
+    n_states: int | None = option(
+        None, whole(1), "States of var-mixture, slds and rslds (2); the most that sticky-var may use (10)."
+    )
+    sweeps: int = option(500, whole(2), "Sweeps of a sampler, half of them burn-in; most iterations of EM.")
+    chains: int = option(3, whole(1), "Independent chains, or starts of EM.")
+    seed: int = option(0, whole(), "Seed of the random numbers.")
+    holdout: int | None = option(None, whole(), "Last volumes of each run to score on. Default: a fifth; 0 skips it.")
+    split_merge: bool = option(True, SWITCH, "Add split-merge moves to the iHMM's sweeps.")
+    lambda_a: float | None = option(None, number(), "L1 penalty on each A of slds and rslds. Default: from the fit.")
+    state_maps: bool = option(False, SWITCH, "Give each state of slds and rslds its own maps. Reads the scan again.")
+    censor: tuple[str, ...] = option((), several(FILE, split=False), "Volumes to censor, once per table.")
+    censor_marks: str | None = option(None, choice("censor", "keep"), "What 1 means in a 0/1 file. AFNI's mean keep.")
+    tr: float | None = option(
+        None, number("SECONDS", above=True), "Repetition time, for dwell times. Default: the fit's."
+    )
+
+
+COMMANDS = (
+    MaskOptions,
+    DimensionOptions,
+    FitOptions,
+    PredictOptions,
+    CompareOptions,
+    SimulateOptions,
+    BatchOptions,
+    GroupOptions,
+    ReportOptions,
+    StatesOptions,
+)

@@ -1,0 +1,28 @@
+"""The graphs of a group, as tables."""
+
+from pathlib import Path
+
+import numpy as np
+
+from plds_cli.model.records import Array
+from plds_cli.model.reliability import has_retest, icc
+from plds_cli.results import names
+from plds_cli.results.fit_folder import write_graph
+from plds_cli.results.study import Outcome
+from plds_cli.results.text import write_columns, write_rows
+
+
+def write_graphs(folder: Path, graphs: Array, scans: list[Outcome]) -> None:
+    """`graphs` is (scans, d, d)."""
+    labels, weights = names.networks(graphs.shape[1]), graphs.reshape(len(graphs), -1)
+    sources, targets = np.tile(labels, len(labels)).tolist(), np.repeat(labels, len(labels)).tolist()
+    rows = (
+        (scan["name"], scan["subject"], scan["session"], *edge)
+        for scan, own in zip(scans, weights, strict=True)
+        for edge in zip(sources, targets, own.tolist(), strict=True)
+    )
+    write_rows(folder / names.EDGES, ["scan", "subject", "session", "source", "target", "weight"], rows)
+    write_graph(folder / names.MEAN_GRAPH, graphs.mean(axis=0))
+    if has_retest(subjects := [scan["subject"] for scan in scans]):
+        columns = {"icc": icc(weights, subjects), "mean": weights.mean(axis=0), "nonzero": (weights != 0).mean(axis=0)}
+        write_columns(folder / names.ICC, {"source": sources, "target": targets, **columns})

@@ -1,0 +1,41 @@
+"""A comparison of fits, and its tables."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plds_cli.model.distances import Matching
+from plds_cli.model.records import Array
+from plds_cli.model.reliability import Identification
+from plds_cli.results import names
+from plds_cli.results.text import write_columns, write_matrix, write_records
+
+
+@dataclass(frozen=True)
+class Comparison:
+    fits: list[str]  # names, in the order given
+    metric: str  # the one in use
+    distances: dict[str, Array]  # for every metric that applies
+    subjects: list[str]  # empty when unknown
+    identification: dict[str, Identification]
+    matched: Matching | None  # the networks of exactly two fits
+
+    def summary(self) -> dict[str, Any]:
+        result = {"fits": self.fits, "metric": self.metric, "distances": self.distances}
+        if self.identification:
+            result["subjects"] = self.subjects
+            result["identification"] = {metric: asdict(found) for metric, found in self.identification.items()}
+        return result
+
+
+def write_comparison(folder: Path, comparison: Comparison) -> None:
+    for metric, distances in comparison.distances.items():
+        write_matrix(folder / names.DISTANCES.format(metric), distances, "fit", comparison.fits, comparison.fits)
+    if comparison.identification:
+        rows = [{"metric": metric} | asdict(found) for metric, found in comparison.identification.items()]
+        write_records(folder / names.IDENTIFICATION, rows)
+    if match := comparison.matched:
+        first, second = (np.array(names.networks(side.max() + 1))[side] for side in (match.first, match.second))
+        write_columns(folder / names.MATCHED, {"first": first, "second": second, "correlation": match.correlation})

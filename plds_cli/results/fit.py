@@ -1,0 +1,136 @@
+"""A fit, and its file `model.h5`. The names of the fields are the names in the file: docs/outputs.md lists them."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import nibabel as nib
+import numpy as np
+
+from plds_cli.errors import PldsError
+from plds_cli.imaging.cleaning import Transform
+from plds_cli.imaging.files import check_file
+from plds_cli.imaging.spaces import Cifti, Grid, Regions, Space, Surface
+from plds_cli.model.counts.records import CountModel
+from plds_cli.model.dimension import Dimension
+from plds_cli.model.forecast import Forecaster
+from plds_cli.model.records import Array, Dynamics, Emission, Evidence, Timeline
+from plds_cli.model.scoring import SvdBaseline
+from plds_cli.model.sparsity import Search
+from plds_cli.model.sweep import PenaltySweep
+from plds_cli.results import hdf5, names
+from plds_cli.results.text import to_json
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class TrainingRun:
+    cleaning: Transform
+    last_volume: Array  # (p,) the last observed one, cleaned
+    probes: Array  # (T, n) raw values of a few voxels, by which the scan is recognised; NaN where censored
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A fitted model: x_t = A x_{t-1} + B u_t + w_t and y_t = C x_t + v_t."""
+
+    A: Array  # (d, d); A[i, j] is the effect of state j at t-1 on state i at t
+    C: Array  # (p, d) maps, in the units of the cleaned data
+    R: Array  # (p,) noise variances
+    pi0: Array  # (d,)
+    B: Array  # (d, m)
+    states: Array  # (T, d) smoothed means
+    objective: Array
+    loglik: float
+    lambda_a: float
+    lambda_c: float
+    smoothness: float
+    stop_reason: str
+    zmaps: Array  # (p, d)
+    mean: Array  # (p,) in the scan's units
+    index: Array  # (p,) the element of `space` in each row of C
+    space: Space
+    timeline: Timeline
+    info: dict[str, Any]  # the content of fit.json
+    tr: float | None = None
+    background: Array | None = None
+    scree: Dimension | None = None
+    searches: dict[str, Search] = field(default_factory=dict)
+    sweep: PenaltySweep | None = None
+    runs: list[TrainingRun] = field(default_factory=list)
+    evidence: Evidence | None = None
+    forecaster: Forecaster | None = None
+    svd: SvdBaseline | None = None
+    counts: CountModel | None = None  # in place of the four above, for Poisson observations
+
+    @property
+    def dim(self) -> int:
+        return len(self.A)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.A, self.pi0, self.B)
+
+    @property
+    def emission(self) -> Emission:
+        return Emission(self.C, self.R)
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self.info['name']}: {self.dim} networks, {len(self.C)} {self.space.unit}, {len(self.states)} volumes>"
+
+
+def probe_columns(p: int) -> Array:
+    return np.linspace(0, p - 1, min(p, 8)).astype(int)
+
+
+def write_model(path: Path, fit: Fit) -> None:
+    with hdf5.new_file(path) as file:
+        file.attrs["format_version"], file.attrs["format"] = FORMAT_VERSION, "plds"
+        hdf5.store_fields(file, fit, skip=("space", "info"))
+        file["info"] = to_json(fit.info)
+        space = file.create_group("space")
+        space.attrs["kind"] = fit.space.kind
+        if isinstance(fit.space, Cifti):
+            space["xml"] = nib.cifti2.Cifti2Header.from_axes([fit.space.axis]).to_xml().decode()
+        else:
+            hdf5.store_fields(space, fit.space)
+        if isinstance(fit.space, Grid):
+            file["voxels"], file["affine"] = fit.space.voxels(fit.index), fit.space.affine
+
+
+def _read_space(group: h5py.Group) -> Space:
+    if group.attrs["kind"] == Cifti.kind:
+        parser = nib.cifti2.parse_cifti2.Cifti2Parser()
+        parser.parse(string=group["xml"][()])
+        return Cifti(parser.header.get_axis(0))
+    return hdf5.restore_fields(group, {kind.kind: kind for kind in (Grid, Surface, Regions)}[group.attrs["kind"]])
+
+
+def model_path(path: str | Path) -> Path:
+    path = Path(path)
+    if path.is_dir() and not (path / names.MODEL).exists():
+        raise PldsError(f"{path} is not a fit: it has no {names.MODEL}. Name a folder made by 'plds fit'.")
+    return path / names.MODEL if path.is_dir() else path
+
+
+def load_fit(path: str | Path) -> Fit:
+    """Read a fit from its folder or its `model.h5`."""
+    path = model_path(path)
+    check_file(path)
+    if not h5py.is_hdf5(path):
+        raise PldsError(f"{path} is not a fit. Name a folder made by 'plds fit', or the {names.MODEL} in it.")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            version = file.attrs.get("format_version")
+            if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
+                raise PldsError(
+                    f"{path} has the newer format version {version}, and this plds reads {FORMAT_VERSION}. Upgrade plds."
+                )
+            if version is None or file.attrs.get("format") != "plds":
+                raise PldsError(f"{path} is an HDF5 file, but not a plds model. Name a folder made by 'plds fit'.")
+            return hdf5.restore_fields(file, Fit, space=_read_space(file["space"]), info=json.loads(file["info"][()]))
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise PldsError(f"{path} is damaged or truncated ({error}). Copy it again, or fit again.") from error

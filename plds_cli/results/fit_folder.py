@@ -1,0 +1,62 @@
+"""The files of a fit folder."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plds_cli.imaging.spaces import Regions
+from plds_cli.model.records import Array
+from plds_cli.results import names
+from plds_cli.results.fit import Fit, write_model
+from plds_cli.results.maps import MapWriter
+from plds_cli.results.staging import replacing
+from plds_cli.results.text import write_columns, write_json, write_matrix, write_records, write_rows
+
+
+@dataclass(frozen=True)
+class Page:
+    html: bytes
+    labels: Array  # (p,) 1 + the network with the largest z, or 0 under the threshold
+    matches: list[dict[str, Any]]
+
+
+def write_graph(path: Path, A: Array, series: list[str] | None = None) -> None:
+    labels = series or names.networks(len(A))
+    write_matrix(path, A, "target", labels, labels)
+
+
+def write_networks(folder: Path, writer: MapWriter, C: Array, zmaps: Array) -> None:
+    labels = names.networks(C.shape[1])
+    writer.maps(folder / names.MAPS, C, labels)
+    writer.maps(folder / names.ZMAPS, zmaps, labels, intent="z score")
+    if not isinstance(writer.space, Regions):
+        writer.maps(folder / names.MASK, np.ones(len(C)), [names.MASK], np.uint8)
+
+
+def write_fit(folder: Path, fit: Fit) -> None:
+    writer, labels = MapWriter(fit.space, fit.index), names.networks(fit.dim)
+    write_model(folder / names.MODEL, fit)
+    write_networks(folder, writer, fit.C, fit.zmaps)
+    writer.maps(folder / names.NOISE, fit.R, [names.NOISE])
+    writer.maps(folder / names.MEAN, fit.mean, [names.MEAN])
+    write_rows(folder / names.TIMECOURSES, labels, fit.states.tolist())
+    write_graph(folder / names.CONNECTIVITY, fit.A)
+    if fit.B.size:
+        write_matrix(folder / names.INPUT_WEIGHTS, fit.B, "target", labels, list(fit.info["input_mean"]))
+    if fit.sweep:
+        write_columns(folder / names.SWEEP, asdict(fit.sweep))
+    write_json(folder / names.record("fit"), fit.info)
+
+
+def write_report(folder: Path, fit: Fit, page: Page) -> None:
+    """The page, and beside it the labels of its winner-takes-all picture and its table of atlas matches."""
+    writer = MapWriter(fit.space, fit.index)
+    with replacing(folder / (names.LABELS + writer.suffix())) as file:
+        writer.write(file, page.labels, [names.LABELS], np.int16, "label")
+    if page.matches:
+        with replacing(folder / names.ATLAS_MATCH) as file:
+            write_records(file, page.matches)
+    with replacing(folder / names.REPORT) as file:
+        file.write_bytes(page.html)

@@ -1,0 +1,83 @@
+"""Tables and JSON records."""
+
+import csv
+import json
+import math
+import platform
+import re
+import shlex
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plds_cli import __version__
+from plds_cli.model.records import Array
+from plds_cli.options.declare import Group
+from plds_cli.results.staging import GENERATOR
+
+LIBRARIES = ("numpy", "scipy", "nibabel", "h5py")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value + 0.0:.10g}" if not math.isnan(value) else "n/a"
+    if isinstance(value, str):  # the apostrophe keeps a spreadsheet from running a name as a formula
+        return re.sub(r"^(?=[=+@-])", "'", re.sub(r"[\t\r\n]+", " ", value))
+    return "n/a" if value is None else str(value)
+
+
+def write_rows(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerow(map(_cell, header))
+        writer.writerows(map(_cell, row) for row in rows)
+
+
+def write_columns(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
+    write_rows(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
+    header = list(dict.fromkeys(key for record in records for key in record))
+    write_rows(path, header, ([record.get(key) for key in header] for record in records))
+
+
+def write_matrix(path: Path, matrix: Array, corner: str, rows: Sequence[str], columns: Sequence[str]) -> None:
+    write_rows(path, [corner, *columns], ([name, *row] for name, row in zip(rows, matrix.tolist(), strict=True)))
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types of strict JSON, which has no NaN."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(plain(value), indent=2)
+
+
+def write_json(path: Path, value: Any) -> None:
+    path.write_text(to_json(value) + "\n", "utf-8")
+
+
+def provenance(options: Group, warnings: list[str]) -> dict[str, Any]:
+    """What every command's JSON record ends with."""
+    versions = {name: sys.modules[name].__version__ for name in LIBRARIES if name in sys.modules}
+    return {
+        "warnings": list(warnings),
+        "options": plain(asdict(options)),
+        "command": shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]),
+        "generator": GENERATOR,
+        "versions": {"plds": __version__, "python": platform.python_version(), **versions},
+    }

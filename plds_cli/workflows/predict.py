@@ -1,0 +1,194 @@
+"""`plds predict`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.errors import PldsError, UsageError
+from plds_cli.imaging import limits
+from plds_cli.imaging.images import Source
+from plds_cli.imaging.inputs import in_order, read_inputs
+from plds_cli.imaging.masks import select_voxels
+from plds_cli.imaging.spaces import Regions
+from plds_cli.model.drift import inflation
+from plds_cli.model.forecast import forecast_mean, forecast_variance
+from plds_cli.model.kalman import run_filter
+from plds_cli.model.records import Array
+from plds_cli.model.scoring import METHODS, Contest, Scores
+from plds_cli.options.commands import PredictOptions
+from plds_cli.results import names
+from plds_cli.results.fit import Fit, load_fit
+from plds_cli.results.maps import MapWriter
+from plds_cli.results.staging import Destination
+from plds_cli.results.text import provenance, write_columns, write_json, write_rows
+from plds_cli.workflows.config import configured, given_options
+from plds_cli.workflows.unseen import read_unseen
+
+MAX_STEPS = 100_000
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A forecast, or with `scores`, the one-step predictions of a scan. All is in the scan's own units."""
+
+    mean: Array  # (volumes, p)
+    sd: Array | None  # (volumes, p), for a forecast
+    region: dict[str, Array]  # the columns of region.tsv
+    level: float
+    scores: Scores | None = None
+
+    def summary(self) -> dict[str, Any]:
+        if self.scores is None:
+            return {"horizons": np.arange(1, len(self.mean) + 1), "level": self.level, "region": self.region}
+        shown = ("horizons", "r2", "mse", "correlation", "coverage", "region_coverage", "volumes")
+        return {name: getattr(self.scores, name) for name in shown} | {"level": self.level}
+
+
+def _region_weights(fit: Fit, options: PredictOptions) -> Array:
+    inside = np.full(len(fit.index), not options.roi)
+    for roi in options.roi:
+        if isinstance(fit.space, Regions):
+            fitted = np.array(fit.space.names)[fit.index]
+            for name in [roi] if roi in fitted else roi.split(","):
+                if name not in fitted:
+                    raise PldsError(f"The fit has no region {name!r}. Its regions are the rows of {names.MAPS}.tsv.")
+                inside |= fitted == name
+        else:
+            stand_in = Source(Path(fit.info["name"]), fit.space, 0, None, lambda: iter(()))
+            inside |= np.isin(fit.index, select_voxels(stand_in, roi, options.resample_mask, range(0)).index)
+    if not inside.any():
+        raise PldsError(
+            f"{options.roi[0]} covers none of the fitted {fit.space.unit}. Check it against the fit's mask."
+        )
+    return inside / inside.sum()
+
+
+def _band(first_volume: int, mean: Array, sd: Array, level: float) -> dict[str, Array]:
+    half = NormalDist().inv_cdf(0.5 + level / 2) * sd
+    return {
+        "volume": first_volume + np.arange(len(mean)),
+        "mean": mean,
+        "sd": sd,
+        "lower": mean - half,
+        "upper": mean + half,
+    }
+
+
+def _future_inputs(fit: Fit, options: PredictOptions, first_volume: int) -> Array:
+    means = fit.info["input_mean"]
+    if options.inputs and not means:
+        raise UsageError("--inputs was given, but the fit has no inputs. Fit with --inputs first.")
+    if not options.inputs:
+        if means:
+            raise PldsError(
+                f"The fit is driven by {', '.join(means)}, so a forecast needs their future. Add --inputs FILE."
+            )
+        return np.zeros((options.steps, 0))
+    path = Path(options.inputs[-1])
+    columns = read_inputs(path, first_volume + options.steps, first_volume, options.tr or fit.tr, at_least=True)
+    return in_order(path, columns, list(means)) - list(means.values())
+
+
+def _forecast(fit: Fit, options: PredictOptions, region: Array) -> Prediction:
+    """From the end of the training volumes of the last run."""
+    assert fit.evidence and fit.forecaster
+    run, rows = fit.runs[-1], fit.timeline.runs[-1]
+    cleaning, length, steps = run.cleaning, rows.stop - rows.start, options.steps
+    first_volume = fit.info["options"]["drop_first"] + length
+    origin = int(np.flatnonzero(fit.timeline.observed)[-1])
+    inputs = np.vstack([fit.timeline.inputs[origin + 1 :], _future_inputs(fit, options, first_volume)])
+    filtered = run_filter(fit.dynamics, fit.evidence, fit.timeline)
+    cov = filtered.covariances[origin]
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = forecast_mean(fit.forecaster, fit.dynamics, fit.C, filtered.means[origin], run.last_volume, inputs)
+        variances = forecast_variance(fit.forecaster, fit.A, fit.C, cov, len(inputs), region * cleaning.scale)
+    design = cleaning.design.rows(length + np.arange(steps), np.tile(cleaning.last_confounds, (steps, 1)))
+    factor = inflation(design, cleaning.inverse_gram)
+    mean = design @ cleaning.coefficients + cleaning.scale * mean[-steps:]
+    sd = cleaning.scale * np.sqrt(variances[0][-steps:] * factor[:, None])
+    if not (sd < np.finfo(np.float32).max).all():
+        raise PldsError(f"A is unstable, and a forecast of {steps} steps overflows. Lower --steps.")
+    band = _band(first_volume, mean @ region, np.sqrt(variances[1][-steps:] * factor), options.level)
+    return Prediction(mean, sd, band, options.level)
+
+
+def _score(fit: Fit, options: PredictOptions, given: dict[str, Any], region: Array) -> Prediction:
+    assert fit.forecaster and fit.svd
+    unseen = read_unseen(fit, str(options.scan), given)
+    columns, width = unseen.columns, NormalDist().inv_cdf(0.5 + options.level / 2)
+    if not region[columns].any():
+        raise PldsError(f"The region has no usable {fit.space.unit} in {options.scan}. Choose another --roi.")
+    contest = Contest(fit.dynamics, fit.emission, fit.forecaster, fit.svd).restricted(columns)
+    region = region[columns] / region[columns].sum()
+    scores = contest.score(unseen.raw, unseen.timeline, unseen.drift, options.steps, width, region, log.progress)
+    if not len(scores.horizons):
+        raise PldsError(f"{options.scan} has no uncensored volume left to score. Hold out more, or censor less.")
+    if len(scores.horizons) < options.steps and "steps" in given:
+        log.warn(f"Only {len(scores.horizons)} of the {options.steps} horizons have volumes to score.")
+    predicted = scores.predicted
+    if not columns.all():
+        predicted = np.zeros((len(predicted), len(columns)), predicted.dtype)
+        predicted[:, columns] = scores.predicted
+    observed, mean, sd = scores.region.T
+    band = _band(unseen.first_volume, mean, sd, options.level) | {"observed": observed}
+    return Prediction(predicted, None, band, options.level, scores)
+
+
+def _write(folder: Path, fit: Fit, result: Prediction) -> None:
+    from plds_cli.report.charts import band_chart, save, scores_chart
+
+    writer, scores = MapWriter(fit.space, fit.index), result.scores
+    write_columns(folder / names.REGION, result.region)
+    save(band_chart(result.region, result.level), folder / names.REGION_PLOT)
+    writer.series(folder / (names.PREDICTED if scores else names.FORECAST), result.mean, fit.tr)
+    if result.sd is not None:
+        writer.series(folder / names.FORECAST_SD, result.sd, fit.tr)
+    if scores:
+        rows = [
+            [horizon, method, scores.r2[method][h], scores.mse[method][h], scores.correlation[method][h]]
+            + ([scores.coverage[h], scores.region_coverage[h]] if method == METHODS[0] else [None, None])
+            + [scores.volumes[h]]
+            for h, horizon in enumerate(scores.horizons)
+            for method in METHODS
+        ]
+        header = ["horizon", "method", "r2", "mse", "correlation", "coverage", "region_coverage", "volumes"]
+        write_rows(folder / names.SCORES, header, rows)
+        save(scores_chart(scores, result.level), folder / names.SCORES_PLOT)
+
+
+def predict(
+    fit: Fit | str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
+) -> Prediction:
+    """Forecast from the end of a fit, or with `scan`, score it. Writes the folder `output` if one is named.
+
+    `options` are those of `plds predict`.
+    """
+    given = given_options(PredictOptions, config, options)
+    with configured(PredictOptions, None, given) as (chosen, warnings):
+        inputs = [fit, chosen.scan, *chosen.roi, *chosen.inputs, *chosen.confounds, *chosen.censor, config]
+        destination = Destination.claim(output, "predict", chosen.overwrite, inputs) if output else None
+        model = fit if isinstance(fit, Fit) else load_fit(fit)
+        limits.check_limit("The forecast", chosen.steps, MAX_STEPS, "steps")
+        limits.check_memory(f"--steps {chosen.steps}", 100 * chosen.steps * len(model.C), "Use fewer steps")
+        region = _region_weights(model, chosen)
+        if model.counts:
+            from plds_cli.workflows.counts import forecast_counts
+
+            mean, sd, region_sd = forecast_counts(
+                model, chosen, _future_inputs(model, chosen, model.timeline.lengths[-1]), region
+            )
+            result = Prediction(
+                mean, sd, _band(model.timeline.lengths[-1], mean @ region, region_sd, chosen.level), chosen.level
+            )
+        else:
+            result = _score(model, chosen, given, region) if chosen.scan else _forecast(model, chosen, region)
+        if destination:
+            with destination.staged() as folder:
+                _write(folder, model, result)
+                record = {"fit": model.info["name"]} | result.summary() | provenance(chosen, warnings)
+                write_json(folder / names.record("predict"), record)
+        return result

@@ -1,0 +1,77 @@
+"""`plds select-dim`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from plds_cli import log
+from plds_cli.errors import UsageError
+from plds_cli.imaging.dataset import load_dataset
+from plds_cli.imaging.files import scan_name
+from plds_cli.imaging.runs import per_run
+from plds_cli.imaging.scans import Scan
+from plds_cli.model.dimension import Dimension, choose_dimension, rounded_mean
+from plds_cli.model.spectrum import full_spectrum
+from plds_cli.options.commands import DimensionOptions
+from plds_cli.options.groups import AUTO
+from plds_cli.results.staging import Destination
+from plds_cli.workflows.config import configured
+from plds_cli.workflows.fit import as_list, automatic_dimension
+
+USUAL_VARIANCE = 0.8
+
+
+@dataclass(frozen=True)
+class DimensionChoice:
+    dim: int  # the rounded mean over the scans
+    paths: list[str]
+    scans: list[Dimension]
+
+    def summary(self) -> dict[str, Any]:
+        scans = zip(self.paths, self.scans, strict=True)
+        return {
+            "dim": self.dim,
+            "scans": [{"path": path, "dim": s.dim, "elbows": s.elbows, "reason": s.reason} for path, s in scans],
+        }
+
+
+def _method(options: DimensionOptions) -> str:
+    asked = {options.method, "profile" if options.elbow else AUTO, "variance" if options.variance else AUTO} - {AUTO}
+    if len(asked) > 1:
+        raise UsageError("--elbow belongs to --method profile, and --variance to --method variance. Choose one method.")
+    return asked.pop() if asked else AUTO
+
+
+def _choose(scan: Scan, options: DimensionOptions, method: str) -> Dimension:
+    dataset = load_dataset([scan], options, options)
+    spectrum = full_spectrum(dataset.data)
+    if method == AUTO:
+        found = automatic_dimension(dataset, spectrum)
+    else:
+        found = choose_dimension(dataset.data, spectrum, method, options.elbow or 1, options.variance or USUAL_VARIANCE)
+    log.info(f"{dataset.name}: d = {found.dim}, from {found.reason}.")
+    return found
+
+
+def select_dim(scans: Scan | Sequence[Scan], *, config: str | Path | None = None, **options: Any) -> DimensionChoice:
+    """Choose the number of networks for each scan, and for all of them. `options` are those of `plds select-dim`."""
+    with configured(DimensionOptions, config, options) as (chosen, _):
+        scans, method = as_list(scans), _method(chosen)
+        if not scans:
+            raise UsageError("No scan was given. Name at least one.")
+        if chosen.plot and not chosen.plot.lower().endswith((".png", ".pdf", ".svg")):
+            raise UsageError(f"--plot {chosen.plot} must end in .png, .pdf or .svg.")
+        plot = Destination.claim(chosen.plot, None, chosen.overwrite) if chosen.plot else None
+        files = (per_run(name, getattr(chosen, name), len(scans)) for name in ("confounds", "censor"))
+        found = [
+            _choose(scan, replace(chosen, confounds=confounds, censor=censor), method)
+            for scan, confounds, censor in zip(scans, *files, strict=True)
+        ]
+        paths = [str(scan) if isinstance(scan, str | Path) else "array" for scan in scans]
+        if plot:
+            from plds_cli.report.charts import save, scree_chart
+
+            with plot.staged() as file:
+                save(scree_chart(found, [scan_name(path) for path in paths]), file)
+        return DimensionChoice(rounded_mean([each.dim for each in found]), paths, found)

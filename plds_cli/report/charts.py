@@ -1,0 +1,181 @@
+"""Charts, as matplotlib figures. No window is opened and no global state is touched."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from plds_cli.model.dimension import Dimension
+from plds_cli.model.records import Array
+from plds_cli.model.scoring import Scores
+from plds_cli.model.sparsity import Search
+from plds_cli.model.sweep import PenaltySweep
+from plds_cli.report.palette import FAINT, INK, NEGATIVE, POSITIVE, colour
+from plds_cli.results.comparison import Comparison
+
+METHOD_NAMES = {"plds": "plds", "svd": "SVD + VAR", "ar1": "AR(1) per voxel", "last": "last value"}
+MOST_TICKS = 45
+
+
+def panels(count: int = 1, width: float = 4.6, height: float = 3.1) -> tuple[Figure, Any]:
+    figure = Figure((width * count, height), layout="constrained")
+    axes = figure.subplots(1, count, squeeze=False)[0]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def save(figure: Figure, target: Path | IO[bytes]) -> None:
+    figure.savefig(target, dpi=130)
+
+
+def _literal(names: Sequence[str]) -> list[str]:
+    """Names as they are, shortened: matplotlib would read $...$ as mathematics."""
+    short = [name if len(name) < 34 else f"{name[:22]}…{name[-10:]}" for name in names]
+    return [name.encode("utf-8", "replace").decode().replace("$", r"\$") for name in short]
+
+
+def _whole_ticks(ax: Any) -> None:
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def scree_chart(scans: Sequence[Dimension], names: Sequence[str] = ()) -> Figure:
+    figure, axes = panels(1 + any(len(scan.profile) for scan in scans))
+    shown, lines = max(40, 3 * max(scan.dim for scan in scans)), []
+    for k, scan in enumerate(scans):
+        profile = scan.profile - scan.profile.max(initial=-np.inf)
+        for ax, values in zip(axes, (scan.eigenvalues / scan.eigenvalues[0], profile), strict=False):
+            lines += ax.plot(np.arange(len(values[:shown])) + 1, values[:shown], ".-", color=colour(k), ms=4, lw=1)
+            ax.axvline(scan.dim, color=colour(k), ls="--", lw=1)
+            _whole_ticks(ax)
+        elbows = np.array([elbow for elbow in scan.elbows if elbow <= shown], int)
+        axes[0].plot(elbows, scan.eigenvalues[elbows - 1] / scan.eigenvalues[0], "o", mfc="none", color=INK, ms=8)
+    axes[0].set(
+        yscale="log", xlabel="component", ylabel="eigenvalue / largest", title="Scree (dashes: d; rings: elbows)"
+    )
+    for ax in axes[1:]:
+        ax.set(xlabel="split after component", ylabel="log-likelihood − best", title="Profile likelihood")
+    if 0 < len(names) <= 8:
+        labels = [f"{name}: d = {scan.dim}" for name, scan in zip(_literal(names), scans, strict=True)]
+        axes[0].legend(lines[:: len(axes)], labels, frameon=False, fontsize=8)
+    return figure
+
+
+def search_chart(search: Search, name: str) -> Figure:
+    figure, (ax,) = panels()
+    ax.plot(search.values, search.errors, ".-", color=NEGATIVE)
+    ax.axvline(search.chosen, color=POSITIVE, ls="--", lw=1)
+    ax.set(xscale="log" if search.values.min() > 0 else "linear", xlabel=name, ylabel="held-out error")
+    ax.set_title(f"Choice of {name}: {search.chosen:.3g}")
+    return figure
+
+
+def convergence_chart(objective: Array, reason: str) -> Figure:
+    figure, (ax,) = panels()
+    ax.plot(np.arange(len(objective)) + 1, objective - objective[-1], ".-", color=NEGATIVE, ms=4)
+    ax.set(xlabel="iteration", ylabel="objective − final", title=f"Convergence ({reason})")
+    _whole_ticks(ax)
+    return figure
+
+
+def sweep_chart(sweep: PenaltySweep) -> Figure:
+    figure, axes = panels(2)
+    for ax, values, label in zip(axes, (sweep.r2, sweep.correlation), ("R²", "correlation"), strict=True):
+        for k, ridge in enumerate(np.unique(sweep.lambda_c)):
+            own = np.flatnonzero(sweep.lambda_c == ridge)
+            own = own[np.argsort(sweep.lambda_a[own])]
+            ax.plot(sweep.lambda_a[own], values[own], ".-", color=colour(k), label=f"lambda_c = {ridge:.3g}")
+        ax.plot(sweep.lambda_a[sweep.best], values[sweep.best], "o", mfc="none", color=INK, ms=10)
+        ax.set_xscale("symlog", linthresh=sweep.lambda_a[sweep.lambda_a > 0].min(initial=1e3))
+        ax.set(xlabel="lambda_a", ylabel=f"held-out one-step {label}")
+    axes[0].legend(frameon=False, fontsize=8)
+    return figure
+
+
+def scores_chart(scores: Scores, level: float) -> Figure:
+    figure, axes = panels(3, 4.0)
+    for k, (method, name) in enumerate(METHOD_NAMES.items()):
+        for ax, values in zip(axes, (scores.mse, scores.r2), strict=False):
+            ax.plot(scores.horizons, values[method], marker="os^x"[k], color=colour(k), label=name, ms=4, zorder=9 - k)
+    axes[2].plot(scores.horizons, scores.coverage, "o-", color=colour(0), ms=4, label="voxels")
+    axes[2].plot(
+        scores.horizons, scores.region_coverage, "s--", color=colour(0), ms=4, mfc="white", label="region mean"
+    )
+    axes[2].axhline(level, color=FAINT, lw=1)
+    axes[2].set_ylim(0, 1.02)
+    for ax, label in zip(axes, ("mean squared error", "R²", f"coverage of the {level:.0%} band"), strict=True):
+        ax.set(xlabel="horizon (volumes)", ylabel=label)
+        _whole_ticks(ax)
+    for ax in axes[::2]:
+        ax.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def band_chart(region: dict[str, Array], level: float) -> Figure:
+    figure, (ax,) = panels(1, 9)
+    volume, name = region["volume"], "one step ahead" if "observed" in region else "forecast"
+    ax.fill_between(
+        volume, region["lower"], region["upper"], color=NEGATIVE, alpha=0.2, lw=0, label=f"{level:.0%} band"
+    )
+    ax.plot(volume, region["mean"], ".-", color=NEGATIVE, ms=3, label=name)
+    if "observed" in region:
+        ax.plot(volume, region["observed"], ".-", color=INK, lw=0.8, ms=3, label="observed")
+    ax.set(xlabel="volume", ylabel="mean of the region")
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    _whole_ticks(ax)
+    return figure
+
+
+def _label_matrix(ax: Any, rows: Sequence[str], columns: Sequence[str]) -> None:
+    step, size = -(-len(rows) // MOST_TICKS), 9 if len(rows) < 16 else 6
+    ax.set_yticks(range(0, len(rows), step), _literal(rows[::step]), fontsize=size)
+    ax.set_xticks(
+        range(0, len(columns), step), _literal(columns[::step]), fontsize=size, rotation=90 * (len(columns[0]) > 2)
+    )
+
+
+def matrix_chart(
+    matrix: Array, labels: Sequence[str] | None = None, directed: bool = True, size: float = 5.2
+) -> Figure:
+    """Entries that are exactly zero are white. The colour scale is set by the entries off the diagonal."""
+    figure, (ax,) = panels(1, size, 0.85 * size)
+    top = np.abs(matrix - np.diag(matrix.diagonal())).max() or np.abs(matrix).max() or 1.0
+    image = ax.imshow(np.ma.masked_equal(matrix, 0), cmap="RdBu_r", vmin=-top, vmax=top, interpolation="nearest")
+    figure.colorbar(image, shrink=0.8, extend="max" if matrix.max() > top else "neither")
+    labels = labels or [str(k) for k in range(len(matrix))]
+    _label_matrix(ax, labels, labels)
+    ax.spines[:].set(visible=True, color=FAINT)
+    if directed:
+        ax.set(xlabel="source, at t − 1", ylabel="target, at t")
+    return figure
+
+
+def heat_map(comparison: Comparison) -> Figure:
+    """Ordered by subject, with a box around each subject's scans."""
+    figure, (ax,) = panels(1, 7.2, 6.2)
+    order = np.argsort(comparison.subjects or np.arange(len(comparison.fits)), kind="stable")
+    distances = comparison.distances[comparison.metric][np.ix_(order, order)]
+    image = ax.imshow(np.ma.array(distances, mask=np.eye(len(order))), cmap="cividis_r", interpolation="nearest")
+    figure.colorbar(image, shrink=0.7, label=f"{comparison.metric} distance")
+    names = [comparison.fits[i] for i in order]
+    _label_matrix(ax, names, names)
+    _, starts, counts = np.unique(np.sort(comparison.subjects), return_index=True, return_counts=True)
+    for low, n in zip(starts - 0.5, counts, strict=True):
+        ax.plot(low + n * np.array([0, 1, 1, 0, 0]), low + n * np.array([0, 0, 1, 1, 0]), color=POSITIVE, lw=1.2)
+    return figure
+
+
+def within_between_chart(comparison: Comparison) -> Figure:
+    figure, (ax,) = panels(1, 4.2, 5.2)
+    subjects, pairs = np.array(comparison.subjects), np.triu_indices(len(comparison.fits), 1)
+    same, distances = subjects[pairs[0]] == subjects[pairs[1]], comparison.distances[comparison.metric][pairs]
+    for x, (values, shade) in enumerate(((distances[same], POSITIVE), (distances[~same], NEGATIVE))):
+        shown = values[:: 1 + len(values) // 2000]
+        ax.plot(x + np.random.default_rng(0).uniform(-0.22, 0.22, len(shown)), shown, ".", color=shade, alpha=0.6)
+        ax.hlines(np.median(values), x - 0.32, x + 0.32, color=INK)
+    ax.set_xticks([0, 1], ["within subject", "between subjects"])
+    ax.set(ylabel=f"{comparison.metric} distance", xlim=(-0.6, 1.6))
+    return figure

@@ -1,0 +1,98 @@
+"""The methods paragraph of a report, from the options that were really used."""
+
+from typing import Any
+
+from plds_cli.imaging.spaces import Grid
+from plds_cli.results.fit import Fit
+
+REFERENCES = {
+    "Chen et al., 2015": "Chen S, Vogelstein J, Lee S, Lindquist M, Caffo B (2015). A sparse high dimensional "
+    "state-space model with an application to neuroimaging data.",
+    "Beck and Teboulle, 2009": "Beck A, Teboulle M (2009). A fast iterative shrinkage-thresholding algorithm for "
+    "linear inverse problems. SIAM Journal on Imaging Sciences 2, 183–202.",
+    "Kaiser, 1958": "Kaiser HF (1958). The varimax criterion for analytic rotation in factor analysis. "
+    "Psychometrika 23, 187–200.",
+    "Zhu and Ghodsi, 2006": "Zhu M, Ghodsi A (2006). Automatic dimensionality selection from the scree plot via the "
+    "use of profile likelihood. Computational Statistics & Data Analysis 51, 918–930.",
+}
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _data(fit: Fit, options: dict[str, Any]) -> list[str]:
+    info = fit.info
+    runs = f" in {len(info['run_lengths'])} runs" * (len(info["run_lengths"]) > 1)
+    tr = f" (TR {fit.tr:g} s)" if fit.tr else ""
+    sentences = [f"We analysed {info['n_volumes']} volumes{runs}{tr} of {info['n_voxels']} {fit.space.unit}."]
+    if isinstance(fit.space, Grid) and not options["mask"]:
+        sentences.append("The brain mask was computed from the scan's mean intensity.")
+    if options["drop_first"]:
+        sentences.append(f"The first {options['drop_first']} volumes of each run had been discarded.")
+    if options["holdout"]:
+        sentences.append(f"The last {options['holdout']} volumes of each run had been held out.")
+    if info["n_censored"]:
+        rule = f" (framewise displacement limit {options['fd_threshold']:g} mm)" if options["fd_threshold"] else ""
+        sentences.append(f"{info['n_censored']} volumes were censored{rule} and treated as missing observations.")
+    return sentences
+
+
+def _cleaning(fit: Fit, options: dict[str, Any]) -> list[str]:
+    confounds = fit.info["confound_columns"][0]
+    removed = ["the mean"] + ["a linear trend"] * options["detrend"]
+    removed += [f"cosines below {options['high_pass']:g} Hz"] if options["high_pass"] else []
+    removed += [f"{len(confounds)} confounds ({', '.join(confounds)})"] if confounds else []
+    smoothing = [f"Volumes were smoothed with a Gaussian of {options['fwhm']:g} mm FWHM."] if options["fwhm"] else []
+    scaling = ", which was then scaled to unit variance" * options["standardize"]
+    return [*smoothing, f"One regression removed {_listed(removed)} from each series{scaling}."]
+
+
+def _model(fit: Fit, options: dict[str, Any]) -> list[str]:
+    info = fit.info
+    how = "by expectation-maximisation"
+    if fit.counts:
+        how = f"with Poisson observations ({fit.counts.link} rates) by {options['inference'].replace('lap', 'Lap')} EM"
+    sentences = [
+        f"A sparse linear dynamical system (Chen et al., 2015) with {fit.dim} latent states was fitted {how}, "
+        f"using plds {info['versions']['plds']}."
+    ]
+    if "frame" in info:
+        sentences.append(
+            "The maps were shared by all scans of the study, and each scan had its own dynamics and noise."
+        )
+    if fit.scree and options["dim"] == "auto":
+        sentences.append(
+            f"The number of states came from {fit.scree.reason}{' (Zhu and Ghodsi, 2006)' * ('profile' in fit.scree.reason)}."
+        )
+    if info["input_mean"]:
+        sentences.append(f"Known inputs ({', '.join(info['input_mean'])}) drove the states.")
+    if options["start"] == "paper":
+        sentences.append("EM started from the singular value decomposition with unit noise.")
+    sentences.append(
+        "The maps were rotated by varimax (Kaiser, 1958)."
+        if options["rotation"] == "varimax"
+        else "The maps were not rotated."
+    )
+    choice = "held-out prediction" if fit.sweep else "blocked cross-validation" if "lambda_a" in fit.searches else ""
+    entries = "all entries" if options["penalize_diagonal"] else "the off-diagonal entries"
+    sentences.append(
+        f"An L1 penalty of {fit.lambda_a:.3g}{f', chosen by {choice},' * bool(choice)} acted on {entries} of the "
+        "transition matrix A (FISTA; Beck and Teboulle, 2009)."
+    )
+    if fit.lambda_c:
+        sentences.append(f"The maps had a ridge penalty of {fit.lambda_c:.3g}.")
+    if fit.smoothness:
+        sentences.append(f"A graph-Laplacian factor of weight {fit.smoothness:.3g} tied neighbouring voxels.")
+    ending = "converged" if fit.stop_reason == "converged" else "was stopped"
+    return [*sentences, f"The fit {ending} after {info['iterations']} iterations."]
+
+
+def methods(fit: Fit) -> tuple[str, list[str]]:
+    """The paragraph, and the references that it cites."""
+    options = fit.info["options"]
+    signal = "activity" if fit.counts else "the BOLD signal"
+    sentences = _data(fit, options) + ([] if fit.counts else _cleaning(fit, options)) + _model(fit, options)
+    text = " ".join([*sentences, f"A describes lagged dependence in {signal}; it is not proof of neural causation."])
+    text = text.replace("volumes", "bins").replace("regions", "neurons") if fit.counts else text
+    return text, [reference for key, reference in REFERENCES.items() if key in text]

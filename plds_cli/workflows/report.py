@@ -1,0 +1,55 @@
+"""`plds report`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from plds_cli import log
+from plds_cli.errors import PldsError
+from plds_cli.imaging.atlases import read_labels
+from plds_cli.imaging.grids import onto_space
+from plds_cli.imaging.spaces import Grid, neighbours
+from plds_cli.model.overlap import match_atlas
+from plds_cli.options.commands import ReportOptions
+from plds_cli.report.fit_page import fit_page
+from plds_cli.results import names
+from plds_cli.results.fit import Fit, load_fit, model_path
+from plds_cli.results.fit_folder import write_report
+from plds_cli.results.staging import Destination, made_by
+from plds_cli.workflows.config import configured
+
+
+def _matches(fit: Fit, atlas: Path, options: ReportOptions) -> list[dict[str, Any]]:
+    image, values = read_labels(atlas)
+    labels = onto_space(values, image, f"the fit of {fit.info['name']}", fit.space, options.resample_mask)[fit.index]
+    if not (labels > 0).any():
+        raise PldsError(f"{atlas} has no label on the fitted {fit.space.unit}. Use an atlas in the scan's space.")
+    voxels = pairs = None
+    if isinstance(fit.space, Grid):
+        voxels, pairs = fit.space.voxels(fit.index), neighbours(fit.space, fit.index)
+    else:
+        log.warn("A fit on a surface has no mesh, so its atlas matches get no p-value.")
+    found = match_atlas(fit.zmaps >= options.threshold, labels, voxels, pairs)
+    return [{"network": name} | asdict(match) for name, match in zip(names.networks(fit.dim), found, strict=True)]
+
+
+def make_report(
+    fit: str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
+) -> Path:
+    """Write the report into the fit's folder, or to the file `output` alone, and return its path.
+
+    `options` are those of `plds report`.
+    """
+    with configured(ReportOptions, config, options) as (chosen, _):
+        model, folder = load_fit(fit), model_path(fit).parent
+        # A fit folder's own report is made afresh. Beside a bare model.h5, a report.html may be anyone's.
+        in_place = output is None and made_by(folder, "fit")
+        target = Path(output or folder / names.REPORT)
+        destination = Destination.claim(target, None, in_place or chosen.overwrite, [model_path(fit), chosen.atlas])
+        page = fit_page(model, chosen.threshold, _matches(model, Path(chosen.atlas), chosen) if chosen.atlas else None)
+        if in_place:
+            write_report(folder, model, page)
+        else:
+            with destination.staged() as file:
+                file.write_bytes(page.html)
+        return target

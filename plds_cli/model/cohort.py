@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from plds_cli.model.dynamics import innovation_covariance, update_dynamics, whitener
+from plds_cli.model.dynamics import Transitions, transitions, update_dynamics, whitener
 from plds_cli.model.em import Stopping, iterate
 from plds_cli.model.emission import evidence_of, noise_variances, project
 from plds_cli.model.estimator import WARM_UP_TOL, rounding_error, start_model
@@ -38,9 +38,7 @@ class Own:
     floor: Array
 
     def transformed(self, M: Array) -> "Own":
-        """For the states x M."""
-        A, pi0, B = self.dynamics.A, self.dynamics.pi0, self.dynamics.B
-        return replace(self, dynamics=Dynamics(M.T @ A @ np.linalg.inv(M).T, pi0 @ M, M.T @ B))
+        return replace(self, dynamics=self.dynamics.transformed(M))
 
 
 @dataclass(frozen=True)
@@ -70,8 +68,7 @@ class _Visit:
     updated: Own
     pull: Array  # (p, d) R^-1 Y' X
     second_moment: Array
-    innovations: Array  # summed over volumes
-    volumes: int
+    transitions: Transitions
 
 
 def _visit(shared: Shared, data: Data, own: Own) -> _Visit:
@@ -80,8 +77,7 @@ def _visit(shared: Shared, data: Data, own: Own) -> _Visit:
     R = noise_variances(data, shared.C, B, S, own.floor)
     updated = Own(update_dynamics(posterior, timeline, own.dynamics, shared.penalties), R, own.floor)
     objective = shared.penalties.on_graph(own.dynamics.A) - posterior.loglik
-    n = timeline.n_observed
-    return _Visit(objective, updated, B / R[:, None], S, n * innovation_covariance(posterior, timeline), n)
+    return _Visit(objective, updated, B / R[:, None], S, transitions(posterior, timeline))
 
 
 @dataclass(frozen=True)
@@ -94,8 +90,7 @@ class _State:
     updated: list[Own]
     pull: Array
     second_moments: list[Array]
-    innovations: Array
-    volumes: int
+    transitions: Transitions  # of all scans together
 
 
 @dataclass(frozen=True)
@@ -109,15 +104,22 @@ class _Problem:
         return Shared(C, self.penalties, s * roughness(C, self.laplacian) if s else 0.0)
 
     def visit_all(self, C: Array, scans: list[Own]) -> _State:
-        shared, objective, volumes = self.share(C), self.penalties.on_maps(C), 0
-        pull, innovations, updated, moments = np.zeros_like(C), np.zeros((C.shape[1],) * 2), [], []
+        shared, objective, pull, updated, moments, sums = (
+            self.share(C),
+            self.penalties.on_maps(C),
+            np.zeros_like(C),
+            [],
+            [],
+            None,
+        )
         for visit in self.map_scans(partial(_visit, shared), scans):
-            objective, volumes = objective + visit.objective, volumes + visit.volumes
+            objective += visit.objective
             pull += visit.pull
-            innovations += visit.innovations
+            sums = visit.transitions + sums if sums else visit.transitions
             updated.append(visit.updated)
             moments.append(visit.second_moment)
-        return _State(shared, scans, objective, updated, pull, moments, innovations, volumes)
+        assert sums
+        return _State(shared, scans, objective, updated, pull, moments, sums)
 
     def maps(self, state: _State) -> Array:
         """Solve sum_s R_s^-1 C S_s + s L C sum_s S_s + 2 lambda_c C = sum_s R_s^-1 B_s."""
@@ -137,10 +139,16 @@ class _Problem:
     def step(self, state: _State) -> _State:
         return self.visit_all(self.maps(state), state.updated)
 
-    def expanded_step(self, state: _State) -> _State:
-        """Also rescale the states, so that the innovations pooled over scans have unit covariance."""
-        M = whitener(state.innovations / state.volumes, np.sum(state.second_moments, axis=0) / state.volumes)
-        return self.visit_all(self.maps(state) @ np.linalg.inv(M), [own.transformed(M) for own in state.updated])
+    def pooled_step(self, state: _State) -> _State:
+        """Give all scans one A, and rescale the states so that its innovations are white.
+
+        With an unpenalised A each, the scans would bend the weakest maps into room for overfitting their dynamics.
+        """
+        sums, d = state.transitions, len(state.transitions.total)
+        W, innovations = sums.regression()
+        M = whitener(innovations, sums.total / sums.count)
+        scans = [replace(own, dynamics=Dynamics(W[:, :d], own.dynamics.pi0, W[:, d:])) for own in state.updated]
+        return self.visit_all(self.maps(state) @ np.linalg.inv(M), [own.transformed(M) for own in scans])
 
 
 def _introduce(d: int, L: Any, data: Data, _: None) -> tuple[Array, Own, float, float, Search | None]:
@@ -193,7 +201,7 @@ def estimate_cohort(
     C = C[:, :d] / (np.linalg.norm(C[:, :d], axis=0) if options.start == "paper" else np.sqrt(values / p))
     if options.start != "paper":
         stopping = Stopping(options.max_iter // 2, max(options.tol / 10, WARM_UP_TOL) * values)
-        state = iterate(problem.visit_all(C, scans), problem.expanded_step, stopping, progress, "Warm-up").state
+        state = iterate(problem.visit_all(C, scans), problem.pooled_step, stopping, progress, "Warm-up").state
         C, scans = state.shared.C, state.scans
     if options.rotation == "varimax":
         U = varimax(C)
@@ -201,7 +209,7 @@ def estimate_cohort(
     lambda_a = options.lambda_a
     if lambda_a == AUTO:
         errors, pairs = zip(*map_scans(partial(_validate, problem.share(C)), scans), strict=True)
-        searches["lambda_a"] = lean_choice(np.mean(errors, axis=0), float(np.mean(pairs)), lean=0.0)
+        searches["lambda_a"] = lean_choice(np.mean(errors, axis=0), float(np.mean(pairs)))
         lambda_a = searches["lambda_a"].chosen
 
     problem = replace(

@@ -1,6 +1,6 @@
 """The M-step for A, B and pi0, and what can be read off A."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -18,6 +18,17 @@ class Transitions:
 
     gram: Array  # S00: sum of E[z z']
     cross: Array  # S10: sum of E[x z']
+    total: Array  # sum of E[x x'], with the spread of the first states about pi0
+    count: int
+
+    def __add__(self, other: "Transitions") -> "Transitions":
+        return Transitions(*(getattr(self, item.name) + getattr(other, item.name) for item in fields(self)))
+
+    def regression(self) -> tuple[Array, Array]:
+        """[A B] without a penalty, and the covariance of the innovations under it."""
+        W = least_squares(self.gram, self.cross)
+        explained = W @ self.cross.T
+        return W, (self.total - explained - explained.T + W @ self.gram @ W.T) / self.count
 
 
 def regressors(states: Array, timeline: Timeline, rows: Array) -> Array:
@@ -30,7 +41,9 @@ def transitions(posterior: Posterior, timeline: Timeline) -> Transitions:
     gram, cross = Z.T @ Z, posterior.means[timeline.later].T @ Z
     gram[:d, :d] += posterior.cov_earlier
     cross[:, :d] += posterior.cov_cross
-    return Transitions(gram, cross)
+    X, first = posterior.means, posterior.means[timeline.starts].mean(axis=0)
+    total = X.T @ X + posterior.cov_all - len(timeline.starts) * np.outer(first, first)
+    return Transitions(gram, cross, total, len(X))
 
 
 def update_dynamics(posterior: Posterior, timeline: Timeline, previous: Dynamics, penalties: Penalties) -> Dynamics:
@@ -46,16 +59,6 @@ def fit_var(states: Array, timeline: Timeline) -> tuple[Dynamics, Array]:
     Z, X = regressors(states, timeline, timeline.pairs), states[timeline.pairs]
     W = least_squares(Z.T @ Z, X.T @ Z)
     return Dynamics(W[:, :d], states[timeline.starts].mean(axis=0), W[:, d:]), X - Z @ W.T
-
-
-def innovation_covariance(posterior: Posterior, timeline: Timeline) -> Array:
-    """The mean of E[w_t w_t'] under the unpenalised best dynamics."""
-    sums = transitions(posterior, timeline)
-    W = least_squares(sums.gram, sums.cross)
-    X, first = posterior.means, posterior.means[timeline.starts].mean(axis=0)
-    total = X.T @ X + posterior.cov_all - len(timeline.starts) * np.outer(first, first)
-    explained = W @ sums.cross.T
-    return (total - explained - explained.T + W @ sums.gram @ W.T) / len(X)
 
 
 def whitener(innovations: Array, states: Array) -> Array:

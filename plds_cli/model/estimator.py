@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from plds_cli.errors import PldsError
-from plds_cli.model.dynamics import innovation_covariance, update_dynamics, whitener
+from plds_cli.model.dynamics import transitions, update_dynamics, whitener
 from plds_cli.model.em import Stopping, iterate
 from plds_cli.model.emission import evidence_of, update_emission
 from plds_cli.model.kalman import smooth
@@ -83,7 +83,7 @@ class _Problem:
         """Parameter-expanded EM (Liu, Rubin and Wu 1998): refit the scale of the states, which plain EM barely moves."""
         posterior, timeline = state.posterior, self.data.timeline
         M = whitener(
-            innovation_covariance(posterior, timeline), posterior.second_moment(timeline) / timeline.n_observed
+            transitions(posterior, timeline).regression()[1], posterior.second_moment(timeline) / timeline.n_observed
         )
         emission = state.emission
         if self.penalties.smoothness:  # only the iterative M-step starts from the previous maps
@@ -168,5 +168,5 @@ def finished_estimate(data: Data, dynamics: Dynamics, emission: Emission, *how: 
 def _rotated(state: _State, U: Array) -> _State:
     emission = replace(state.emission, C=state.emission.C @ U.astype(state.emission.C.dtype))
     return replace(
-        state, dynamics=state.dynamics.rotated(U), emission=emission, posterior=state.posterior.transformed(U)
+        state, dynamics=state.dynamics.transformed(U), emission=emission, posterior=state.posterior.transformed(U)
     )

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plds_cli.model.drift import Drift
-from plds_cli.model.dynamics import innovation_covariance, regressors, spectral_radius, transitions
+from plds_cli.model.dynamics import regressors, spectral_radius, transitions
 from plds_cli.model.emission import evidence_of
 from plds_cli.model.estimator import Estimate
 from plds_cli.model.kalman import recur, run_filter
@@ -108,9 +108,8 @@ def make_forecaster(data: Data, fitted: Estimate, residuals: Residuals, cleaned:
     noise = fitted.emission.R * (n + d) / degrees_of_freedom(timeline, d, cleaned)
     optimism = (n + per_row) / max(n - per_row - cleaned, 1)
     sums = transitions(fitted.posterior, timeline)
-    dense = least_squares(sums.gram, sums.cross)[:, :d]
-    dense /= max(1, spectral_radius(dense))
-    innovations, spread = innovation_covariance(fitted.posterior, timeline), sums.gram[:d, :d] / len(timeline.later)
+    W, innovations = sums.regression()
+    dense, spread = W[:, :d] / max(1, spectral_radius(W[:, :d])), sums.gram[:d, :d] / len(timeline.later)
     return Forecaster(rho, float(weights[3]), a, noise, phi, dense, optimism * innovations, optimism * spread)
 
 

@@ -8,10 +8,6 @@ from plds_cli.model.records import Array
 CHECK_EVERY = 5
 
 
-def lasso_objective(W: Array, gram: Array, cross: Array, weights: Array) -> float:
-    return float(np.vdot(W, 0.5 * W @ gram - cross) + np.vdot(weights, np.abs(W)))
-
-
 def optimality_gap(W: Array, gradient: Array, weights: Array) -> float:
     """The largest violation of the subgradient conditions."""
     gaps = np.where(W == 0, np.abs(gradient) - weights, np.abs(gradient + weights * np.sign(W)))
@@ -19,33 +15,47 @@ def optimality_gap(W: Array, gradient: Array, weights: Array) -> float:
 
 
 def solve_lasso(
-    gram: Array, cross: Array, weights: Array, start: Array, tol: float = 1e-6, max_iter: int = 2000
+    gram: Array,
+    cross: Array,
+    weights: Array,
+    start: Array,
+    tol: float = 1e-6,
+    max_iter: int = 2000,
+    precision: Array | None = None,
 ) -> Array:
-    """Minimise tr(W gram W') / 2 - tr(W cross') + sum(weights * |W|), never returning a worse W than `start`.
+    """Minimise tr(P W gram W') / 2 - tr(P W cross') + sum(weights * |W|), never returning a worse W than `start`.
 
-    Stops when the optimality conditions hold to `tol` times the typical diagonal entry of `gram`.
+    P is the `precision` of the residuals, by default I. Stops when the optimality conditions hold to `tol` times the
+    typical diagonal entry of `gram`.
     """
     if not weights.any():
         return least_squares(gram, cross)
-    step = 1 / np.linalg.eigvalsh(gram)[-1]
-    enough = tol * np.median(gram.diagonal())
-    contraction, pull, threshold = np.eye(len(gram)) - step * gram, step * cross, step * weights
-    lower = -threshold
+    step = 1 / np.linalg.eigvalsh(gram)[-1] / (1 if precision is None else np.linalg.eigvalsh(precision)[-1])
+    curvature, threshold, enough = step * gram, step * weights, step * tol * np.median(gram.diagonal())
+    pull, lower = step * (cross if precision is None else precision @ cross), -threshold
+
+    def slope(W: Array) -> Array:
+        """The gradient, times the step."""
+        result = (W if precision is None else precision @ W) @ curvature
+        result -= pull
+        return result
+
+    def objective(W: Array) -> float:
+        return float(np.vdot(W, slope(W) - pull) / 2 + np.vdot(threshold, np.abs(W)))
+
     W = ahead = start
     momentum = 1.0
     for iteration in range(max_iter):
-        if iteration % CHECK_EVERY == 0 and optimality_gap(W, W @ gram - cross, weights) <= enough:
+        if iteration % CHECK_EVERY == 0 and optimality_gap(W, slope(W), threshold) <= enough:
             break
-        new = ahead @ contraction
-        new += pull
+        new = ahead - slope(ahead)
         new -= np.minimum(np.maximum(new, lower), threshold)
         change = new - W
         if np.vdot(ahead, change) > np.vdot(new, change):
             momentum = 1.0
         following = (1 + (1 + 4 * momentum**2) ** 0.5) / 2
         W, ahead, momentum = new, new + (momentum - 1) / following * change, following
-    better = lasso_objective(W, gram, cross, weights) <= lasso_objective(start, gram, cross, weights)
-    return W if better else start
+    return W if objective(W) <= objective(start) else start
 
 
 def least_squares(gram: Array, cross: Array) -> Array:

@@ -81,9 +81,11 @@ class Dynamics:
     pi0: Array  # (d,)
     B: Array  # (d, m)
 
-    def rotated(self, U: Array) -> "Dynamics":
-        """The same law for the states x U, with U orthogonal."""
-        return Dynamics(U.T @ self.A @ U, self.pi0 @ U, U.T @ self.B)
+    def transformed(self, M: Array) -> "Dynamics":
+        """The law of the states x M. M is orthogonal, or whitens their innovations."""
+        is_orthogonal = np.abs(M.T @ M - np.eye(len(M))).max() < 1e-12  # then exact zeros must stay exact
+        back = M if is_orthogonal else np.linalg.inv(M).T
+        return Dynamics(M.T @ self.A @ back, self.pi0 @ M, M.T @ self.B)
 
 
 @dataclass(frozen=True)
@@ -101,9 +103,6 @@ class Evidence:
     J: Array  # (d, d) C' R^-1 C
     H: Array  # (T, d) Y R^-1 C
     constant: float
-
-    def rotated(self, U: Array) -> "Evidence":
-        return Evidence(U.T @ self.J @ U, self.H @ U, self.constant)
 
 
 @dataclass(frozen=True)

@@ -49,9 +49,9 @@ def validation_errors(states: Array, timeline: Timeline, penalize_diagonal: bool
     return np.array(errors)
 
 
-def lean_choice(errors: Array, n_pairs: float, lean: float = LEAN) -> Search:
+def lean_choice(errors: Array, n_pairs: float) -> Search:
     values = GRID[: len(errors)] * np.sqrt(n_pairs)
-    allowed = errors.min() + lean * (errors[0] - errors.min())
+    allowed = errors.min() + LEAN * (errors[0] - errors.min())
     return Search(values, errors, float(values[np.argmax(errors <= allowed)]))
 
 

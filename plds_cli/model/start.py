@@ -47,6 +47,5 @@ def paper_start(svd: SvdModel, floor: Array) -> tuple[Dynamics, Emission]:
 def whitened_start(svd: SvdModel, floor: Array) -> tuple[Dynamics, Emission]:
     """The SVD model, rescaled so that its innovations have the unit covariance that the model assumes."""
     M = whitener(svd.innovations, svd.states.T @ svd.states / len(svd.states))
-    inverse = np.linalg.inv(M)
-    dynamics = Dynamics(M @ svd.dynamics.A @ inverse, M @ svd.dynamics.pi0, M @ svd.dynamics.B)
-    return dynamics, Emission(svd.maps @ inverse.astype(svd.maps.dtype), np.maximum(svd.noise, floor))
+    maps = svd.maps @ np.linalg.inv(M).astype(svd.maps.dtype)
+    return svd.dynamics.transformed(M), Emission(maps, np.maximum(svd.noise, floor))

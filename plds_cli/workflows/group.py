@@ -46,6 +46,7 @@ class _Cached:
     job: Job
     timeline: Timeline
     tr: float | None
+    inputs: list[str]
     stage: str = "own"
 
     def path(self, suffix: str) -> Path:
@@ -71,7 +72,7 @@ def _read(job: Job) -> tuple[_Cached, Space, Array]:
     with log.collect_warnings() as warnings:
         dataset = read_dataset([job.member.scan], job.options)
     start_model(dataset.data, job.options.dim)  # a scan too short for d fails here, alone
-    cached = _Cached(job, dataset.data.timeline, dataset.tr)
+    cached = _Cached(job, dataset.data.timeline, dataset.tr, list(dataset.input_mean))
     cached.save(dataset, warnings)
     return cached, dataset.space, dataset.index
 
@@ -135,6 +136,8 @@ def _read_all(jobs: list[Job], workers: Workers) -> tuple[list[_Cached], MapWrit
             if isinstance(result, PldsError):
                 raise result
             cached, space, index = result
+            if scans and cached.inputs != scans[0].inputs:
+                raise PldsError(f"Its inputs are not those of {scans[0].job.name}. Give every scan the same ones.")
             voxels = voxels or MapWriter(space, index)
             index = require_same(scans[0].job.name if scans else "", voxels.space, job.name, space, index)
         except PldsError as error:

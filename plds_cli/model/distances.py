@@ -72,9 +72,14 @@ def matched_graph_distance(first: tuple[Array, Array], second: tuple[Array, Arra
 
 
 def shared_graph_distances(graphs: Sequence[Array]) -> Array:
-    """For graphs in one frame. What all have in common is removed, except from two, which would then be opposites."""
-    common = np.mean(graphs, axis=0) * (len(graphs) > 2)
-    return pairwise(_correlation_distance, [graph - common for graph in graphs])
+    """For graphs in one frame. Each edge is standardised across the scans, so that no network's scale dominates.
+
+    Two graphs are compared as they are, for standardising would make them opposites.
+    """
+    edges = np.array(graphs)
+    if len(edges) > 2:
+        edges = (edges - edges.mean(axis=0)) / np.maximum(edges.std(axis=0), 1e-9)
+    return pairwise(_correlation_distance, list(edges))
 
 
 def _overlaps(maps: Sequence[Array]) -> Array:

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 from itertools import groupby
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from plds_cli.model.records import Array, Dynamics, Evidence, Posterior, Timeline
 
-SETTLED = 1e-13
+SETTLED = 1e-12
 
 
 @dataclass(eq=False)
@@ -40,8 +41,10 @@ class Filtered:
 
 def inverse_and_logdet(matrix: Array) -> tuple[Array, float]:
     """Of a positive definite matrix, through its Cholesky factor so that the inverse is symmetric and positive."""
-    factor = np.linalg.cholesky(matrix)
-    inverse = np.linalg.inv(factor)
+    factor, failed = dpotrf(matrix.T, lower=True)  # NumPy's wrappers cost more than a small factorisation does
+    if failed:
+        raise np.linalg.LinAlgError("a covariance is not positive definite")
+    inverse = dtrtri(factor, lower=True)[0]
     return inverse.T @ inverse, 2 * float(np.log(factor.diagonal()).sum())
 
 
@@ -55,7 +58,8 @@ def recur(F: Array, terms: Array) -> Array:
 
 
 def _same(first: Array, second: Array) -> bool:
-    return bool(np.abs(first - second).max() <= SETTLED * np.abs(second).max())
+    change = first - second
+    return bool(np.vdot(change, change) <= SETTLED**2 * np.vdot(second, second))
 
 
 def _steps(A: Array, J: Array, timeline: Timeline) -> list[list[tuple[_Step, slice]]]:

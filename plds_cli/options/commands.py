@@ -1,13 +1,11 @@
 """The options of each command: the shared groups it takes, and its own."""
 
-from dataclasses import dataclass
 from math import inf
 
 from plds_cli.options.declare import FILE, SWITCH, choice, number, option, several, text, whole
 from plds_cli.options.groups import Cleaning, Estimation, Placement, Voxels, Writing
 
 
-@dataclass(frozen=True)
 class MaskOptions(Writing, Placement):
     """Region"""
 
@@ -22,7 +20,6 @@ class MaskOptions(Writing, Placement):
     hemisphere: str = option("both", choice("left", "right", "both"), "Side of the midline to keep.")
 
 
-@dataclass(frozen=True)
 class DimensionOptions(Writing, Cleaning, Voxels):
     """Choice"""
 
@@ -34,7 +31,6 @@ class DimensionOptions(Writing, Cleaning, Voxels):
     plot: str | None = option(None, text("PNG"), "Draw the scree and the profile likelihood.")
 
 
-@dataclass(frozen=True)
 class Products(Writing):
     """Extra results"""
 
@@ -43,7 +39,6 @@ class Products(Writing):
     melodic: bool = option(False, SWITCH, "Also write melodic.ica/ for FSLeyes.")
 
 
-@dataclass(frozen=True)
 class Driven(Cleaning):
     """Known inputs"""
 
@@ -52,12 +47,10 @@ class Driven(Cleaning):
     )
 
 
-@dataclass(frozen=True)
 class ScanOptions(Products, Driven, Estimation, Voxels):
     """What `fit`, `batch` and `group` have in common."""
 
 
-@dataclass(frozen=True)
 class Sweep(ScanOptions):
     """Penalty sweep"""
 
@@ -66,7 +59,6 @@ class Sweep(ScanOptions):
     sweep_c: tuple[float, ...] = option((), several(number()), "Values of --lambda-c to try; implies --sweep.")
 
 
-@dataclass(frozen=True)
 class FitOptions(Sweep):
     """Counts"""
 
@@ -77,7 +69,6 @@ class FitOptions(Sweep):
     history: bool = option(False, SWITCH, "Let the previous bin's counts act on the rates.")
 
 
-@dataclass(frozen=True)
 class PredictOptions(Writing, Driven):
     """Forecast"""
 
@@ -90,7 +81,6 @@ class PredictOptions(Writing, Driven):
     resample_mask: bool = option(False, SWITCH, "Trust both headers and resample an --roi that is on another grid.")
 
 
-@dataclass(frozen=True)
 class Subjects(Writing):
     """Test-retest"""
 
@@ -99,7 +89,6 @@ class Subjects(Writing):
     )
 
 
-@dataclass(frozen=True)
 class CompareOptions(Subjects):
     """Comparison"""
 
@@ -112,7 +101,6 @@ class CompareOptions(Subjects):
     seed: int = option(0, whole(), "Seed of the random numbers.")
 
 
-@dataclass(frozen=True)
 class SimulateOptions(Writing):
     """Simulation"""
 
@@ -128,7 +116,6 @@ class SimulateOptions(Writing):
     names: str = option("bids", choice("bids", "kirby21"), "How the scans are named.")
 
 
-@dataclass(frozen=True)
 class Study(Subjects):
     """Study"""
 
@@ -139,17 +126,14 @@ class Study(Subjects):
     space: str | None = option(None, text("NAME"), "Only this BIDS space, such as MNI152NLin6Asym or T1w; NAME:res-2.")
 
 
-@dataclass(frozen=True)
 class BatchOptions(FitOptions, Study):
     """Every option of `fit`, for a study."""
 
 
-@dataclass(frozen=True)
 class GroupOptions(ScanOptions, Study):
     """The options of `fit` that make sense on shared maps."""
 
 
-@dataclass(frozen=True)
 class ReportOptions(Writing, Placement):
     """Report"""
 
@@ -157,8 +141,7 @@ class ReportOptions(Writing, Placement):
     threshold: float = option(3.1, number("Z", above=True), "Show voxels whose |z| is at least this.")
 
 
-@dataclass(frozen=True)
-class StatesOptions(Writing):
+class StatesOptions(Writing, Cleaning):
     """States"""
 
     model: str = option(
@@ -166,20 +149,15 @@ class StatesOptions(Writing):
     )
     order: int = option(1, whole(1), "Lags of the VAR.")
     n_states: int | None = option(
-        None, whole(1), "States of var-mixture, slds and rslds (2); the most that sticky-var may use (10)."
+        None, whole(1), "States of slds and rslds (2) or var-mixture (by BIC); the most for sticky-var (10)."
     )
     sweeps: int = option(500, whole(2), "Sweeps of a sampler, half of them burn-in; most iterations of EM.")
     chains: int = option(3, whole(1), "Independent chains, or starts of EM.")
     seed: int = option(0, whole(), "Seed of the random numbers.")
     holdout: int | None = option(None, whole(), "Last volumes of each run to score on. Default: a fifth; 0 skips it.")
     split_merge: bool = option(True, SWITCH, "Add split-merge moves to the iHMM's sweeps.")
-    lambda_a: float | None = option(None, number(), "L1 penalty on each A of slds and rslds. Default: from the fit.")
+    lambda_a: float | None = option(None, number(), "L1 penalty on each A of slds and rslds. Default: 2 sqrt(T / K).")
     state_maps: bool = option(False, SWITCH, "Give each state of slds and rslds its own maps. Reads the scan again.")
-    censor: tuple[str, ...] = option((), several(FILE, split=False), "Volumes to censor, once per table.")
-    censor_marks: str | None = option(None, choice("censor", "keep"), "What 1 means in a 0/1 file. AFNI's mean keep.")
-    tr: float | None = option(
-        None, number("SECONDS", above=True), "Repetition time, for dwell times. Default: the fit's."
-    )
 
 
 COMMANDS = (

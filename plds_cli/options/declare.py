@@ -4,16 +4,15 @@ import math
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import Field, FrozenInstanceError, dataclass, field, fields
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 from plds_cli.errors import UsageError
 
 AUTO = "auto"
 
 
-@dataclass(frozen=True)
-class Kind:
+class Kind(NamedTuple):
     metavar: str
     expected: str
     parse: Callable[[Any], Any]  # raises ValueError or TypeError
@@ -108,12 +107,24 @@ def checked(name: str, kind: Kind, value: Any) -> Any:
         raise UsageError(f"{flag(name)} must be {kind.expected}, not {str(value)[:60]!r}.") from None
 
 
-@dataclass(frozen=True)
+@dataclass_transform(kw_only_default=True)
 class Group:
-    """Options that belong together. Making one checks and converts every value; None stands for the default."""
+    """Options that belong together. Making one checks and converts every value; None stands for the default.
 
-    def __post_init__(self) -> None:
+    Each subclass is a read-only dataclass without generated methods: compiling those would double `plds --help`.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+
+    def __init_subclass__(cls) -> None:
+        dataclass(init=False, repr=False, eq=False, match_args=False)(cls)
+
+    def __init__(self, **values: Any) -> None:
         for item in fields(self):
-            value = getattr(self, item.name)
-            value = item.default if value is None else checked(item.name, item.metadata["kind"], value)
-            object.__setattr__(self, item.name, value)
+            value = values.pop(item.name, None)
+            vars(self)[item.name] = item.default if value is None else checked(item.name, item.metadata["kind"], value)
+        if values:
+            raise TypeError(f"{type(self).__name__} has no option {next(iter(values))}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise FrozenInstanceError(name)

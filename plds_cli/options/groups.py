@@ -1,41 +1,34 @@
 """The options that several commands share. A class's docstring is its heading in `--help`."""
 
-from dataclasses import dataclass
-
 from plds_cli.options.declare import AUTO, FILE, SWITCH, Group, choice, number, option, or_auto, several, text, whole
 
 STRATEGIES = ("default", "motion", "motion24", "wm-csf", "global", "compcor")
 
 
-@dataclass(frozen=True)
 class Runtime(Group):
     """Running"""
 
     threads: int | None = option(None, whole(1), "Threads to use. Default: the cores allowed, or OMP_NUM_THREADS.")
 
 
-@dataclass(frozen=True)
 class Writing(Runtime):
     """Running"""
 
     overwrite: bool = option(False, SWITCH, "Replace an earlier result of this command.")
 
 
-@dataclass(frozen=True)
 class Placement(Group):
     """Voxels"""
 
     resample_mask: bool = option(False, SWITCH, "Trust both headers and resample a mask that is on another grid.")
 
 
-@dataclass(frozen=True)
 class Voxels(Placement):
     """Voxels"""
 
     mask: str | None = option(None, text("MASK"), "Image of the voxels to use. Default: a computed brain mask.")
 
 
-@dataclass(frozen=True)
 class Cleaning(Group):
     """Cleaning"""
 
@@ -61,7 +54,6 @@ class Cleaning(Group):
     tr: float | None = option(None, number("SECONDS", above=True), "Repetition time. Default: sidecar, then header.")
 
 
-@dataclass(frozen=True)
 class Estimation(Group):
     """Model"""
 

@@ -41,14 +41,14 @@ class Command(click.Command):
 
 
 def _is_label(arg: str) -> bool:
-    return arg.startswith("sub-") and arg[4:].isalnum() or arg.isalnum() and not os.path.exists(arg)
+    return (arg.startswith("sub-") and arg[4:].isalnum()) or (arg.isalnum() and not os.path.exists(arg))
 
 
 def _flag(item: Field[Any], section: str) -> Flag:
     """Values stay text, and absent flags None: the options check themselves, and a file may yet set them."""
     kind, name, text = item.metadata["kind"], flag(item.name), item.metadata["help"]
     if kind is SWITCH:
-        text += "  [default: on]" * item.default
+        text += "  [default: on]" * bool(item.default)
         return Flag([f"{name}/--no-{name[2:]}"], section, default=None, help=text)
     if item.default not in (None, ()):
         text += f"  [default: {item.default:g}]" if isinstance(item.default, float) else f"  [default: {item.default}]"

@@ -69,7 +69,7 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
     result = plds_cli.fit(scans, output, **options)
     info, d = result.info, result.dim
     show(
-        f"{output}: {d} networks in {info['n_voxels']} {result.space.unit} × {info['n_volumes']} volumes",
+        f"{output}: {d} networks in {info['n_voxels']} {result.units[0]} × {info['n_volumes']} {result.units[1]}",
         f"  {'deviance' if result.counts else 'variance'} explained  {info['variance_explained']:.1%}",
         f"  edges               {info['edges']} of {d * (d - 1)} (lambda_a {info['lambda_a']:.3g})",
         f"  spectral radius     {info['spectral_radius']:.3f}",

@@ -64,7 +64,7 @@ def load_dataset(
 
     Y = _allocate(first.path, sum(lengths), len(selection.index), precision, dim)
     parts = [Y[rows] for rows in Timeline.of(lengths).runs]
-    observed = []
+    observed: list[Array] = []
     needs_background = isinstance(first.space, Grid) and not first.space.in_mni
     background = np.zeros(getattr(first.space, "shape", ()), np.float32, order="F") if needs_background else None
     for run, part, index in zip(runs, parts, columns, strict=True):
@@ -132,7 +132,7 @@ def _allocate(name: Path, T: int, p: int, precision: str, dim: int) -> Array:
 
 
 def _kept(scales: Array, name: Path, space: Space, index: Array) -> Array:
-    keep = (scales > 0).all(axis=0)
+    keep = np.asarray((scales > 0).all(axis=0))
     gaps = np.isnan(scales).any(axis=0)
     if keep.sum() < 2:
         raise PldsError(

@@ -49,7 +49,10 @@ def read_npy(path: Path) -> Array:
 
 def _from_array(path: Path, values: Array, names: list[str] | None) -> Source:
     if values.ndim != 2 or values.dtype.kind not in "iufb" or not values.size:
-        raise PldsError(f"{path} holds {values.dtype} of shape {values.shape}. It must be numbers, time × regions.")
+        trials = " For trials of spike counts, add --observations poisson." * (values.ndim == 3)
+        raise PldsError(
+            f"{path} holds {values.dtype} of shape {values.shape}. It must be numbers, time × regions.{trials}"
+        )
     limits.check_limit(path, len(values), limits.MAX_VOLUMES, "volumes")
     if names is None and _looks_transposed(values):
         log.warn(f"{path} was read as time × regions, but each row has its own level, as regions do. Transposed?")

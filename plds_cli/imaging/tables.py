@@ -78,7 +78,8 @@ def _delimiter(lines: list[str]) -> str:
 def read_cells(path: Path, allow_empty: bool = False) -> Cells:
     text = read_text(path, MAX_TABLE_BYTES, allow_empty).replace("\xa0", " ").replace("\u200b", "")
     check_memory(path, 12 * len(text), "Save it as .npy")
-    numbered, comment = [], ""
+    numbered: list[tuple[int, str]] = []
+    comment = ""
     for number, line in enumerate(text.split("\n"), start=1):
         if re.match(r'\s*"?#(?!N/A)|"?sep=.\W*$', line):
             comment = comment if numbered else line

@@ -80,7 +80,7 @@ class _Problem:
         return self.e_step(dynamics, *update)
 
     def expanded_step(self, state: _State) -> _State:
-        """Parameter-expanded EM (Liu, Rubin and Wu 1998): refit the scale of the states, which plain EM barely moves."""
+        """Parameter-expanded EM (Liu, Rubin and Wu 1998): refit the states' scale, which plain EM barely moves."""
         posterior, timeline = state.posterior, self.data.timeline
         M = whitener(
             transitions(posterior, timeline).regression()[1], posterior.second_moment(timeline) / timeline.n_observed

@@ -75,7 +75,7 @@ def _detrend_causally(Y: Array, timeline: Timeline, is_early: Array) -> Array:
 def _weights(data: Data, fitted: Estimate) -> Array:
     """Regress the one-step error of the last quarter of each run on the four terms, under a model that never saw it.
 
-    In-sample residuals will not do: the maps and the trend have absorbed their slow part, and new volumes still have it.
+    In-sample residuals will not do: maps and trend have absorbed their slow part, and new volumes still have it.
     """
     timeline, (p, d) = data.timeline, fitted.emission.C.shape
     is_early = np.concatenate([np.arange(n) < 0.75 * n for n in timeline.lengths])

@@ -25,7 +25,9 @@ class Timeline:
     inputs: Array  # (T, m) known inputs u_t; m is 0 without any
 
     @classmethod
-    def of(cls, lengths: int | Sequence[int], observed: Array | None = None, inputs: Array | None = None) -> Self:
+    def of(
+        cls, lengths: int | Sequence[int] | Array, observed: Array | None = None, inputs: Array | None = None
+    ) -> Self:
         runs = tuple(int(length) for length in np.atleast_1d(lengths))
         total = sum(runs)
         return cls(

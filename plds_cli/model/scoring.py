@@ -90,9 +90,15 @@ class Contest:
         ]
 
     def score(
-        self, raw: Array, timeline: Timeline, drift: Drift, steps: int, width: float, region: Array,
+        self,
+        raw: Array,
+        timeline: Timeline,
+        drift: Drift,
+        steps: int,
+        width: float,
+        region: Array,
         progress: Progress = no_progress,
-    ) -> Scores:  # fmt: skip
+    ) -> Scores:
         """Score the volumes of one run from `drift.start` on. Bands are `width` standard deviations either side.
 
         A censored origin falls back on the last observed volume. With none before it, a volume is predicted by the

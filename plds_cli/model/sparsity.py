@@ -40,7 +40,9 @@ def validation_errors(states: Array, timeline: Timeline, penalize_diagonal: bool
         def held_out_error(which: slice, candidate: float = candidate) -> float:
             k = which.start
             penalties = Penalties(candidate * np.sqrt(len(X) - len(folds[k])), penalize_diagonal=penalize_diagonal)
-            solutions[k] = solve_lasso(*training[k], penalties.weights(d, n_inputs), solutions[k], 1e-3, 300)
+            solutions[k] = solve_lasso(
+                training[k][0], training[k][1], penalties.weights(d, n_inputs), solutions[k], 1e-3, 300
+            )
             return float(np.square(X[folds[k]] - Z[folds[k]] @ solutions[k].T).sum())
 
         errors.append(sum(map_blocks(held_out_error, len(folds), 50 * d**3, width=1)) / X.size)

@@ -64,7 +64,9 @@ class FitOptions(Sweep):
 
     observations: str = option("gaussian", choice("gaussian", "poisson"), "poisson is for spike counts.")
     link: str = option("exp", choice("exp", "softplus"), "From the linear predictor to the rate.")
-    inference: str = option("laplace", choice("laplace", "variational"), "How the states' posterior is approximated.")
+    inference: str = option(
+        "variational", choice("laplace", "variational"), "How the states' posterior is approximated."
+    )
     covariates: tuple[str, ...] = option((), several(FILE, split=False), "Table that acts on the rates, once per file.")
     history: bool = option(False, SWITCH, "Let the previous bin's counts act on the rates.")
 

@@ -138,11 +138,11 @@ def _label_matrix(ax: Any, rows: Sequence[str], columns: Sequence[str]) -> None:
 
 
 def matrix_chart(
-    matrix: Array, labels: Sequence[str] | None = None, directed: bool = True, size: float = 5.2
+    matrix: Array, labels: Sequence[str] | None = None, directed: bool = True, top: float | None = None
 ) -> Figure:
-    """Entries that are exactly zero are white. The colour scale is set by the entries off the diagonal."""
-    figure, (ax,) = panels(1, size, 0.85 * size)
-    top = np.abs(matrix - np.diag(matrix.diagonal())).max() or np.abs(matrix).max() or 1.0
+    """Exact zeros are white. The colour scale ends at `top`, or at the largest entry off the diagonal."""
+    figure, (ax,) = panels(1, 5.2, 4.4)
+    top = top or np.abs(matrix - np.diag(matrix.diagonal())).max() or np.abs(matrix).max() or 1.0
     image = ax.imshow(np.ma.masked_equal(matrix, 0), cmap="RdBu_r", vmin=-top, vmax=top, interpolation="nearest")
     figure.colorbar(image, shrink=0.8, extend="max" if matrix.max() > top else "neither")
     labels = labels or [str(k) for k in range(len(matrix))]
@@ -158,7 +158,9 @@ def heat_map(comparison: Comparison) -> Figure:
     figure, (ax,) = panels(1, 7.2, 6.2)
     order = np.argsort(comparison.subjects or np.arange(len(comparison.fits)), kind="stable")
     distances = comparison.distances[comparison.metric][np.ix_(order, order)]
-    image = ax.imshow(np.ma.array(distances, mask=np.eye(len(order))), cmap="cividis_r", interpolation="nearest")
+    image = ax.imshow(
+        np.ma.array(distances, mask=np.eye(len(order), dtype=bool)), cmap="cividis_r", interpolation="nearest"
+    )
     figure.colorbar(image, shrink=0.7, label=f"{comparison.metric} distance")
     names = [comparison.fits[i] for i in order]
     _label_matrix(ax, names, names)

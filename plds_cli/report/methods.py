@@ -62,9 +62,8 @@ def _model(fit: Fit, options: dict[str, Any]) -> list[str]:
             "The maps were shared by all scans of the study, and each scan had its own dynamics and noise."
         )
     if fit.scree and options["dim"] == "auto":
-        sentences.append(
-            f"The number of states came from {fit.scree.reason}{' (Zhu and Ghodsi, 2006)' * ('profile' in fit.scree.reason)}."
-        )
+        citation = " (Zhu and Ghodsi, 2006)" * ("profile" in fit.scree.reason)
+        sentences.append(f"The number of states came from {fit.scree.reason}{citation}.")
     if info["input_mean"]:
         sentences.append(f"Known inputs ({', '.join(info['input_mean'])}) drove the states.")
     if options["start"] == "paper":

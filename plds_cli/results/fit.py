@@ -78,8 +78,13 @@ class Fit:
     def emission(self) -> Emission:
         return Emission(self.C, self.R)
 
+    @property
+    def units(self) -> tuple[str, str]:
+        """What the rows of C and of the states are called."""
+        return ("neurons", "bins") if self.counts else (self.space.unit, "volumes")
+
     def __repr__(self) -> str:
-        return f"<Fit of {self.info['name']}: {self.dim} networks, {len(self.C)} {self.space.unit}, {len(self.states)} volumes>"
+        return f"<Fit of {self.info['name']}: {self.dim} networks in {len(self.C)} {self.units[0]}>"
 
 
 def probe_columns(p: int) -> Array:
@@ -127,7 +132,7 @@ def load_fit(path: str | Path) -> Fit:
             version = file.attrs.get("format_version")
             if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
                 raise PldsError(
-                    f"{path} has the newer format version {version}, and this plds reads {FORMAT_VERSION}. Upgrade plds."
+                    f"{path} has the newer format version {version}; this plds reads {FORMAT_VERSION}. Upgrade plds."
                 )
             if version is None or file.attrs.get("format") != "plds":
                 raise PldsError(f"{path} is an HDF5 file, but not a plds model. Name a folder made by 'plds fit'.")

@@ -37,8 +37,14 @@ def _header(grid: Grid, values: Array, dtype: Any, tr: float | None) -> Any:
 
 
 def write_nifti(
-    path: Path, grid: Grid, index: Array, values: Array, dtype: Any = np.float32, intent: str = "none", tr: float | None = None
-) -> None:  # fmt: skip
+    path: Path,
+    grid: Grid,
+    index: Array,
+    values: Array,
+    dtype: Any = np.float32,
+    intent: str = "none",
+    tr: float | None = None,
+) -> None:
     """`values` is (p,) or (p, volumes). One volume is in memory at a time."""
     header = _header(grid, values, dtype, tr)
     header.set_intent(intent)
@@ -93,9 +99,14 @@ class MapWriter:
         return self.write(stem.with_name(stem.name + self.suffix(series=True)), values.T, None, tr=tr)
 
     def write(
-        self, path: Path, values: Array, names: Sequence[str] | None, dtype: Any = np.float32, intent: str = "none",
+        self,
+        path: Path,
+        values: Array,
+        names: Sequence[str] | None,
+        dtype: Any = np.float32,
+        intent: str = "none",
         tr: float | None = None,
-    ) -> Path:  # fmt: skip
+    ) -> Path:
         space, columns = self.space, values.reshape(len(self.index), -1)
         if isinstance(space, Grid):
             write_nifti(path, space, self.index, values, dtype, intent, tr)

@@ -84,9 +84,7 @@ def _on_common_voxels(entries: list[Entry]) -> list[_Maps]:
         raise PldsError(f"The fits have only {len(common)} {maps[0].space.unit} in common. Fit them with one mask.")
     if len(common) < max(map(len, places)):
         tell = log.warn if len(common) < 0.8 * max(map(len, places)) else log.info
-        tell(
-            f"Comparing the {len(common)} {maps[0].space.unit} that all fits have; the largest has {max(map(len, places))}."
-        )
+        tell(f"Comparing the {len(common)} {maps[0].space.unit} common to all fits, of up to {max(map(len, places))}.")
     rows = [np.intersect1d(place, common, return_indices=True)[1] for place in places]
     return [
         m if len(common) == len(m.C) and (np.diff(r) > 0).all() else replace(m, C=m.C[r], R=m.R[r])
@@ -178,7 +176,10 @@ def compare(
     config: str | Path | None = None,
     **options: Any,
 ) -> Comparison:
-    """Compare all pairs of fits, and write the folder `output` if one is named. `options` are those of `plds compare`."""
+    """Compare all pairs of fits, and write the folder `output` if one is named.
+
+    `options` are those of `plds compare`.
+    """
     with configured(CompareOptions, config, options) as (chosen, warnings):
         fits = as_list(fits)
         if len(fits) < 2:

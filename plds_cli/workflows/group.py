@@ -195,9 +195,14 @@ def group(
 
 
 def _write_group(
-    folder: Path, voxels: MapWriter, cohort: CohortEstimate, rows: list[Outcome], failed: list[Outcome],
-    options: GroupOptions, warnings: list[str],
-) -> None:  # fmt: skip
+    folder: Path,
+    voxels: MapWriter,
+    cohort: CohortEstimate,
+    rows: list[Outcome],
+    failed: list[Outcome],
+    options: GroupOptions,
+    warnings: list[str],
+) -> None:
     from plds_cli.report.study_page import study_page
 
     graphs = np.stack([own.dynamics.A for own in cohort.scans])

@@ -82,7 +82,7 @@ def study_dimension(jobs: list[Job], workers: Workers) -> int | None:
         log.progress("Choosing d", done, len(jobs))
     if dims:
         log.info(
-            f"Chose d = {rounded_mean(dims)} for the study: the mean of {len(dims)} scans' ({min(dims)} to {max(dims)})."
+            f"Chose d = {rounded_mean(dims)} for the study: the mean of {len(dims)} scans ({min(dims)} to {max(dims)})."
         )
     return rounded_mean(dims) if dims else None
 

@@ -116,6 +116,29 @@ def _forecast(fit: Fit, options: PredictOptions, region: Array) -> Prediction:
     return Prediction(mean, sd, band, options.level)
 
 
+def _forecast_counts(fit: Fit, options: PredictOptions, region: Array) -> Prediction:
+    from plds_cli.model.counts.forecast import RUNAWAY, simulate_ahead
+
+    assert fit.counts
+    if options.scan:
+        raise PldsError(
+            "--scan cannot score a fit of counts: its cleaning, bands and baselines are Gaussian. Use --steps."
+        )
+    if fit.counts.covariates.size:
+        raise PldsError(
+            "This fit of counts cannot be forecast, as the future of its covariates is unknown. Fit with --inputs."
+        )
+    first = fit.info["options"]["drop_first"] + fit.timeline.lengths[-1]
+    mean, sd, draws = simulate_ahead(
+        fit.dynamics, fit.C, fit.counts, fit.timeline, _future_inputs(fit, options, first), region
+    )
+    if sd.max() > RUNAWAY:
+        raise PldsError(f"The rates run away within {options.steps} steps. Lower --steps, or fit with --link softplus.")
+    lower, upper = np.quantile(draws, [0.5 - options.level / 2, 0.5 + options.level / 2], axis=1)
+    band = _band(first, mean @ region, draws.std(axis=1), options.level) | {"lower": lower, "upper": upper}
+    return Prediction(mean, sd, band, options.level)
+
+
 def _score(fit: Fit, options: PredictOptions, given: dict[str, Any], region: Array) -> Prediction:
     assert fit.forecaster and fit.svd
     unseen = read_unseen(fit, str(options.scan), given)
@@ -176,14 +199,7 @@ def predict(
         limits.check_memory(f"--steps {chosen.steps}", 100 * chosen.steps * len(model.C), "Use fewer steps")
         region = _region_weights(model, chosen)
         if model.counts:
-            from plds_cli.workflows.counts import forecast_counts
-
-            mean, sd, region_sd = forecast_counts(
-                model, chosen, _future_inputs(model, chosen, model.timeline.lengths[-1]), region
-            )
-            result = Prediction(
-                mean, sd, _band(model.timeline.lengths[-1], mean @ region, region_sd, chosen.level), chosen.level
-            )
+            result = _forecast_counts(model, chosen, region)
         else:
             result = _score(model, chosen, given, region) if chosen.scan else _forecast(model, chosen, region)
         if destination:

@@ -53,13 +53,13 @@ def _cleaning(fit: Fit, given: dict[str, Any], training: int | None) -> Driven:
     own = {item.name: fit.info["options"][item.name] for item in fields(Driven)}
     for name in FILES:
         if own[name] != [AUTO]:
-            own[name] = own[name] and training is not None and [Path(fit.info["directory"], own[name][training])] or []
+            own[name] = (
+                own[name] and training is not None and [Path(fit.info["directory"], own[name][training])]
+            ) or []
     merged, fitted = Driven(**own | {name: given[name] for name in own if name in given}), Driven(**own)
     for name in FIXED_BY_FIT + ("drop_first",) * (training is not None):
         if getattr(merged, name) != getattr(fitted, name):
-            raise UsageError(
-                f"{flag(name)} differs from the fit's, and a scan must be cleaned as the fit was. Leave it out."
-            )
+            raise UsageError(f"{flag(name)} differs from the fit's, and the cleaning must be the same. Leave it out.")
     for name in ("confounds", "inputs"):
         if bool(getattr(merged, name)) != bool(fit.info["options"][name]):
             advice = "was made with them. Give this scan's" if fit.info["options"][name] else "has none. Leave them out"

@@ -1,0 +1,1 @@
+"""Gaussian posteriors over the states for the models that the Kalman smoother cannot solve: counts and switching."""

@@ -1,0 +1,57 @@
+"""Two Gaussian approximations to exp(chain(x) + sum_t site_t(x_t)), for concave sites."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from plds_cli.model.latent.chain import Chain, Path
+from plds_cli.model.records import Array
+
+HALVINGS, NEWTON_STEPS = 25, 50
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The mean of the sites under N(means_t, covs_t). With covs None, their value at the means."""
+
+    value: Callable[[Array, Array | None], float]
+    slopes: Callable[[Array, Array | None], tuple[Array, Array]]  # gradient (T, d) and negative Hessian (T, d, d)
+
+
+def bound(prior: Chain, sites: Sites, path: Path) -> float:
+    """The variational lower bound on the log-likelihood."""
+    return prior.expected(path) + sites.value(path.means, path.covs) + path.entropy
+
+
+def laplace(prior: Chain, sites: Sites, start: Array, tol: float = 1e-7) -> Path:
+    """Newton's method to the mode, halving a step that overshoots. The precision is the negative Hessian there."""
+    x, height = start, prior.value(start) + sites.value(start, None)
+    for _ in range(NEWTON_STEPS):
+        gradient, curvature = sites.slopes(x, None)
+        path = prior.with_sites(x, gradient, curvature).solve()
+        step = path.means - x
+        if np.vdot(step, prior.gradient(x) + gradient) <= tol * x.size:
+            break
+        for share in 0.5 ** np.arange(HALVINGS):
+            if (reached := prior.value(x + share * step) + sites.value(x + share * step, None)) >= height:
+                x, height = x + share * step, reached
+                break
+        else:
+            break
+    return path
+
+
+def variational(prior: Chain, sites: Sites, path: Path, steps: int = 1) -> Path:
+    """Natural-gradient ascent on the bound (Khan and Lin 2017). A step that would lower it is halved or not taken."""
+    height = bound(prior, sites, path)
+    for _ in range(steps):
+        target = prior.with_sites(path.means, *sites.slopes(path.means, path.covs))
+        for share in 0.5 ** np.arange(HALVINGS // 3):
+            trial = path.chain.towards(target, share).solve()
+            if (reached := bound(prior, sites, trial)) >= height:
+                path, height = trial, reached
+                break
+        else:
+            break
+    return path

@@ -1,0 +1,1 @@
+"""Discrete brain states. numba is imported here and nowhere else."""

@@ -1,0 +1,114 @@
+"""Forward and backward passes over a chain of discrete states."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+
+from plds_cli.model.records import Array
+
+TINY = 1e-300
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    try:
+        return numba.njit(cache=True, error_model="numpy")(function)
+    except RuntimeError:  # no folder for the cache is writable
+        return numba.njit(error_model="numpy")(function)
+
+
+@compiled
+def pick(weights: Array, count: int, uniform: float) -> int:
+    """An index below `count`, in proportion to its weight."""
+    left = uniform * weights[:count].sum()
+    for k in range(count - 1):
+        left -= weights[k]
+        if left < 0:
+            return k
+    return count - 1
+
+
+@compiled
+def _forward(initial: Array, moves: Array, likelihoods: Array, first: Array) -> tuple[Array, Array]:
+    T, K = likelihoods.shape
+    filtered, scales = np.empty((T, K)), np.zeros(T)
+    for t in range(T):
+        for k in range(K):
+            prior = initial[k] if first[t] else 0.0
+            for j in range(0 if first[t] else K):
+                prior += filtered[t - 1, j] * moves[t % len(moves), j, k]
+            filtered[t, k] = (prior + TINY) * likelihoods[t, k]
+            scales[t] += filtered[t, k]
+        for k in range(K):
+            filtered[t, k] /= scales[t]
+    return filtered, scales
+
+
+@compiled
+def _draw(filtered: Array, moves: Array, first: Array, uniforms: Array) -> Array:
+    T, K = filtered.shape
+    labels, weights = np.empty(T, np.int64), np.empty(K)
+    for t in range(T - 1, -1, -1):
+        for k in range(K):
+            ends = t == T - 1 or first[t + 1]
+            weights[k] = filtered[t, k] * (1.0 if ends else moves[(t + 1) % len(moves), k, labels[t + 1]] + TINY)
+        labels[t] = pick(weights, K, uniforms[t])
+    return labels
+
+
+@compiled
+def _backward(filtered: Array, moves: Array, first: Array) -> tuple[Array, Array]:
+    T, K = filtered.shape
+    marginals, pairs = filtered.copy(), np.zeros((T, K, K))
+    for t in range(T - 1, 0, -1):
+        if first[t]:
+            continue
+        for j in range(K):
+            marginals[t - 1, j] = 0.0
+        for k in range(K):
+            total = TINY
+            for j in range(K):
+                pairs[t, j, k] = filtered[t - 1, j] * moves[t % len(moves), j, k]
+                total += pairs[t, j, k]
+            for j in range(K):
+                pairs[t, j, k] *= marginals[t, k] / total
+                marginals[t - 1, j] += pairs[t, j, k]
+    return marginals, pairs
+
+
+@dataclass(frozen=True)
+class Forward:
+    moves: Array
+    first: Array
+    filtered: Array  # (T, K)
+    scores: Array  # (T,) log p(y_t | y_1..t-1)
+
+    @classmethod
+    def run(cls, initial: Array, moves: Array, log_likelihoods: Array, first: Array) -> "Forward":
+        """`moves` is (K, K) from row to column, or (T, K, K) into each time. `first` marks the starts of runs."""
+        moves, top = np.ascontiguousarray(moves.reshape(-1, *moves.shape[-2:])), log_likelihoods.max(axis=1)
+        likelihoods = np.ascontiguousarray(np.exp(log_likelihoods - top[:, None]))
+        filtered, scales = _forward(np.ascontiguousarray(initial), moves, likelihoods, first)
+        return cls(moves, first, filtered, top + np.log(scales))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return _draw(self.filtered, self.moves, self.first, rng.random(len(self.first)))
+
+    def smooth(self) -> tuple[Array, Array]:
+        """p(z_t), and p(z_{t-1}, z_t), which is 0 at the start of a run."""
+        return _backward(self.filtered, self.moves, self.first)
+
+
+def count_moves(labels: Array, first: Array, K: int) -> Array:
+    """(K + 1, K) transitions from row to column. The last row counts the states that runs start in."""
+    sources = np.where(first, K, np.roll(labels, 1))
+    return np.bincount(sources * K + labels, minlength=(K + 1) * K).reshape(K + 1, K)
+
+
+def block_labels(T: int, K: int, rng: np.random.Generator) -> Array:
+    """A start for any of the models: stretches of random length, labelled in a random order that uses every state."""
+    length = max(1, min(int(rng.integers(10, 60)), T // K))
+    count = -(-T // length)
+    return np.repeat(rng.permutation(count) % K, length)[:T]

@@ -1,0 +1,164 @@
+"""The conjugate model inside every state, on whitened series:
+
+    Sigma ~ IW(scale (d + 2) I, d + 2)      W | Sigma ~ MN(0, Sigma, I)      x_t ~ N(W z_t, Sigma / w_t)
+
+z_t holds the m lagged values (none for the covariance model) and 1 / w_t is the volume's noise scale. One Cholesky
+factor of the scatter of (z, x) holds a state's whole posterior.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.lapack import dtrtri
+from scipy.special import gammaln
+
+from plds_cli.errors import PldsError
+from plds_cli.model.lasso import least_squares
+from plds_cli.model.records import Array, Timeline
+
+RIDGES = 2.0 ** np.arange(-8, 17)
+
+
+@dataclass(frozen=True)
+class Regression:
+    rows: Array  # (T, m + d) z_t then x_t; zero where not usable
+    m: int
+    usable: Array  # (T,) the volume and its lags were all observed, in one run
+    first: Array  # (T,) a run starts here
+
+    @cached_property
+    def d(self) -> int:
+        return self.rows.shape[1] - self.m
+
+    @property
+    def dof(self) -> int:
+        return self.d + 2
+
+    def take(self, kept: Array) -> "Regression":
+        return Regression(self.rows[kept], self.m, self.usable[kept], self.first[kept])
+
+    def without_lags(self) -> "Regression":
+        return replace(self, rows=np.ascontiguousarray(self.rows[:, self.m :]), m=0)
+
+    def prior(self, scale: float) -> Array:
+        """The diagonal that the prior adds to the scatter."""
+        return np.r_[np.ones(self.m), np.full(self.d, scale * self.dof)]
+
+    def factor(self, weights: Array, scale: float) -> Array:
+        """For a state that holds each volume with this weight."""
+        held = weights > 0
+        rows = self.rows[held] * np.sqrt(weights[held, None])
+        return np.linalg.cholesky(rows.T @ rows + np.diag(self.prior(scale)))
+
+    def log_marginal(self, members: Array, w: Array, scale: float) -> float:
+        """log p(x of the `members`), with W and Sigma integrated out."""
+        members, d, m = members & self.usable, self.d, self.m
+        n, logs, prior = (
+            int(members.sum()),
+            np.log(self.factor(members * w, scale).diagonal()),
+            np.log(self.prior(scale)) / 2,
+        )
+        halves = (self.dof - np.arange(d)) / 2
+        value = (gammaln(halves + n / 2) - gammaln(halves)).sum() + d / 2 * (
+            np.log(w[members]).sum() - n * np.log(np.pi)
+        )
+        return float(
+            value + d * (prior[:m] - logs[:m]).sum() + self.dof * prior[m:].sum() - (self.dof + n) * logs[m:].sum()
+        )
+
+    def emission(self, weights: Array, count: float, scale: float, rng: np.random.Generator | None = None) -> Array:
+        """(d, m + d) the map E from a row to its white residual: a posterior draw, or without `rng` the mode.
+
+        E = P (-W, I), with P'P the inverse of Sigma. A draw takes P from Bartlett's decomposition.
+        """
+        inverse, d, m = dtrtri(self.factor(weights, scale), lower=True)[0], self.d, self.m
+        if rng is None:
+            return np.sqrt(self.dof + count + d + m + 1) * inverse[m:]
+        mixing = rng.standard_normal((d, m + d))
+        mixing[:, m:] = np.triu(mixing[:, m:], 1) + np.diag(np.sqrt(rng.chisquare(self.dof + count - np.arange(d))))
+        return mixing @ inverse
+
+    def energies(self, emissions: Array) -> Array:
+        """(T, K) the squared length of each white residual."""
+        residuals = (self.rows @ emissions.reshape(-1, self.rows.shape[1]).T).reshape(len(self.rows), -1, self.d)
+        return np.einsum("tkd,tkd->tk", residuals, residuals)
+
+    def log_densities(self, emissions: Array, tails: float = np.inf, w: Array | None = None) -> Array:
+        """(T, K), and 0 where not usable. The noise scale is integrated out, or up to a constant is fixed at `w`."""
+        energies, logdet = self.energies(emissions), np.linalg.slogdet(emissions[:, :, self.m :])[1]
+        values = log_student(energies if w is None else energies * w[:, None], self.d, tails)
+        return (values + logdet) * self.usable[:, None]
+
+
+def log_student(energies: Array, d: int, tails: float) -> Array:
+    """Of a white residual, when w ~ Gamma(tails / 2, rate tails / 2). A spike is then a loud volume, not a state."""
+    if tails == np.inf:
+        return -0.5 * (d * np.log(2 * np.pi) + energies)
+    constant = gammaln((tails + d) / 2) - gammaln(tails / 2) - d / 2 * np.log(tails * np.pi)
+    return constant - (tails + d) / 2 * np.log1p(energies / tails)
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """Takes out the one VAR that fits all volumes, so that the states' prior is centred on it and has no unit."""
+
+    matrix: Array  # from a raw row to a whitened one
+    m: int
+
+    @property
+    def logdet(self) -> float:
+        """Add this to the log-density of a whitened volume."""
+        return float(np.linalg.slogdet(self.matrix[self.m :, self.m :])[1])
+
+    def apply(self, raw: Regression) -> Regression:
+        return replace(raw, rows=raw.rows @ self.matrix.T)
+
+    def parameters(self, emission: Array) -> tuple[Array, Array]:
+        """W and Sigma in the units of the series."""
+        raw = emission @ self.matrix
+        root = np.linalg.inv(raw[:, self.m :])
+        return -root @ raw[:, : self.m], root @ root.T
+
+
+def lagged(series: Array, timeline: Timeline, order: int) -> Regression:
+    position = np.concatenate([np.arange(n) for n in timeline.lengths])
+    usable = np.logical_and.reduce([position >= order, *(np.roll(timeline.observed, lag) for lag in range(order + 1))])
+    rows = np.hstack([np.roll(series, lag, axis=0) for lag in (*range(1, order + 1), 0)])
+    return Regression(rows * usable[:, None], order * series.shape[1], usable, position == 0)
+
+
+def _shrunken_var(Z: Array, X: Array) -> Array:
+    """A ridge towards each series' own AR(1), with the strength that has the highest evidence."""
+    (n, d), own, sd = X.shape, np.zeros((X.shape[1], Z.shape[1])), np.sqrt(np.square(Z).mean(axis=0))
+    np.fill_diagonal(own, (X * Z[:, :d]).sum(axis=0) / np.square(Z[:, :d]).sum(axis=0))
+    left, unit = X - Z @ own.T, Z / sd
+    gram, cross, total = unit.T @ unit, left.T @ unit, left.T @ left + np.diag(np.square(left).mean(axis=0))
+
+    def fitted(ridge: float) -> tuple[float, Array]:
+        W = least_squares(gram + ridge * np.eye(len(gram)), cross)
+        return d * np.linalg.slogdet(gram / ridge + np.eye(len(gram)))[1] + (n + d + 2) * np.linalg.slogdet(
+            total - W @ cross.T
+        )[1], W
+
+    return own + min(map(fitted, RIDGES), key=lambda pair: pair[0])[1] / sd
+
+
+def whitening(raw: Regression) -> Whitening:
+    m, d, rows = raw.m, raw.d, raw.rows[raw.usable]
+    if len(rows) < m + 2 * d + 2:
+        raise PldsError(
+            f"{len(rows)} usable volumes are too few for {d} series: it takes {m + 2 * d + 2}. "
+            "Use fewer series, a lower --order, a smaller --holdout or more runs."
+        )
+    Z, X, matrix = rows[:, :m], rows[:, m:], np.zeros((m + d, m + d))
+    if np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(X.T)))[0] < 1e-9:
+        raise PldsError("Some series are copies or sums of others, so a state has no covariance. Leave those out.")
+    W = _shrunken_var(Z, X) if m else np.zeros((d, 0))
+
+    def whiten(values: Array) -> Array:
+        second = values.T @ values / len(values)
+        return np.linalg.inv(np.linalg.cholesky(second + 1e-9 * np.diag(second.diagonal())))
+
+    matrix[:m, :m], matrix[m:] = whiten(Z), whiten(X - Z @ W.T) @ np.hstack([-W, np.eye(d)])
+    return Whitening(matrix, m)

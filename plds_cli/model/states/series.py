@@ -1,0 +1,117 @@
+"""State models on fixed time courses: run the chains, pool them, and score them on held-out volumes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from plds_cli.model.records import Array, Progress, Timeline, no_progress
+from plds_cli.model.states.mixture import fit_mixture
+from plds_cli.model.states.regression import Regression, lagged, whitening
+from plds_cli.model.states.samplers import Hmm, InfiniteHmm, OneState, StickyHmm
+from plds_cli.model.states.summary import ONE_STATE, ONE_VAR, StateEstimate, by_occupancy, training_rows, vote
+from plds_cli.options.commands import StatesOptions
+
+KEPT, STICKY_STATES = 50, 10
+
+
+@dataclass(frozen=True)
+class _Chain:
+    models: list[Hmm]
+    samples: list[Array]  # of the labels
+    probabilities: Array
+    objective: float = 0.0
+
+
+def _sample(sampler: OneState, sweeps: int, tick: Callable[[int], None] = lambda _: None) -> _Chain:
+    """Keep evenly spaced samples from the second half."""
+    models, samples = [], []
+    for done in range(sweeps):
+        model = sampler.sweep()
+        if done >= sweeps // 2 and (sweeps - 1 - done) % max(1, sweeps // (2 * KEPT)) == 0:
+            models.append(model)
+            samples.append(sampler.labels.copy())
+        tick(done + 1)
+    return _Chain(models, samples, vote(samples))
+
+
+def _chains(
+    data: Regression, options: StatesOptions, rng: np.random.Generator, progress: Progress, stage: str
+) -> list[_Chain]:
+    chains = []
+    for number, own in enumerate(rng.spawn(options.chains)):
+
+        def tick(done: int, before: int = number * options.sweeps) -> None:
+            progress(stage, before + done, options.chains * options.sweeps)
+
+        if options.model == "var-mixture":
+            found = fit_mixture(data, options.n_states, options.sweeps, own)
+            chains.append(_Chain([found.model], [], found.probabilities, found.objective))
+            tick(options.sweeps)
+        elif options.model == "sticky-var":
+            chains.append(_sample(StickyHmm(data, own, options.n_states or STICKY_STATES), options.sweeps, tick))
+        else:
+            chains.append(_sample(InfiniteHmm(data, own, options.split_merge), options.sweeps, tick))
+    return chains
+
+
+def _best(chains: list[_Chain]) -> _Chain:
+    """Samplers pool their chains. Of EM's starts, the best with the median number of states counts."""
+    if chains[0].samples:
+        samples = [labels for chain in chains for labels in chain.samples]
+        return _Chain([model for chain in chains for model in chain.models], samples, vote(samples))
+    usual = sorted(chain.probabilities.shape[1] for chain in chains)[(len(chains) - 1) // 2]
+    return min((chain for chain in chains if chain.probabilities.shape[1] == usual), key=lambda chain: chain.objective)
+
+
+def _held_out(
+    raw: Regression, training: Array, options: StatesOptions, rng: np.random.Generator, progress: Progress
+) -> dict[str, Array]:
+    """Each volume's density given the past, averaged over the samples. Nothing is learned from held-out volumes."""
+    scored = raw.usable & ~training
+
+    def prepared(raw: Regression) -> tuple[Regression, float]:
+        transform = whitening(raw.take(training))
+        return transform.apply(raw), transform.logdet
+
+    def score(data: Regression, logdet: float, chain: _Chain) -> Array:
+        scores = [model.forward(data).scores[scored] for model in chain.models]
+        return logsumexp(scores, axis=0) - np.log(len(scores)) + logdet
+
+    def one_state(data: Regression, logdet: float, heavy: bool) -> Array:
+        return score(data, logdet, _sample(OneState(data.take(training), rng, heavy), 4 * KEPT))
+
+    var, logdet = prepared(raw)
+    own = prepared(raw.without_lags()) if options.model == "ihmm-cov" else (var, logdet)
+    # The rival is the strongest stationary VAR here: free or shrunken, with Gaussian or heavy tails.
+    rivals = [one_state(data, logdet, heavy) for data in (var, var.without_lags()) for heavy in (False, True)]
+    return {
+        options.model: score(*own, _best(_chains(own[0].take(training), options, rng, progress, "Held-out check"))),
+        ONE_STATE: one_state(*own, True) if options.model == "ihmm-cov" else rivals[options.model == "ihmm-var"],
+        ONE_VAR: max(rivals, key=np.sum),
+    }
+
+
+def estimate_states(
+    series: Array, timeline: Timeline, options: StatesOptions, progress: Progress = no_progress
+) -> StateEstimate:
+    """The states come from all volumes. The held-out score comes from a second run that has not seen the last ones."""
+    rng, training = np.random.default_rng(options.seed), training_rows(timeline, options.holdout)
+    with_lags = lagged(series, timeline, options.order)
+    raw = lagged(series, timeline, 0) if options.model == "ihmm-cov" else with_lags
+    transform, (for_check, for_states) = whitening(raw), rng.spawn(2)
+    held_out = (
+        _held_out(with_lags, training, options, for_check, progress) if (with_lags.usable & ~training).sum() > 1 else {}
+    )
+    data = transform.apply(raw)
+    chains = _chains(data, options, for_states, progress, "Sampling")
+    probabilities = _best(chains).probabilities
+    probabilities = probabilities[:, by_occupancy(probabilities, raw.usable)]
+    graphs, covariances = [], []
+    for weights in probabilities.T * data.usable:
+        graph, mode = transform.parameters(data.emission(weights, weights.sum(), 1.0))
+        graphs.append(graph)
+        covariances.append(mode * (1 + (data.d + data.m + 1) / (weights.sum() + data.dof)))  # of the mean precision
+    labels = np.array([chain.probabilities.argmax(axis=1) for chain in chains])
+    return StateEstimate(probabilities, np.array(graphs), np.array(covariances), labels, held_out)

@@ -1,0 +1,137 @@
+"""Fit a switching model from a plain one: starts, chains, each regime's own maps, and the held-out score."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.cluster.vq import vq
+
+from plds_cli.model.em import Descent, Stopping, iterate
+from plds_cli.model.emission import evidence_of, project
+from plds_cli.model.latent.chain import Path, dynamics_chain
+from plds_cli.model.latent.inference import Sites, laplace
+from plds_cli.model.latent.observations import Observations, Voxels
+from plds_cli.model.records import Array, Data, Dynamics, Emission, Penalties, Progress, Timeline, no_progress
+from plds_cli.model.states.markov import block_labels
+from plds_cli.model.states.summary import ONE_VAR, StateEstimate, by_occupancy, training_rows
+from plds_cli.model.states.switches import Switches
+from plds_cli.model.states.switching import Belief, Regimes, Seen, Switching
+from plds_cli.model.states.switching_filter import predict_each
+from plds_cli.options.commands import StatesOptions
+
+USUAL_STATES, STARTS, START_ITERATIONS, TOL = 2, 4, 30, 1e-4
+# A regime's maps are drawn towards the shared ones as if by this many volumes, which also keeps them in one frame.
+SHARED_VOLUMES = 50
+
+
+@dataclass(frozen=True)
+class Plain:
+    """The fit to start from. `voxels` is needed only to give each regime its own maps."""
+
+    dynamics: Dynamics
+    observations: Observations
+    timeline: Timeline
+    inference: str = "variational"
+    voxels: tuple[Data, Emission] | None = None
+
+
+def _own_maps(data: Data, shared: Emission, rows: Array, second: Array, path: Path, weights: Array) -> Seen:
+    """Weighted regressions on the `rows` that are being fitted. `second` is the mean second moment of the states."""
+    weights, prior, maps, penalty = weights * data.timeline.observed[rows, None], SHARED_VOLUMES * second, [], 0.0
+    for share in weights.T:
+        weighted = np.zeros((len(rows), path.means.shape[1]))
+        weighted[rows] = path.means * share[:, None]
+        S = weighted[rows].T @ path.means + np.tensordot(share, path.covs, 1)
+        maps.append(np.linalg.solve(S + prior, (project(data, weighted) + shared.C @ prior).T).T)
+        penalty += 0.5 * float(np.vdot((maps[-1] - shared.C) @ prior, (maps[-1] - shared.C) / shared.R[:, None]))
+    return Seen(_with_maps(data, shared, np.array(maps)).take(rows), np.array(maps), penalty)
+
+
+def _with_maps(data: Data, shared: Emission, maps: Array) -> Voxels:
+    return Voxels.of([[evidence_of(data, Emission(C, shared.R), np.float64)] for C in maps], data.timeline.observed)
+
+
+def _first_labels(means: Array, K: int, by_place: bool, rng: np.random.Generator) -> Array:
+    """Regimes may be stretches of time, or regions of the latent space."""
+    if by_place:
+        return vq(means, means[rng.choice(len(means), K, replace=False)])[0]
+    return block_labels(len(means), K, rng)
+
+
+def with_bias(timeline: Timeline, rows: Array) -> Timeline:
+    """The timeline of `rows`, with a constant as one more input."""
+    lengths, inputs = (
+        [int(rows[run].sum()) for run in timeline.runs],
+        np.column_stack([timeline.inputs, np.ones(len(rows))]),
+    )
+    return Timeline.of(lengths, timeline.observed[rows], inputs[rows])
+
+
+def fit_switching(
+    plain: Plain, rows: Array, K: int, options: StatesOptions, rng: np.random.Generator
+) -> Descent[Belief]:
+    """Settle the regimes on the plain model's posterior from a few starts, then let the posterior move too."""
+    timeline, seen, d = with_bias(plain.timeline, rows), Seen(plain.observations.take(rows)), len(plain.dynamics.A)
+    T, lambda_a = len(timeline.observed), options.lambda_a
+    model = Switching(timeline, Penalties(2 * np.sqrt(T / K) if lambda_a is None else lambda_a), plain.inference)
+    W = np.tile(np.column_stack([plain.dynamics.A, plain.dynamics.B, np.zeros(d)]), (K, 1, 1))
+    switches = Switches(np.zeros((K, K)), np.zeros((K, d)) if options.model == "rslds" and K > 1 else None)
+    regimes, even = Regimes(W, np.tile(np.eye(d), (K, 1, 1)), plain.dynamics.pi0, switches), np.full((T, K), 1 / K)
+    sites = Sites(
+        lambda x, _: float(seen.observations.expected(x, None).sum()), partial(seen.observations.slopes, weights=even)
+    )
+    path = laplace(dynamics_chain(W, regimes.Q, regimes.pi0, even, timeline), sites, np.zeros((T, d)))
+
+    starts = []
+    for number in range(STARTS if K > 1 else 1):
+        weights = np.eye(K)[_first_labels(path.means, K, number % 2 == 1, rng)]
+        pairs = np.roll(weights, 1, axis=0)[:, :, None] * weights[:, None] * ~model.first[:, None, None]
+        start = model.assign(model.maximise(regimes, path, weights, pairs), seen, path)
+        starts.append(iterate(start, model.step_with_fixed_path, Stopping(START_ITERATIONS, 10 * TOL * T)).state)
+    if plain.voxels:
+        model = replace(model, remap=partial(_own_maps, *plain.voxels, rows, path.means.T @ path.means / T))
+    best = min(starts, key=lambda belief: belief.objective)
+    return iterate(
+        best, model.step, Stopping(options.sweeps, TOL * T, 1e-8 * abs(best.objective) + 1e-3 * T * bool(plain.voxels))
+    )
+
+
+def one_step_scores(plain: Plain, belief: Belief) -> tuple[Array, Array]:
+    """`predict_each` over all volumes, held-out ones included."""
+    own_maps = plain.voxels and belief.seen.maps is not None and _with_maps(*plain.voxels, belief.seen.maps)
+    everything = with_bias(plain.timeline, np.ones(len(plain.timeline.observed), bool))
+    return predict_each(belief.regimes, own_maps or plain.observations, everything)
+
+
+def estimate_switching(plain: Plain, options: StatesOptions, progress: Progress = no_progress) -> StateEstimate:
+    timeline, K, rng = plain.timeline, options.n_states or USUAL_STATES, np.random.default_rng(options.seed)
+
+    def chains(rows: Array, K: int, count: int, stage: str) -> list[Descent[Belief]]:
+        found: list[Descent[Belief]] = []
+        for own in rng.spawn(count):
+            progress(stage, len(found), count)
+            found.append(fit_switching(plain, rows, K, options, own))
+        return sorted(found, key=lambda descent: descent.state.objective)
+
+    found, training, held_out = (
+        chains(np.ones(len(timeline.observed), bool), K, options.chains, "EM"),
+        training_rows(timeline, options.holdout),
+        {},
+    )
+    if (scored := timeline.observed & ~training).sum() > 1:
+        for name, size, count in ((options.model, K, options.chains), (ONE_VAR, 1, 1)):
+            held_out[name] = one_step_scores(plain, chains(training, size, count, "Held-out check")[0].state)[0][scored]
+    best, d = found[0].state, len(plain.dynamics.A)
+    order, regimes = by_occupancy(best.weights, timeline.observed), best.regimes
+    return StateEstimate(
+        best.weights[:, order],
+        regimes.W[order, :, :d],
+        regimes.Q[order],
+        np.array([descent.state.weights.argmax(axis=1) for descent in found]),
+        held_out,
+        drives=regimes.W[order, :, d:],
+        recurrence=None if regimes.switches.pull is None else regimes.switches.pull[order],
+        maps=None if best.seen.maps is None else best.seen.maps[order],
+        latent=best.path.means,
+        objective=np.array(found[0].history),
+    )

@@ -1,0 +1,88 @@
+"""What every state model ends in, and the statistics of a labelling."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from plds_cli.model.records import Array, Timeline
+
+BLOCK = 10  # held-out scores are averaged over stretches this long before their spread is taken
+ONE_STATE, ONE_VAR = "one state", "one-state VAR"
+
+
+@dataclass(frozen=True)
+class StateEstimate:
+    """States are numbered by decreasing occupancy."""
+
+    probabilities: Array  # (T, K)
+    graphs: Array  # (K, d, lags × d), with no columns for the covariance model
+    covariances: Array  # (K, d, d)
+    chains: Array  # (chains, T) each chain's own labels
+    held_out: dict[str, Array]  # log predictive density of each scored volume: the model's, then the baselines'
+    drives: Array | None = None  # (K, d, inputs + 1) B and the bias of a switching model
+    recurrence: Array | None = None  # (K, d) how the last latent state pulls towards each state
+    maps: Array | None = None  # (K, p, d)
+    latent: Array | None = None  # (T, d) the smoothed latent states of a switching model
+    objective: Array | None = None
+
+    @property
+    def labels(self) -> Array:
+        return self.probabilities.argmax(axis=1)
+
+
+def by_occupancy(probabilities: Array, observed: Array) -> Array:
+    """The states that win at least one observed volume, largest first."""
+    counts = np.bincount(probabilities[observed].argmax(axis=1))
+    return np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+
+
+def contingency(first: Array, second: Array) -> Array:
+    width = second.max() + 1
+    return np.bincount(first * width + second, minlength=(first.max() + 1) * width).reshape(-1, width)
+
+
+def accuracy(first: Array, second: Array) -> float:
+    """The share of volumes on which two labellings agree, once their states are matched one to one."""
+    table = contingency(first, second)
+    return float(table[linear_sum_assignment(table, maximize=True)].sum() / len(first))
+
+
+def agreement(chains: Array) -> float | None:
+    return float(np.mean([accuracy(*pair) for pair in combinations(chains, 2)])) if len(chains) > 1 else None
+
+
+def vote(samples: list[Array]) -> Array:
+    """(T, K) how often each volume falls in each state of the most typical sample.
+
+    Labels mean nothing across samples, so each sample's states go to the typical one's that they overlap most.
+    """
+    few = samples[:: max(1, len(samples) // 12)]
+    typical = max(few, key=lambda labels: sum(accuracy(labels, other) for other in few))
+    votes = np.zeros((len(typical), typical.max() + 1))
+    for labels in samples:
+        votes[np.arange(len(labels)), contingency(labels, typical).argmax(axis=1)[labels]] += 1
+    return votes / len(samples)
+
+
+def gain(scores: Array, baseline: Array) -> tuple[float, float]:
+    """The mean gain per volume, and its standard error from stretches of volumes."""
+    parts = np.array_split(scores - baseline, min(len(scores), max(4, len(scores) // BLOCK)))
+    means = np.array([part.mean() for part in parts])
+    return float(np.mean(scores - baseline)), float(means.std(ddof=1) / np.sqrt(len(means)))
+
+
+def visits(labels: Array, timeline: Timeline, K: int) -> tuple[Array, Array, Array]:
+    """Transition probabilities, visits and volumes of each state. A visit ends at a run's edge or a censored volume."""
+    rows = timeline.pairs
+    moves = np.bincount(labels[rows - 1] * K + labels[rows], minlength=K * K).reshape(K, K)
+    volumes = np.bincount(labels[timeline.observed], minlength=K)
+    return moves / moves.sum(axis=1, keepdims=True).clip(1), volumes - moves.diagonal(), volumes
+
+
+def training_rows(timeline: Timeline, holdout: int | None) -> Array:
+    """All but the last `holdout` volumes of each run, or by default its last fifth."""
+    return np.concatenate(
+        [np.arange(n) < max(1, n - (n // 5 if holdout is None else holdout)) for n in timeline.lengths]
+    )

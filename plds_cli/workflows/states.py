@@ -1,0 +1,196 @@
+"""`plds states`."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.errors import PldsError, UsageError
+from plds_cli.imaging import limits
+from plds_cli.imaging.dataset import load_dataset
+from plds_cli.imaging.files import has_scan_suffix, is_table
+from plds_cli.imaging.spaces import Regions
+from plds_cli.model.records import Array, Data, Timeline
+from plds_cli.options.commands import FitOptions, StatesOptions
+from plds_cli.options.declare import flag
+from plds_cli.options.groups import AUTO, Cleaning, Voxels
+from plds_cli.results import names
+from plds_cli.results.fit import Fit, load_fit
+from plds_cli.results.maps import MapWriter
+from plds_cli.results.staging import Destination
+from plds_cli.results.states import States, write_states
+from plds_cli.results.text import provenance, write_json
+from plds_cli.workflows.assembly import input_records
+from plds_cli.workflows.config import configured
+from plds_cli.workflows.fit import as_list, read_dataset
+
+if TYPE_CHECKING:
+    from plds_cli.model.states.slds import Plain
+
+SWITCHING = ("slds", "rslds")
+MAX_SERIES, MAX_STATES, POOR_AGREEMENT = 100, 50, 0.8
+
+
+def _check_usage(options: StatesOptions, given: dict[str, Any], from_tables: bool) -> None:
+    switching = options.model in SWITCHING
+    unused = (
+        ["order"] * switching
+        + ["lambda_a", "state_maps"] * (not switching)
+        + ["n_states"] * options.model.startswith("ihmm")
+    )
+    for name in unused:
+        if given.get(name) is not None and getattr(options, name) != getattr(StatesOptions, name):
+            raise UsageError(f"{flag(name)} does not apply to --model {options.model}. Leave it out.")
+    for name in (item.name for item in fields(Cleaning) if not from_tables and item.name != "tr"):
+        if given.get(name) is not None:
+            raise UsageError(f"{flag(name)} is for tables: a fit is already cleaned. Give it to 'plds fit' instead.")
+    if switching and from_tables:
+        raise PldsError(f"--model {options.model} starts from a fit, not from a table. Run 'plds fit' on it first.")
+    limits.check_limit("The model", options.n_states or 0, MAX_STATES, "states")
+
+
+def _in_one_frame(items: list[Any]) -> list[Fit]:
+    for item in items:
+        if not isinstance(item, Fit) and has_scan_suffix(Path(item)):
+            raise PldsError(f"{item} is not a fit. Give only fits or only tables; run 'plds fit' on a scan first.")
+    fits = [item if isinstance(item, Fit) else load_fit(item) for item in items]
+    for item, fit in zip(items, fits, strict=True):
+        if not np.array_equal(fit.C, fits[0].C):
+            raise PldsError(
+                f"{items[0]} and {item} were fitted apart, so their networks are not in one frame. "
+                "Fit them together with 'plds group', or as runs of one 'plds fit'."
+            )
+    return fits
+
+
+def _joined(fits: list[Fit]) -> Timeline:
+    lengths, observed, inputs = zip(
+        *((f.timeline.lengths, f.timeline.observed, f.timeline.inputs) for f in fits), strict=True
+    )
+    return Timeline.of([n for own in lengths for n in own], np.concatenate(observed), np.concatenate(inputs))
+
+
+def _training_data(fit: Fit) -> Data:
+    """The cleaned scan again, from the files that the fit names."""
+    stored, home = fit.info["options"], Path(fit.info["directory"])
+    options = {item.name: stored[item.name] for item in fields(FitOptions) if item.name in stored}
+    options |= {
+        key: [name if name == AUTO else home / name for name in options[key]]
+        for key in ("confounds", "censor", "inputs")
+    }
+    with log.muted():
+        dataset = read_dataset(
+            fit.info["scans"], FitOptions(**options | {"mask": stored["mask"] and home / stored["mask"]})
+        )
+    if [entry["sha256"] for entry in input_records(dataset.files)] != [entry["sha256"] for entry in fit.info["inputs"]]:
+        raise PldsError(
+            f"--state-maps needs {dataset.name} as it was when fitted, and a file has changed. Fit it again."
+        )
+    return Data(dataset.data.Y.take(np.searchsorted(dataset.index, fit.index), axis=1), fit.timeline)
+
+
+def _plain_model(fits: list[Fit], timeline: Timeline, state_maps: bool) -> "Plain":
+    from plds_cli.model.counts.estimator import observations_of
+    from plds_cli.model.latent import observations
+    from plds_cli.model.states.slds import Plain
+
+    first = fits[0]
+    if len(fits) > 1 and (state_maps or first.counts):
+        raise PldsError("Own maps and counts take a single fit. Pool the runs in one 'plds fit'.")
+    if first.counts:
+        if state_maps:
+            raise PldsError("--state-maps is for voxels: the states of a fit of counts share one C. Leave it out.")
+        return Plain(
+            first.dynamics,
+            observations_of(first.C, first.counts, timeline),
+            timeline,
+            first.info["options"]["inference"],
+        )
+    seen = observations.Voxels.of([[fit.evidence for fit in fits if fit.evidence]], timeline.observed)
+    return Plain(first.dynamics, seen, timeline, voxels=(_training_data(first), first.emission) if state_maps else None)
+
+
+def _from_tables(items: list[Any], options: StatesOptions) -> tuple[Array, Timeline, list[str], float | None]:
+    dataset = load_dataset(items, Voxels(), options, precision="double")
+    assert isinstance(dataset.space, Regions)
+    return dataset.data.Y, dataset.data.timeline, [dataset.space.names[i] for i in dataset.index], dataset.tr
+
+
+def _title(items: list[Any]) -> str:
+    first = items[0]
+    name = (
+        first.info["name"]
+        if isinstance(first, Fit)
+        else "array"
+        if isinstance(first, np.ndarray)
+        else names.fit_name(first)
+    )
+    return name + f" and {len(items) - 1} more" * (len(items) > 1)
+
+
+def states(
+    series: Any | Sequence[Any], output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
+) -> States:
+    """Find states in fits, or in tables or arrays of time courses. Writes the folder `output` if one is named.
+
+    `options` are those of `plds states`.
+    """
+    with configured(StatesOptions, config, options) as (chosen, warnings):
+        items, fits = [series] if isinstance(series, Fit) else as_list(series), []
+        from_tables = all(
+            isinstance(item, np.ndarray) or (not isinstance(item, Fit) and is_table(item)) for item in items
+        )
+        _check_usage(chosen, options, from_tables)
+        inputs = [*items, *chosen.censor, *chosen.confounds, config]
+        destination = Destination.claim(output, "states", chosen.overwrite, inputs) if output else None
+        if from_tables:
+            values, timeline, labels, tr = _from_tables(items, chosen)
+        else:
+            fits = _in_one_frame(items)
+            values, timeline = np.concatenate([fit.states for fit in fits]), _joined(fits)
+            labels, tr = names.networks(fits[0].dim), chosen.tr or fits[0].tr
+        title = _title(items)
+        if len(labels) > MAX_SERIES:
+            raise PldsError(
+                f"{title} has {len(labels)} series, past the limit of {MAX_SERIES}. Run 'plds fit' on it first."
+            )
+        if (chosen.holdout or 0) >= min(timeline.lengths) or chosen.order >= max(timeline.lengths):
+            raise PldsError(
+                f"{title} has a run of {min(timeline.lengths)} volumes, too few for this --holdout or --order."
+            )
+        if chosen.model in SWITCHING:
+            from plds_cli.model.states.slds import estimate_switching
+
+            found = estimate_switching(_plain_model(fits, timeline, chosen.state_maps), chosen, log.progress)
+        else:
+            from plds_cli.model.states.series import estimate_states
+
+            found = estimate_states(values, timeline, chosen, log.progress)
+        result = States(chosen.model, found, timeline, labels, tr)
+        if not result.supported:
+            log.warn(result.verdict)
+        if result.agreement is not None and result.agreement < POOR_AGREEMENT:
+            log.warn(
+                f"The chains agree on only {result.agreement:.0%} of the volumes, "
+                "so the states are uncertain. Try more --sweeps."
+            )
+        if destination:
+            from plds_cli.report.states_page import states_page
+
+            record = {
+                "model": chosen.model,
+                "n_states": result.count,
+                "supported": result.supported,
+                "agreement": result.agreement,
+            }
+            with destination.staged() as folder:
+                write_states(folder, result, MapWriter(fits[0].space, fits[0].index) if fits else None)
+                (folder / names.REPORT).write_bytes(states_page(title, result, warnings))
+                write_json(
+                    folder / names.record("states"),
+                    record | {"held_out": result.held_out_table()} | provenance(chosen, warnings),
+                )
+        return result

@@ -1,0 +1,12 @@
+#!/usr/bin/env bash
+# Install what is needed, then lint, check types and layers, and test. Arguments go to pytest.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+bash scripts/setup.sh test
+export PATH="$PWD/.venv/bin:$PATH"
+
+ruff check .
+ruff format --check --quiet .
+mypy
+lint-imports --no-logo
+pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal "$@"

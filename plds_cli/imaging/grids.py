@@ -17,6 +17,8 @@ ROUNDING_MM = 0.01
 def nearest_voxels(source: Grid, target: Grid, index: Array) -> Array:
     """The voxel of `source` that holds each voxel `index` of `target`; -1 outside it."""
     mapping = np.linalg.solve(source.affine, target.affine)
+    if source.shape == target.shape and np.abs(mapping - np.eye(4)).max() * sum(source.shape) < 0.1:
+        return index
     # Ties between two voxels break towards the same side of the head, however the source is stored.
     nudge = 1e-4 * np.sign(source.affine[:3, :3].sum(axis=0))
     voxels = np.rint(target.voxels(index) @ mapping[:3, :3].T + mapping[:3, 3] + nudge).astype(int)

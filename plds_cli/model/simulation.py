@@ -9,7 +9,7 @@ from plds_cli.model.dynamics import spectral_radius
 from plds_cli.model.records import Array
 
 BLOB_SD_MM = 10.0
-SUBJECT_SHIFT_MM = 2.0
+SUBJECT_SHIFT_MM = 3.0
 BURN_IN = 50
 
 

@@ -140,7 +140,7 @@ class ReportOptions(Writing, Placement):
     """Report"""
 
     atlas: str | None = option(None, text("IMG"), "Match the networks to the parcels of this label image.")
-    threshold: float = option(3.1, number("Z", above=True), "Show voxels whose |z| is at least this.")
+    z_threshold: float = option(3.1, number("Z", above=True), "Show voxels whose |z| is at least this.")
 
 
 class StatesOptions(Writing, Cleaning):

@@ -53,7 +53,7 @@ def _difference(job: Job, info: dict[str, Any]) -> str | None:
         if item.name not in NOT_COMPARED and info["options"].get(item.name, plain(item.default)) != asked[item.name]:
             return f"another {flag(item.name)} ({info['options'].get(item.name)})"
     files = [job.member.scan, *map(Path, files_named(job.options))]
-    files += [confounds_beside(job.member.scan)] * (job.options.confounds == (AUTO,))
+    files += [confounds_beside(job.member.scan)] if job.options.confounds == (AUTO,) else []
     for file in files:
         check_file(file, allow_empty=True)
     stored = {entry["sha256"] for entry in info["inputs"]}

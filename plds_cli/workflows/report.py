@@ -29,7 +29,7 @@ def _matches(fit: Fit, atlas: Path, options: ReportOptions) -> list[dict[str, An
         voxels, pairs = fit.space.voxels(fit.index), neighbours(fit.space, fit.index)
     else:
         log.warn("A fit on a surface has no mesh, so its atlas matches get no p-value.")
-    found = match_atlas(fit.zmaps >= options.threshold, labels, voxels, pairs)
+    found = match_atlas(fit.zmaps >= options.z_threshold, labels, voxels, pairs)
     return [{"network": name} | asdict(match) for name, match in zip(names.networks(fit.dim), found, strict=True)]
 
 
@@ -46,7 +46,7 @@ def make_report(
         in_place = output is None and made_by(folder, "fit")
         target = Path(output or folder / names.REPORT)
         destination = Destination.claim(target, None, in_place or chosen.overwrite, [model_path(fit), chosen.atlas])
-        page = fit_page(model, chosen.threshold, _matches(model, Path(chosen.atlas), chosen) if chosen.atlas else None)
+        page = fit_page(model, chosen.z_threshold, _matches(model, Path(chosen.atlas), chosen) if chosen.atlas else None)
         if in_place:
             write_report(folder, model, page)
         else:

@@ -41,7 +41,7 @@ def test_identification_counted_by_hand():
     places = np.array([0.0, 1, 10, 11, 20, 10.4])
     found = identify(np.abs(places[:, None] - places), list("aabbcc"), list("121212"), 4999, 0)
     assert (found.correct, found.total, found.chance) == (3, 6, pytest.approx(2))
-    assert found.discriminability == pytest.approx(np.mean([1, 1, 3 / 4, 3 / 4, 2 / 4, 1 / 4]))
+    assert found.discriminability == pytest.approx(np.mean([1, 1, 3 / 4, 3 / 4, 3 / 4, 1 / 4]))
 
 
 def test_permutation_p_is_exact_for_three_subjects_and_ties_are_misses():

@@ -52,6 +52,14 @@ def test_forward_and_backward_equal_enumeration(rng):
     assert_allclose(np.mean([forward.draw(rng) for _ in range(4000)], axis=0), posterior @ paths, atol=0.03)
 
 
+def test_loud_volumes_get_a_large_noise_scale(rng):
+    data = regression(rng, 400, 0, 4)
+    data.rows[::57] *= 8
+    sampler = samplers.OneState(data, rng, heavy=True)
+    scales = np.mean([1 / sampler.w for _ in range(40) if sampler.sweep()], axis=0)
+    assert np.median(scales[::57]) > 10 * np.median(scales)
+
+
 # Geweke (2004): alternating a sweep with fresh data must leave the prior in place.
 
 T, D = 6, 2
@@ -90,8 +98,9 @@ def sticky_prior(rng):
     total, share, top = gamma(samplers.STICKY_TOTAL, rng), rng.beta(*samplers.STICKY_SHARE), gamma(samplers.GAMMA, rng)
     beta, labels = rng.dirichlet(np.full(3, top / 3)), []
     moves = [rng.dirichlet(total * ((1 - share) * beta + share * row) + 1e-12) for row in np.eye(3)]
+    start = rng.dirichlet(beta + 1e-12)
     for t in range(T):
-        labels.append(rng.choice(3, p=beta if FIRST[t] else moves[labels[-1]]))
+        labels.append(rng.choice(3, p=start if FIRST[t] else moves[labels[-1]]))
     return statistics(labels, prior_scale(rng), total, share, top)
 
 

@@ -92,7 +92,7 @@ class Regression:
 
 
 def log_student(energies: Array, d: int, tails: float) -> Array:
-    """Of a white residual, when w ~ Gamma(tails / 2, rate tails / 2). A spike is then a loud volume, not a state."""
+    """Of a white residual, when w ~ Gamma(tails / 2, rate tails / 2). A loud volume then needs no state of its own."""
     if tails == np.inf:
         return -0.5 * (d * np.log(2 * np.pi) + energies)
     constant = gammaln((tails + d) / 2) - gammaln(tails / 2) - d / 2 * np.log(tails * np.pi)

@@ -154,7 +154,7 @@ class StickyHmm(OneState):
         self.beta, self.total, self.share, self.gamma = np.full(K, 1 / K), 10.0, 0.9, 1.0
 
     def _prior(self) -> Array:
-        """The concentrations of each row. A run starts from beta itself."""
+        """The concentrations of each row. The last row, for the start of a run, has no stickiness."""
         return np.vstack([self.total * ((1 - self.share) * self.beta + self.share * np.eye(self.K)), self.beta]).clip(
             TINY
         )

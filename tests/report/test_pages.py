@@ -1,0 +1,179 @@
+import os
+import re
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import plds_cli as plds
+from plds_cli.imaging.spaces import Grid
+from plds_cli.report.brain import Anatomy
+from tests.imaging.test_masks import LAS, SWAPPED
+from tests.imaging.test_scans import save_cifti, surface
+from tests.support import Scene, cli, image, refused, rows, save_study
+
+OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+RAS = [[0, 1], [1, 1], [2, 1]]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not program and not os.environ.get("PLDS_REQUIRE_BROWSER"):
+        pytest.skip("Chromium is not installed")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=OFFLINE)
+
+
+@pytest.fixture
+def show(browser):
+    """Opens a page. By the end of the test it must have logged no error and asked for nothing but local pages."""
+    page, trouble = browser.new_context(offline=True).new_page(), []
+    page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
+    page.on("pageerror", trouble.append)
+    page.on(
+        "request", lambda request: re.match(r"data:|file:.*/report\.html", request.url) or trouble.append(request.url)
+    )
+
+    def opened(path):
+        page.goto(Path(path).absolute().as_uri())
+        assert page.evaluate("[...document.images].every(picture => picture.naturalWidth > 0)")
+        assert not re.search(r"\bnan\b|\bNone\b", page.inner_text("main"))
+        return page
+
+    yield opened
+    page.close()
+    assert not trouble
+
+
+@pytest.mark.parametrize("orientation", [RAS, LAS, SWAPPED])
+def test_a_left_blob_is_reported_and_drawn_on_the_left(rng, orientation):
+    affine = nib.affines.from_matvec(4 * np.eye(3), [-60, -40, 30])
+    places = nib.affines.apply_affine(affine, np.moveaxis(np.indices((31, 12, 10)), 0, -1))
+    blob = np.exp(-np.square(places - [-40, -20, 50]).sum(axis=-1) / 128)
+    values = 100 + blob[..., None] * 3 * rng.standard_normal(100) + rng.standard_normal((*blob.shape, 100))
+    image(values, affine).as_reoriented(orientation).to_filename("scan.nii")
+    fit = plds.fit("scan.nii", "out", dim=1, report=True)
+    assert '<span class="peak">(-40, -20, 50) mm' in Path("out/report.html").read_text()
+    anatomy = Anatomy(fit.space, fit.index, fit.background)
+    red = np.outer(fit.zmaps[:, 0] > 8, [1, 0, 0, 1])
+    for cut in anatomy.through(anatomy.peak(fit.zmaps[:, 0]), red)[1:]:
+        assert cut.sides == "LR"
+        assert np.nonzero(cut.pixels[..., 0] > cut.pixels[..., 1])[1].mean() / cut.pixels.shape[1] == pytest.approx(
+            5.5 / 31, abs=0.02
+        )
+
+
+def test_mni_space_is_known_by_its_code_or_its_field_of_view():
+    fsl = nib.affines.from_matvec(np.diag([-2, 2, 2]), [90, -126, -72])
+    assert [Grid.of(*grid).in_mni for grid in (((91, 109, 91), fsl, 1), ((9, 9, 9), fsl, 4), ((9, 9, 9), fsl, 2))] == [
+        True,
+        True,
+        False,
+    ]
+
+
+def test_the_report_of_an_mni_scan_works_offline_from_the_folder_alone(show):
+    scene = Scene()
+    scan = scene.save("<b>x&y.nii", code=4)
+    np.savetxt("gone.txt", [3, 4])
+    cli(
+        "fit -d 3 -o out --high-pass 0.01 --censor gone.txt --lambda-a 2 --max-iter 1 --tol 1e-12",
+        scan,
+        "--mask",
+        scene.save_mask("m.nii"),
+    )
+    Path(scan).unlink()
+    cli("report out")
+    page = show("out/report.html")
+    assert page.inner_text("h1") == "<b>x&y"
+    assert "had not converged" in page.inner_text(".warnings")
+    for words in (
+        "MNI template",
+        "cosines below 0.01 Hz",
+        "2 volumes were censored",
+        "not proof of neural causation",
+        "Time constant (s)",
+    ):
+        assert words in page.inner_text("main")
+    page.hover("[data-node='2']")
+    assert page.locator(".graph .dim").count() == np.count_nonzero(plds.load_fit("out").A[[0, 1], [1, 0]])
+    page.click("[data-node='2']")
+    assert page.inner_text(":target h3") == "PLDS_02"
+    pictures = [page.evaluate("cloud.toDataURL()")]
+    page.drag_and_drop("#cloud", "#cloud", source_position={"x": 50, "y": 50}, target_position={"x": 200, "y": 90})
+    pictures.append(page.evaluate("cloud.toDataURL()"))
+    page.select_option("#cloud-only", "2")
+    assert len({*pictures, page.evaluate("cloud.toDataURL()")}) == 3
+    z = nib.load("out/zmaps.nii.gz").get_fdata()
+    assert_array_equal(nib.load("out/labels.nii.gz").get_fdata(), (z.argmax(axis=3) + 1) * (z.max(axis=3) >= 3.1))
+
+
+@pytest.mark.parametrize("kind", ["table", "gifti", "dense", "parcels", "slice", "one", "many"])
+def test_every_kind_of_fit_gets_a_page(scene, show, rng, kind):
+    surface(scene.series).to_filename("a.func.gii")
+    save_cifti("a.dtseries.nii", scene.series)
+    save_cifti("a.ptseries.nii", scene.series[:, ::8], parcels=True)
+    scan, d = {
+        "table": (scene.series, 3),
+        "gifti": ("a.func.gii", 3),
+        "dense": ("a.dtseries.nii", 3),
+        "parcels": ("a.ptseries.nii", 3),
+        "slice": (scene.save("slice.nii", scene.values[:, :, 2:3]), 3),
+        "one": ("scan.nii.gz", 1),
+        "many": (scene.save("long.nii", 50 + rng.standard_normal((8, 8, 6, 400))), 150),
+    }[kind]
+    plds.fit(scan, "out", dim=d, report=True, lambda_a=20, max_iter=2)
+    page = show("out/report.html")
+    assert page.locator(".network").count() == page.locator("[data-node]").count() == d
+    assert page.locator(".network").first.locator("img").count() == {"slice": 1, "one": 3, "many": 3}.get(kind, 0)
+    assert Path("out/report.html").stat().st_size < 10e6
+
+
+def test_networks_are_matched_to_an_atlas(scene, show):
+    fit = plds.fit("scan.nii.gz", "out", mask="mask.nii.gz", dim=3)
+    atlas = np.zeros(scene.mask.shape, np.int16)
+    atlas[scene.mask] = 10 * (scene.system.C.argmax(axis=1) + 1)
+    cli("report out --z-threshold 8 --atlas", scene.save_mask("atlas.nii", atlas))
+    table, labels, inside = rows("out/atlas.tsv"), atlas[scene.mask], fit.zmaps >= 8
+    assert sorted(row["label"] for row in table) == ["10", "20", "30"]
+    parcels = labels[:, None] == [int(row["label"]) for row in table]
+    assert_allclose(
+        [float(row["dice"]) for row in table], 2 * (inside & parcels).sum(0) / (inside.sum(0) + parcels.sum(0))
+    )
+    assert "Dice" in show("out/report.html").inner_text("main")
+    refused("report out --atlas", scene.save_mask("none.nii", 0 * atlas), says="no label")
+    cli("report out -o copy.html")
+    refused("report out -o copy.html", says="--overwrite")
+
+
+def test_study_pages_sort_mark_outliers_and_link_to_reports(show, rng):
+    scans = save_study("study")
+    image(1000 + rng.standard_normal((12, 9, 5, 120))).to_filename("study/<b>x&y #1.nii")
+    cli("batch study --mask mask.nii.gz -d 3 -o out")
+    cli("report", "out/<b>x&y #1.plds")
+    cli("batch study --mask mask.nii.gz -d 3 -o out")
+    page = show("out/report.html")
+    names = page.locator("#scan-table tbody td:first-child")
+    assert page.locator("#scan-table tbody tr").first.locator(".outlier").count() >= 1
+    for first in (True, False):
+        page.click("#scan-table >> text=Variance explained")
+        assert (names.first if first else names.last).inner_text() == "<b>x&y #1"
+    page.click("#scan-table a")
+    assert page.inner_text("h1") == "<b>x&y #1"
+    cli("compare -o compared", *Path("out").glob("sub*.plds"))
+    assert "6 of 6" in show("compared/report.html").inner_text(".figures")
+    cli("group --mask mask.nii.gz -d 3 -o cohort", *scans)
+    assert show("cohort/report.html").locator("[data-node]").count() == 3
+
+
+def test_the_states_page_shows_the_ribbon_and_the_verdict(scene, show):
+    found = plds.states(plds.fit(scene.series, dim=3), "out", model="var-mixture", n_states=2)
+    page = show("out/report.html")
+    assert page.locator("[aria-label='States over time'] rect").count() == 1 + np.count_nonzero(np.diff(found.labels))
+    assert found.verdict in page.inner_text("main")

@@ -1,5 +1,6 @@
 """Predict held-out neurons on held-out trials. Usage: spikes.py COUNTS.npy  (trials × bins × neurons)"""
 
+import logging
 import sys
 
 import numpy as np
@@ -44,6 +45,7 @@ def bits_per_spike(counts: Array, method: str, d: int, fold: int) -> float:
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)
     print("| d | Laplace EM | Variational | Gaussian fit |\n|---|---|---|---|")
     for d in (2, 4, 8):
         methods = ("laplace", "variational", "gaussian")

@@ -90,7 +90,7 @@ def checksum(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytearray) -> str:
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return raw.decode("utf-32")
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -109,8 +109,8 @@ def read_text(path: Path, limit: int, allow_empty: bool = False) -> str:
     check_file(path, allow_empty)
     try:
         with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
-            raw = b""
-            while len(raw) <= limit and (chunk := file.read(1 << 26)):
+            raw = bytearray()
+            while len(raw) <= limit and (chunk := file.read(1 << 22)):
                 raw += chunk
     except Exception as error:  # gzip and zlib have no common base for their errors
         raise PldsError(f"{path} is damaged ({error}). Copy it again.") from error

@@ -2,7 +2,9 @@
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +26,7 @@ def open_scan(scan: Scan) -> Source:
         return _from_array(Path("array"), scan, None)
     path = Path(scan)
     if path.suffix.lower() == ".npy":
-        return _from_array(path, read_npy(path), None)
+        return replace(_from_array(path, read_npy(path), None), volumes=partial(_npy_rows, path))
     if is_table(path):
         table = read_table(path)
         if _regions_are_rows(path, table):
@@ -45,6 +47,13 @@ def read_npy(path: Path) -> Array:
         return np.lib.format.open_memmap(path, mode="r")
     except Exception as error:  # a damaged header raises anything from SyntaxError to OverflowError
         raise PldsError(f"{path} is not a whole .npy array of numbers ({error}). Save it again.") from error
+
+
+def _npy_rows(path: Path) -> Iterator[Array]:
+    """The file is mapped afresh for each slab of rows, so that the pages already read do not count as memory."""
+    length, width = read_npy(path).shape
+    for start in range(0, length, slab := max(1, 2**23 // width)):
+        yield from read_npy(path)[start : start + slab]
 
 
 def _from_array(path: Path, values: Array, names: list[str] | None) -> Source:

@@ -33,6 +33,7 @@ class Grid:
 
     @classmethod
     def of(cls, shape: tuple[int, ...], affine: Array, code: int) -> "Grid":
+        affine = np.asarray(affine, float)
         return cls(tuple(shape), affine, affine, affine, code, code, ("mm", "sec"))
 
     @property

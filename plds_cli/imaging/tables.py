@@ -237,7 +237,7 @@ def _rises(column: list[str]) -> bool:
 
 def has_columns(path: Path, *names: str) -> bool:
     """Whether the header, which may sit under a title, has all these names."""
-    if path.suffix.lower() == ".npy":
+    if path.suffix.lower() == ".npy" or names[0] not in read_text(path, MAX_TABLE_BYTES)[: 2**20].lower():
         return False
     return any(set(names) <= {cell.lower() for cell in row} for row in read_cells(path).rows[:10])
 

@@ -5,14 +5,16 @@ element-wise work runs in parallel too, and sums come out the same for any numbe
 """
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from functools import lru_cache
 from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
 
@@ -30,11 +32,17 @@ def available_threads() -> int:
     return min(cores, int(asked)) if asked.isdecimal() and int(asked) > 0 else cores
 
 
+@lru_cache(maxsize=1)
+def _pools(modules: int) -> ThreadpoolController:
+    """Finding the thread pools takes milliseconds, so it is done again only once more modules are loaded."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def use_threads(count: int | None) -> Iterator[None]:
     token = _threads.set(count or available_threads())
     try:
-        with threadpool_limits(1):
+        with _pools(len(sys.modules)).limit(limits=1):
             yield
     finally:
         _threads.reset(token)
@@ -43,7 +51,7 @@ def use_threads(count: int | None) -> Iterator[None]:
 def threaded_blas(work: float) -> AbstractContextManager[object]:
     """Lend the threads to BLAS, for calls of `work` multiplications that do not split by voxel."""
     worthwhile = _threads.get() > 1 and work > 2 * WORTH_THREADS
-    return threadpool_limits(_threads.get(), user_api="blas") if worthwhile else nullcontext()
+    return _pools(len(sys.modules)).limit(limits=_threads.get(), user_api="blas") if worthwhile else nullcontext()
 
 
 def blocks(size: int, width: int = BLOCK) -> list[slice]:

@@ -5,7 +5,6 @@ one is computed once; the means then advance over whole stretches of volumes tha
 """
 
 from dataclasses import dataclass, field
-from itertools import groupby
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -87,14 +86,14 @@ def _steps(A: Array, J: Array, timeline: Timeline) -> list[list[tuple[_Step, sli
 
     stretches = []
     for run in timeline.runs:
-        steps: list[_Step] = []
-        for observed in timeline.observed[run].tolist():
-            steps.append(after(steps[-1] if steps else None, observed))
-        start, found = run.start, []
-        for step, group in groupby(steps):
-            stop = start + len(list(group))
-            found.append((step, slice(start, stop)))
-            start = stop
+        found: list[tuple[_Step, slice]] = []
+        flags, t = timeline.observed[run], run.start
+        for end in [*(run.start + 1 + np.flatnonzero(flags[1:] != flags[:-1])).tolist(), run.stop]:
+            while t < end:
+                step = after(found[-1][0] if found else None, observed := bool(timeline.observed[t]))
+                stop = end if t + 1 < end and after(step, observed) is step else t + 1
+                found.append((step, slice(t, stop)))
+                t = stop
         stretches.append(found)
     return stretches
 

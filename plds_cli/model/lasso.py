@@ -25,13 +25,21 @@ def solve_lasso(
 ) -> Array:
     """Minimise tr(P W gram W') / 2 - tr(P W cross') + sum(weights * |W|), never returning a worse W than `start`.
 
-    P is the `precision` of the residuals, by default I. Stops when the optimality conditions hold to `tol` times the
-    typical diagonal entry of `gram`.
+    P is the `precision` of the residuals, by default I. The regressors are first scaled to one variance, which takes
+    far fewer steps. Stops when the optimality conditions hold to `tol` times the typical diagonal entry of `gram`.
     """
     if not weights.any():
         return least_squares(gram, cross)
+    sd = np.sqrt(np.maximum(gram.diagonal() / np.median(gram.diagonal()), 1e-200))
+    enough, gram, cross, weights, start = (
+        tol * np.median(gram.diagonal()),
+        gram / np.outer(sd, sd),
+        cross / sd,
+        weights / sd,
+        start * sd,
+    )
     step = 1 / np.linalg.eigvalsh(gram)[-1] / (1 if precision is None else np.linalg.eigvalsh(precision)[-1])
-    curvature, threshold, enough = step * gram, step * weights, step * tol * np.median(gram.diagonal())
+    curvature, threshold, enough = step * gram, step * weights, step * enough
     pull, lower = step * (cross if precision is None else precision @ cross), -threshold
 
     def slope(W: Array) -> Array:
@@ -55,7 +63,7 @@ def solve_lasso(
             momentum = 1.0
         following = (1 + (1 + 4 * momentum**2) ** 0.5) / 2
         W, ahead, momentum = new, new + (momentum - 1) / following * change, following
-    return W if objective(W) <= objective(start) else start
+    return (W if objective(W) <= objective(start) else start) / sd
 
 
 def least_squares(gram: Array, cross: Array) -> Array:

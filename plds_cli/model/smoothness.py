@@ -97,7 +97,7 @@ def update_smooth_emission(
     C = _solve(
         L, penalties.smoothness, previous.R, 2 * penalties.lambda_c / spread, B / spread.astype(dtype), start, 0.02
     )
-    new = Emission(C @ axes.T.astype(dtype), noise_variances(data, C, B, np.diag(spread), floor))
+    new = Emission(C @ axes.T.astype(dtype), noise_variances(data, C, B, spread, floor))
     return new, with_roughness(evidence_of(data, new), new.C, L, penalties.smoothness)
 
 

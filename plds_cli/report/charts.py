@@ -114,9 +114,9 @@ def scores_chart(scores: Scores, level: float) -> Figure:
     return figure
 
 
-def band_chart(region: dict[str, Array], level: float) -> Figure:
+def band_chart(region: dict[str, Array], level: float, name: str) -> Figure:
     figure, (ax,) = panels(1, 9)
-    volume, name = region["volume"], "one step ahead" if "observed" in region else "forecast"
+    volume = region["volume"]
     ax.fill_between(
         volume, region["lower"], region["upper"], color=NEGATIVE, alpha=0.2, lw=0, label=f"{level:.0%} band"
     )

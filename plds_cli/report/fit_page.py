@@ -86,7 +86,9 @@ def _diagnostics(fit: Fit) -> list[tuple[str, Any]]:
     return [*figures, ("Convergence", charts.convergence_chart(fit.objective, fit.stop_reason))]
 
 
-def fit_page(fit: Fit, threshold: float = ReportOptions.z_threshold, matches: list[dict[str, Any]] | None = None) -> Page:
+def fit_page(
+    fit: Fit, threshold: float = ReportOptions.z_threshold, matches: list[dict[str, Any]] | None = None
+) -> Page:
     z, step, timeline = fit.zmaps, fit.tr or 1.0, fit.timeline
     labels = np.where(z.max(axis=1) >= threshold, z.argmax(axis=1) + 1, 0)
     spectra = power_spectra(fit.states)

@@ -12,7 +12,7 @@ from plds_cli.errors import PldsError, UsageError
 from plds_cli.imaging.files import read_text
 from plds_cli.model.blocks import use_threads
 from plds_cli.options.commands import COMMANDS
-from plds_cli.options.declare import checked
+from plds_cli.options.declare import Group, checked
 from plds_cli.options.groups import Runtime
 
 Options = TypeVar("Options", bound=Runtime)
@@ -63,7 +63,7 @@ def _entries(path: Path) -> Iterator[tuple[str, str | list[str] | None]]:
             yield key.value, None if not value.style and value.value.lower() in ("", "~", "null") else value.value
 
 
-def read_config(config: str | Path, kind: type[Runtime]) -> dict[str, Any]:
+def read_config(config: str | Path, kind: type[Group]) -> dict[str, Any]:
     """The options that `kind` takes. Those of other commands are passed over, so one file can serve a pipeline."""
     path, known = _locate(config), {item.name for command in COMMANDS for item in fields(command)}
     own, seen, values = {item.name: item for item in fields(kind)}, set(), {}

@@ -166,7 +166,9 @@ def _write(folder: Path, fit: Fit, result: Prediction) -> None:
 
     writer, scores = MapWriter(fit.space, fit.index), result.scores
     write_columns(folder / names.REGION, result.region)
-    save(band_chart(result.region, result.level), folder / names.REGION_PLOT)
+    save(
+        band_chart(result.region, result.level, "one step ahead" if scores else "forecast"), folder / names.REGION_PLOT
+    )
     writer.series(folder / (names.PREDICTED if scores else names.FORECAST), result.mean, fit.tr)
     if result.sd is not None:
         writer.series(folder / names.FORECAST_SD, result.sd, fit.tr)

@@ -46,7 +46,9 @@ def make_report(
         in_place = output is None and made_by(folder, "fit")
         target = Path(output or folder / names.REPORT)
         destination = Destination.claim(target, None, in_place or chosen.overwrite, [model_path(fit), chosen.atlas])
-        page = fit_page(model, chosen.z_threshold, _matches(model, Path(chosen.atlas), chosen) if chosen.atlas else None)
+        page = fit_page(
+            model, chosen.z_threshold, _matches(model, Path(chosen.atlas), chosen) if chosen.atlas else None
+        )
         if in_place:
             write_report(folder, model, page)
         else:

@@ -37,7 +37,7 @@ def test_cleaning_agrees_with_nilearn(scene, confounds, detrend, high_pass):
     from nilearn.signal import clean
 
     settings = {
-        "filter": high_pass and "cosine" or False,
+        "filter": (high_pass and "cosine") or False,
         "high_pass": high_pass,
         "t_r": 2.0,
         "standardize": "zscore_sample",

@@ -7,19 +7,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import signal
-from sklearn.metrics import f1_score, roc_auc_score
 
 import plds_cli as plds
 from plds_cli.errors import PldsError
-from plds_cli.imaging.spaces import Grid, neighbours
+from plds_cli.imaging.spaces import Grid
 from plds_cli.model.blocks import use_threads
 from plds_cli.model.dimension import elbows, profile_likelihood
 from plds_cli.model.em import Stopping, iterate
 from plds_cli.model.estimator import estimate, start_model
 from plds_cli.model.records import Data, Timeline
-from plds_cli.model.simulation import System, paper_system, planted_cohort, sparse_graph
+from plds_cli.model.simulation import System, paper_system, sparse_graph
 from plds_cli.options.groups import Estimation
-from tests.support import Scene, dense_posterior, matched
+from scripts.recovery import recovery
+from tests.support import Scene, dense_posterior
 
 
 def fitted(Y, d, pairs=None, timeline=None, **options):
@@ -68,29 +68,19 @@ def test_a_rising_or_nan_objective_is_an_error(value, says):
         iterate(Scored(10.0), lambda _: Scored(value), Stopping(5, 0, 1e-6))
 
 
-def recovery(grid, index, seed, noise, **options):
-    rng, off = np.random.default_rng(seed), ~np.eye(11, dtype=bool)
-    system = next(planted_cohort(grid.positions(index), 11, rng, 0))
-    Y = standardised(signal.detrend(system.sample(210, noise, rng)[1], axis=0))
-    found = fitted(Y, 11, neighbours(grid, index), **options)
-    order, _, r = matched(system.C, found.emission.C)
-    edges, truth = np.abs(found.dynamics.A[np.ix_(order, order)])[off], system.A[off] != 0
-    return r, roc_auc_score(truth, edges), f1_score(truth, edges > 0), (edges == 0).mean()
-
-
 def test_planted_networks_in_the_papers_mask_are_recovered(data):
     mask = nib.load(data / "paper/motor_mask.nii.gz")
     place = Grid.of(mask.shape, mask.affine, 4), np.flatnonzero(mask.get_fdata())
-    assert (np.mean([recovery(*place, seed, 1) for seed in range(5)], axis=0) >= [0.90, 0.95, 0.55, 0.5]).all()
-    assert np.mean([recovery(*place, seed, 4, smoothness="auto")[0] for seed in range(3)]) >= 0.85
+    assert (np.mean([recovery(*place, seed, 1, {}) for seed in range(5)], axis=0) >= [0.90, 0.95, 0.55, 0.5]).all()
+    assert np.mean([recovery(*place, seed, 4, {"smoothness": "auto"})[0] for seed in range(3)]) >= 0.85
 
 
 def test_smoothness_rescues_noisy_maps_and_the_papers_recipe_does_not():
     place = Grid.of((50, 14, 5), np.diag([3.0, 3, 3, 1]), 4), np.arange(3500)
-    plain, smooth = (recovery(*place, 0, 4, smoothness=s)[0] for s in (0, "auto"))
+    plain, smooth = (recovery(*place, 0, 4, {"smoothness": s})[0] for s in (0, "auto"))
     assert smooth > max(0.85, plain + 0.1)
-    paper = recovery(*place, 0, 1, start="paper", rotation="none", lambda_a=1e-5, max_iter=30)
-    assert recovery(*place, 0, 1)[1] > 0.9 > paper[1]
+    paper = recovery(*place, 0, 1, {"start": "paper", "rotation": "none", "lambda_a": 1e-5, "max_iter": 30})
+    assert recovery(*place, 0, 1, {})[1] > 0.9 > paper[1]
 
 
 def test_permuting_voxels_only_permutes_the_maps(rng):

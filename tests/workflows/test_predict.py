@@ -7,16 +7,14 @@ import nibabel as nib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import signal
 
 import plds_cli as plds
-from plds_cli.imaging.scans import open_scan
 from plds_cli.model.drift import Drift
 from plds_cli.model.forecast import Forecaster, forecast_mean, forecast_variance
 from plds_cli.model.scoring import Contest
+from scripts.forecasts import SETS, low_passed, one_step
 from tests.model.test_kalman import problem
 from tests.support import Scene, cli, dense_posterior, refused, rows
-from tests.workflows.test_fit import REAL
 
 
 def test_forecast_of_the_plain_model_equals_the_dense_gaussian(rng):
@@ -148,15 +146,8 @@ def test_bands_cover_on_data_from_the_model(rng, level):
         assert_allclose(scores.region_coverage, level, atol=0.06)
 
 
-def margin(scan, mask=None):
-    r2 = plds.predict(plds.fit(scan, mask=mask, holdout=open_scan(scan).length // 5), scan=scan, steps=1).scores.r2
-    return r2.pop("plds")[0] - max(r2.values())[0]
-
-
 def test_forecasts_keep_up_with_the_best_baseline_on_real_scans(data):
-    margins = [margin(data / folder / f"{scan}.nii.gz", data / folder / "mask.nii.gz") for folder, scan in REAL]
-    margins += [margin(path) for path in sorted(data.glob("hcp/*.npy")) + sorted(data.glob("kirby21/sub-127*"))]
-    abide = nib.load(data / "abide/bold.nii.gz").get_fdata()[nib.load(data / "abide/mask.nii.gz").get_fdata() > 0].T
-    np.save("low.npy", signal.filtfilt(*signal.butter(4, 0.25), abide[:, abide.std(axis=0) > 0], axis=0))
-    assert min(*margins, margin("low.npy")) > -0.015
+    scans = [scan for name, pattern in SETS.items() for scan in sorted((data / name).glob(pattern))[:2]]
+    margins = [one_step(scan)[4] for scan in [*scans, low_passed(scans[1], Path())]]
+    assert min(margins) > -0.015
     assert np.mean(margins) > 0

@@ -1,0 +1,275 @@
+"""Speed and memory, as ratios measured side by side. Usage: benchmark.py [--threads N] [SECTION...]
+
+Needs the `bench` extra, a quiet machine, and about 3 GB of disk in the temporary folder.
+"""
+
+import argparse
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import plds_cli as plds
+from plds_cli.imaging.atlases import mni_brain
+from plds_cli.imaging.grids import nearest_voxels
+from plds_cli.imaging.spaces import MNI, Grid, neighbours
+from plds_cli.model.blocks import use_threads
+from plds_cli.model.dimension import choose_dimension
+from plds_cli.model.estimator import estimate, start_model
+from plds_cli.model.records import Array, Data, Timeline
+from plds_cli.model.rotation import varimax
+from plds_cli.model.simulation import System, paper_system, planted_cohort, sparse_graph
+from plds_cli.model.sparsity import choose_lambda_a
+from plds_cli.model.spectrum import full_spectrum
+from plds_cli.options.groups import Estimation
+from plds_cli.results.maps import write_nifti
+from plds_cli.workflows.simulate import motor_strip
+
+PLDS, PEERS = [sys.executable, "-m", "plds_cli"], [sys.executable, str(Path(__file__).with_name("peers.py").absolute())]
+MNI_2MM = Grid.of((91, 109, 91), nib.affines.from_matvec(np.diag([-2, 2, 2]), [90, -126, -72]), MNI)
+PAPER_MINUTES = {
+    (100, 10, 100): 0.07,
+    (1000, 30, 300): 0.3,
+    (10_000, 50, 500): 5.15,
+    (100_000, 100, 1000): 111.38,
+    (100_000, 500, 1000): 1127.18,
+}
+# A small launcher measures the command, because a child inherits the peak memory of the process that starts it.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6)
+"""
+
+
+def limited(threads: int) -> dict[str, str]:
+    return os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
+
+
+def command(words: list[str], threads: int, repeats: int = 1) -> Array:
+    """The median seconds and peak megabytes."""
+    runs = [
+        subprocess.check_output([sys.executable, "-c", LAUNCHER, *words], env=limited(threads)) for _ in range(repeats)
+    ]
+    return np.median([[float(word) for word in run.split()] for run in runs], axis=0)
+
+
+def ours(line: str, threads: int, repeats: int = 1) -> Array:
+    return command([*PLDS, *line.split(), "-q", "--overwrite"], threads, repeats)
+
+
+def timed(function: Callable[[], Any], threads: int) -> tuple[float, Any]:
+    """The best of up to five runs, within about five seconds."""
+    times: list[float] = []
+    with use_threads(threads):
+        while len(times) < 5 and sum(times) < 5:
+            start, result = time.perf_counter(), function()
+            times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def matrix(p: int, d: int, T: int) -> Array:
+    """Standardised data, in the precision that `fit` would choose: the paper's generator if small, else sparse maps."""
+    rng = np.random.default_rng(0)
+    system = (
+        paper_system(p, d, rng)
+        if p <= 1000
+        else System(sparse_graph(d, rng), rng.standard_normal((p, d)) * (rng.random((p, d)) < 3 / d))
+    )
+    Y = System(system.A, system.C[:1]).sample(T, 1, rng)[0].astype("f") @ system.C.T.astype("f")
+    Y += rng.standard_normal(Y.shape, np.float32)
+    Y -= Y.mean(axis=0)
+    Y /= Y.std(axis=0)
+    return Y.astype(np.float64) if Y.size <= 2**22 else Y
+
+
+def thirty(Y: Array, d: int, threads: int, pairs: Array | None = None, **options: Any) -> tuple[float, Any]:
+    """The start, warm-up, rotation and penalty search, then 30 iterations."""
+
+    def run() -> Any:
+        data = Data(Y, Timeline.of(len(Y)))
+        return estimate(data, start_model(data, d), Estimation(max_iter=30, tol=0, **options), pairs)
+
+    return timed(run, threads)
+
+
+@cache
+def paper_scan() -> None:
+    """scan.nii.gz and mask.nii.gz: 91 × 109 × 91 × 210, noise in the whole brain, 11 networks in 7396 voxels."""
+    rng, (template, inside), mask = np.random.default_rng(0), mni_brain(), motor_strip(MNI_2MM)[:7396]
+    found = nearest_voxels(template.space, MNI_2MM, np.arange(MNI_2MM.size))
+    brain = np.union1d(np.flatnonzero((found >= 0) & (inside[found] > 0)), mask)
+    values = 1000 + 10 * rng.standard_normal((len(brain), 210), np.float32)
+    values[np.searchsorted(brain, mask)] = (
+        1000 + 10 * next(planted_cohort(MNI_2MM.positions(mask), 11, rng, 0)).sample(210, 1, rng)[1].T
+    )
+    write_nifti(Path("scan.nii.gz"), MNI_2MM, brain, values, tr=2)
+    write_nifti(Path("mask.nii.gz"), MNI_2MM, mask, np.ones(len(mask)), np.uint8)
+
+
+def study(count: int) -> str:
+    paper_scan()
+    Path(f"study{count}").mkdir()
+    for i in range(count):
+        os.link("scan.nii.gz", f"study{count}/scan{i}.nii.gz")
+    return f"study{count} --mask mask.nii.gz -d 11 -o out{count}"
+
+
+def canica(threads: int) -> None:
+    paper_scan()
+    own = ours("fit scan.nii.gz --mask mask.nii.gz -d 11", threads, 3)
+    peer = command([*PEERS, "canica", "scan.nii.gz", "mask.nii.gz", "11", "ica.nii.gz"], threads, 3)
+    print(
+        f"plds {own[0]:.2f} s, {own[1]:.0f} MB, objective {plds.load_fit('scan.plds').objective[-1]:.0f}; CanICA {peer[0]:.1f} s, {peer[1]:.0f} MB"
+    )
+    print(f"{peer[0] / own[0]:.1f}× faster, 1/{peer[1] / own[1]:.1f} of the memory")
+    print(
+        f"report: {ours('report scan.plds', threads)[0]:.1f} s, {os.path.getsize('scan.plds/report.html') / 1e6:.1f} MB"
+    )
+
+
+def peers(threads: int) -> None:
+    for size, target in (((300, 10, 100), 1000), ((1000, 30, 300), 550)):
+        np.save("peer.npy", Y := matrix(*size))
+        seconds, found = thirty(Y, size[1], threads)
+        print(
+            f"{size}: plds {seconds:.3f} s, log-likelihood {found.posterior.loglik:.0f}, objective {found.objective[-1]:.0f}"
+        )
+        for name in ("dynamax", "statsmodels", "pykalman"):
+            limit = target * seconds + 10  # the ten are for its imports
+            try:
+                output = subprocess.check_output(
+                    [*PEERS, name, "peer.npy", str(size[1])], env=limited(threads), timeout=limit
+                )
+                theirs, loglik = map(float, output.split()[-2:])
+                print(f"  {name} {theirs:.1f} s ({theirs / seconds:.0f}×), log-likelihood {loglik:.0f}")
+            except subprocess.TimeoutExpired:
+                print(f"  {name} not finished in {limit:.0f} s (over {target}×)")
+            except subprocess.CalledProcessError as error:
+                print(f"  {name} failed with status {error.returncode}")
+
+
+def floor_seconds(Y: Array, d: int, threads: int) -> float:
+    """60 float64 products and a Gram matrix. The products are timed as one pair, times 30."""
+    Y = Y.astype(np.float64)
+    C, X = np.ones((Y.shape[1], d)), np.ones((len(Y), d))
+
+    def bare(function: Callable[[], Any]) -> Any:
+        with threadpool_limits(threads):
+            return function()
+
+    return 30 * timed(lambda: bare(lambda: (Y @ C, Y.T @ X)), 1)[0] + timed(lambda: bare(lambda: Y @ Y.T), 1)[0]
+
+
+def floor(threads: int) -> None:
+    for size, minutes in PAPER_MINUTES.items():
+        Y = matrix(*size)
+        (seconds, found), least = thirty(Y, size[1], threads), floor_seconds(Y, size[1], threads)
+        print(
+            f"{size}: {seconds:.2f} s, {seconds / least:.2f}× the floor, objective {found.objective[-1]:.0f}; the paper {minutes} min"
+        )
+
+
+def memory(threads: int) -> None:
+    index = np.arange(100_000)
+    write_nifti(
+        Path("large.nii"), Grid.of((50, 50, 40), MNI_2MM.affine, MNI), index, 100 + matrix(100_000, 100, 1000).T, tr=1
+    )
+    seconds, peak = ours("fit large.nii -d 100", threads)
+    print(f"100,000 × 1000, d = 100: {seconds:.1f} s, {peak:.0f} MB, {peak / 400:.2f}× the data as float32")
+
+
+def start(threads: int) -> None:
+    own, numpy = (
+        command(words, threads, 21)[0] for words in ([*PLDS, "--help"], [sys.executable, "-c", "import numpy"])
+    )
+    print(f"--help {own * 1000:.0f} ms, import numpy {numpy * 1000:.0f} ms: {own / numpy:.2f}×")
+
+
+def scaling(threads: int) -> None:
+    usual = thirty(matrix(7396, 11, 210), 11, threads)[0]
+    for size in ((73_960, 11, 210), (7396, 11, 2100)):
+        print(f"{size}: {thirty(matrix(*size), 11, threads)[0] / usual:.1f}× the time of (7396, 11, 210)")
+    for size in ((300, 10, 100), (7396, 11, 210), (10_000, 50, 500), (100_000, 100, 1000)):
+        Y = matrix(*size)
+        print(f"{size}: two threads {thirty(Y, size[1], 1)[0] / thirty(Y, size[1], 2)[0]:.2f}× as fast as one")
+    single, double = (
+        thirty(matrix(10_000, 50, 500).astype(dtype), 50, threads)[1] for dtype in (np.float32, np.float64)
+    )
+    gaps = np.abs(single.emission.C - double.emission.C).max(), np.abs(single.dynamics.A - double.dynamics.A).max()
+    print(f"single against double precision: C within {gaps[0]:.0e}, A within {gaps[1]:.0e}")
+
+
+def stages(threads: int) -> None:
+    Y, pairs = matrix(91_282, 149, 1200), neighbours(Grid.of((46, 46, 44), np.eye(4), MNI), np.arange(91_282))
+    data, (whole, found) = Data(Y, Timeline.of(1200)), thirty(Y, 149, threads)
+    maps = (found.emission.C @ np.linalg.qr(np.random.default_rng(0).standard_normal((149, 149)))[0]).astype(np.float32)
+    print(f"(91282, 149, 1200): {whole:.1f} s; of that")
+    for name, seconds in {
+        "rotation": timed(lambda: varimax(maps), threads)[0],
+        "penalty search": timed(lambda: choose_lambda_a(found.posterior.means, data.timeline, False), threads)[0],
+        "select-dim": timed(lambda: choose_dimension(data, full_spectrum(data)), threads)[0],
+        "what --smoothness 1 adds": thirty(Y, 149, threads, pairs, smoothness=1)[0] - whole,
+    }.items():
+        print(f"  {name} {seconds / whole:.0%}")
+
+
+def studies(_: int) -> None:
+    line = study(42)
+    one, two = (ours(f"batch {line} --jobs {jobs}", 1)[0] for jobs in (1, 2))
+    print(f"batch of 42: {one:.0f} s with one job, {two:.0f} s with two: {one / two:.2f}×")
+    few, many = (ours(f"group {study(count)} --max-iter 10 --tol 0", 1) for count in (4, 40))
+    print(
+        f"group of 40 against 4: {many[0] / few[0]:.1f}× the time, {many[1] / few[1]:.2f}× the memory ({many[1]:.0f} MB)"
+    )
+
+
+def states(threads: int) -> None:
+    rng = np.random.default_rng(0)
+    systems = [System(sparse_graph(11, rng), np.eye(11)) for _ in range(3)]
+    series = np.vstack([systems[k % 3].sample(100, 0, rng)[0] for k in range(120)])
+    voxels, quick = series @ rng.standard_normal((11, 60)) / 10, {"chains": 1, "holdout": 0, "threads": threads}
+    plds.states(series[:200], sweeps=2, **quick)  # compiles
+    print(f"ihmm-var, 500 sweeps at 1200 × 11: {timed(lambda: plds.states(series[:1200], **quick), threads)[0]:.1f} s")
+    noisy, counts = voxels + rng.standard_normal(voxels.shape) / 10, rng.poisson(np.exp(voxels))
+
+    def seconds(T: int) -> Array:
+        fit, fixed = (
+            plds.fit(noisy[:T], dim=11),
+            {"dim": 11, "max_iter": 6, "tol": 0, "lambda_a": 10, "threads": threads},
+        )
+        switching = timed(lambda: plds.states(fit, model="rslds", sweeps=10, **quick), threads)[0]
+        return np.array([switching, timed(lambda: plds.fit(counts[:T], observations="poisson", **fixed), threads)[0]])
+
+    print(
+        "ten times the length takes {:.1f}× as long for rslds, and {:.1f}× for a Poisson fit".format(
+            *seconds(12_000) / seconds(1200)
+        )
+    )
+
+
+if __name__ == "__main__":
+    sections = {
+        section.__name__: section for section in (canica, peers, floor, memory, start, scaling, stages, studies, states)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
+    arguments = parser.parse_args()
+    logging.disable(logging.WARNING)
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for name in arguments.sections or sections:
+            print(f"\n# {name}", flush=True)
+            sections[name](arguments.threads)

@@ -1,0 +1,54 @@
+"""One-step R² on the last fifth of real scans, beside the baselines. Usage: forecasts.py DATA_FOLDER"""
+
+import logging
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy import signal
+
+import plds_cli as plds
+from plds_cli.imaging.dataset import load_dataset
+from plds_cli.imaging.scans import open_scan
+from plds_cli.options.groups import Cleaning, Voxels
+
+SETS = {"localizer": "bold.nii.gz", "abide": "bold.nii.gz", "haxby": "run*.nii.gz", "hcp": "*.npy", "kirby21": "sub-*"}
+
+
+def mask_of(scan: Path) -> Path | None:
+    return scan.with_name("mask.nii.gz") if scan.suffix == ".gz" else None
+
+
+def one_step(scan: Path) -> list[float]:
+    """R² of plds, SVD + VAR, AR(1) and the last value; the margin over the best of those; coverage at 1 and 5 steps."""
+    fit = plds.fit(scan, mask=mask_of(scan), holdout=open_scan(scan).length // 5)
+    scores = plds.predict(fit, scan=scan, steps=5).scores
+    r2 = [values[0] for values in scores.r2.values()]
+    return [*r2, r2[0] - max(r2[1:]), *scores.coverage[::4], scores.region_coverage[0]]
+
+
+def low_passed(scan: Path, folder: Path) -> Path:
+    """At a quarter of the highest frequency, by a fourth-order Butterworth filter run both ways."""
+    Y = load_dataset([scan], Voxels(mask=mask_of(scan)), Cleaning(detrend=False)).data.Y
+    np.save(path := folder / f"{scan.parent.name}.npy", signal.filtfilt(*signal.butter(4, 0.25), Y, axis=0))
+    return path
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    scans = {name: sorted(Path(sys.argv[1], name).glob(pattern)) for name, pattern in SETS.items()}
+    print(
+        "| Scans | plds | SVD + VAR | AR(1) | Last | Worst margin | Coverage, 1 step | 5 steps | Mask mean |"
+        + "\n"
+        + "|---" * 9
+        + "|"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        scans["one of each, low-passed"] = [low_passed(own[0], Path(folder)) for own in scans.values()]
+        for name, own in scans.items():
+            table = np.array([one_step(scan) for scan in own])
+            means = [f"{mean:.2f}" for mean in table.mean(axis=0)]
+            print(
+                f"| {name} ({len(own)}) | " + " | ".join([*means[:4], f"{table[:, 4].min():+.3f}", *means[5:]]) + " |"
+            )

@@ -1,0 +1,60 @@
+"""Run one peer for benchmark.py, in a process of its own.
+
+peers.py canica SCAN MASK D OUT      fit and save the maps
+peers.py NAME DATA.npy D             print the seconds of 30 EM iterations, and the log-likelihood that they reach
+"""
+
+import sys
+import time
+import warnings
+
+import numpy as np
+
+ITERATIONS = 30
+
+
+def canica(scan: str, mask: str, d: int, output: str) -> None:
+    from nilearn.decomposition import CanICA
+
+    CanICA(n_components=d, mask=mask, random_state=0).fit(scan).components_img_.to_filename(output)
+
+
+def dynamax(Y: np.ndarray, d: int) -> tuple[float, float]:
+    import jax
+    from dynamax.linear_gaussian_ssm import LinearGaussianConjugateSSM
+
+    jax.config.update("jax_enable_x64", True)
+    model = LinearGaussianConjugateSSM(d, Y.shape[1])  # its prior keeps a full R invertible when p > T
+    parameters, properties = model.initialize(jax.random.PRNGKey(0))
+    start = time.perf_counter()
+    loglik = float(model.fit_em(parameters, properties, jax.numpy.array(Y), num_iters=ITERATIONS, verbose=False)[1][-1])
+    return time.perf_counter() - start, loglik
+
+
+def statsmodels(Y: np.ndarray, d: int) -> tuple[float, float]:
+    from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
+
+    start = time.perf_counter()
+    model = DynamicFactorMQ(Y, factors=1, factor_multiplicities=d, idiosyncratic_ar1=False, standardize=False)
+    found = model.fit_em(maxiter=ITERATIONS, tolerance=0, return_params=True, llf_decrease_action="ignore")
+    return time.perf_counter() - start, model.loglike(found)
+
+
+def pykalman(Y: np.ndarray, d: int) -> tuple[float, float]:
+    from pykalman import KalmanFilter
+
+    maps = np.random.default_rng(0).standard_normal((Y.shape[1], d))
+    learned = ["transition_matrices", "observation_matrices", "observation_covariance", "initial_state_mean"]
+    start = time.perf_counter()
+    KalmanFilter(observation_matrices=maps, em_vars=learned).em(Y, n_iter=ITERATIONS)
+    return time.perf_counter() - start, np.nan  # its full R is singular when p > T
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    name, *arguments = sys.argv[1:]
+    if name == "canica":
+        canica(arguments[0], arguments[1], int(arguments[2]), arguments[3])
+    else:
+        peer = {"dynamax": dynamax, "statsmodels": statsmodels, "pykalman": pykalman}[name]
+        print(*peer(np.load(arguments[0]), int(arguments[1])))

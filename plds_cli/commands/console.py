@@ -89,7 +89,8 @@ def session(quiet: bool, verbose: bool) -> Iterator[None]:
 
 def show(*lines: str) -> None:
     """Results, on stdout."""
-    print("\n".join(lines).encode("utf-8", "backslashreplace").decode())
+    encoding = sys.stdout.encoding or "utf-8"
+    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

@@ -10,7 +10,9 @@ import click
 from plds_cli.commands.console import session
 from plds_cli.options.declare import SWITCH, Group, flag
 
-LAST_SECTION = "Running"
+RUNNING = "Running"
+# The order of the sections that follow a command's own.
+LATER = ("Voxels", "Model", "Cleaning", "Extra results", "Known inputs", "Penalty sweep", "Counts", RUNNING)
 
 
 class Flag(click.Option):
@@ -32,10 +34,10 @@ class Command(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
-                section = getattr(parameter, "section", LAST_SECTION if parameter.name == "help" else "Output")
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                section = getattr(parameter, "section", RUNNING if "--help" in parameter.opts else "Output")
                 sections.setdefault(section, []).append(record)
-        for section in sorted(sections, key=lambda name: name == LAST_SECTION):
+        for section in sorted(sections, key=lambda name: LATER.index(name) if name in LATER else -1):
             with formatter.section(section):
                 formatter.write_dl(sections[section], col_max=28)
 
@@ -63,9 +65,9 @@ def flags_of(options: type[Group]) -> list[click.Parameter]:
         result += [_flag(item, group.__doc__ or "") for item in fields(options) if item.name in declared]
     return [
         *result,
-        Flag(["--config"], LAST_SECTION, metavar="NAME|FILE", help="YAML options, or a preset: paper, kirby21, hcp."),
-        Flag(["-q", "--quiet"], LAST_SECTION, is_flag=True, help="Show only warnings and errors on stderr."),
-        Flag(["-v", "--verbose"], LAST_SECTION, is_flag=True, help="Show more, and the traceback of an error."),
+        Flag(["--config"], RUNNING, metavar="NAME|FILE", help="YAML options, or a preset: paper, kirby21, hcp."),
+        Flag(["-q", "--quiet"], RUNNING, is_flag=True, help="Show only warnings and errors on stderr."),
+        Flag(["-v", "--verbose"], RUNNING, is_flag=True, help="Show more, and the traceback of an error."),
     ]
 
 

@@ -14,7 +14,7 @@ from plds_cli.results import names
 
 LARGEST_PRINTED = 8
 into_folder = click.option("-o", "--output", required=True, metavar="DIR", help="The folder to write.")
-study_inputs = click.argument("inputs_", nargs=-1, required=True, metavar="INPUT...")
+study_inputs = click.argument("sources", nargs=-1, required=True, metavar="INPUT...")
 
 
 @command(
@@ -74,23 +74,23 @@ def _conclude(output: str, outcomes: list[dict[str, Any]]) -> None:
 )
 @study_inputs
 @into_folder
-def batch(inputs_: tuple[str, ...], output: str, **options: Any) -> None:
+def batch(sources: tuple[str, ...], output: str, **options: Any) -> None:
     """Fit every scan of a study apart.
 
     An INPUT is a scan, a folder of scans, a manifest table, or an fMRIPrep folder. A rerun skips finished scans.
     """
-    _conclude(output, plds_cli.batch(inputs_, output, **options))
+    _conclude(output, plds_cli.batch(sources, output, **options))
 
 
 @command(GroupOptions, "plds group study --mask motor.nii.gz -o cohort --jobs 2")
 @study_inputs
 @into_folder
-def group(inputs_: tuple[str, ...], output: str, **options: Any) -> None:
+def group(sources: tuple[str, ...], output: str, **options: Any) -> None:
     """Fit one set of maps to a study, and a graph to each scan.
 
     An INPUT is a scan, a folder of scans, a manifest table, or an fMRIPrep folder.
     """
-    _conclude(output, plds_cli.group(inputs_, output, **options))
+    _conclude(output, plds_cli.group(sources, output, **options))
 
 
 @command(

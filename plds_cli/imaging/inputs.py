@@ -32,6 +32,8 @@ def _convolved_events(path: Path, times: Array) -> Columns:
         if not np.isfinite(event).all() or event[1] < 0:
             raise PldsError(f"{path} has an event with onset {cells[0]} and duration {cells[1]}. Give both in seconds.")
         events.setdefault(record.get("trial_type", "events"), []).append(event)
+    if len({"".join(filter(str.isalnum, name.casefold())) for name in events}) < len(events):
+        log.warn(f"{path} has trial types that differ only in case or punctuation: {', '.join(sorted(events))}.")
     return {name: compute_regressor(np.array(events[name]).T, "spm", times)[0][:, 0] for name in sorted(events)}
 
 

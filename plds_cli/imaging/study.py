@@ -11,7 +11,7 @@ from plds_cli.imaging.bids import entities, subject_and_session
 from plds_cli.imaging.files import has_scan_suffix, is_table, scan_name
 from plds_cli.imaging.images import open_image
 from plds_cli.imaging.subjects import ALIASES, read_subjects
-from plds_cli.imaging.tables import has_columns, read_records, read_table
+from plds_cli.imaging.tables import has_columns, read_cells, read_records, read_table
 from plds_cli.options.commands import Study
 from plds_cli.options.groups import AUTO
 
@@ -41,9 +41,10 @@ def _is_manifest(path: Path) -> bool:
     """A table of regions may number its volumes in a column called scan, so the cells must look like file names."""
     try:
         small = is_table(path) and path.stat().st_size < 2**24
-        return small and has_columns(path, "scan") and has_scan_suffix(Path(read_records(path, ("scan",))[0]["scan"]))
+        rows = read_cells(path).rows[:12] if small and has_columns(path, "scan") else []
+        return any(has_scan_suffix(Path(cell)) for row in rows for cell in row)
     except (OSError, PldsError):
-        return is_table(path) and path.is_file() and "manifest" in path.name.lower()
+        return False
 
 
 def _manifest(path: Path) -> list[Member]:

@@ -23,6 +23,8 @@ _IS_SEVERAL_NUMBERS = re.compile(rf"{_NUMBER}(?: +{_NUMBER})+").fullmatch
 _IS_GROUPED = re.compile(r"[-+−]?[1-9][0-9]{0,2},[0-9]{3}").fullmatch
 _STARTS_LIKE_NUMBER = re.compile(r"[-+−(]?[0-9]+[.,][0-9]").match
 _IS_WHOLE = re.compile(r"[0-9]{1,9}").fullmatch
+# A row that starts with a spreadsheet's error, such as #DIV/0! or ####, is data gone wrong and not a comment.
+_IS_COMMENT = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?]|#{2,}"?[,;\t]\s*"?[-+.0-9])|"?sep=.\W*$').match
 _INDEX_NAMES = frozenset({"", "unnamed: 0", "index", "#"})
 TIME_NAMES = frozenset({"t", "tr", "time", "timepoint", "tp", "vol", "volume", "frame", "scan", "bin", "sample"})
 
@@ -81,7 +83,7 @@ def read_cells(path: Path, allow_empty: bool = False) -> Cells:
     numbered: list[tuple[int, str]] = []
     comment = ""
     for number, line in enumerate(text.split("\n"), start=1):
-        if re.match(r'\s*"?#(?!N/A)|"?sep=.\W*$', line):
+        if _IS_COMMENT(line):
             comment = comment if numbered else line
         elif line.strip():
             numbered.append((number, re.sub(r"^([-+.,;0-9eE\s]+)\s#\s.*", r"\1", line) if "#" in line else line))

@@ -107,14 +107,14 @@ def _shared_dimension(jobs: list[Job], options: BatchOptions, workers: Workers, 
 
 
 def batch(
-    inputs_: str | Path | Sequence[str | Path], output: str | Path, *, config: str | Path | None = None, **options: Any
+    sources: str | Path | Sequence[str | Path], output: str | Path, *, config: str | Path | None = None, **options: Any
 ) -> list[Outcome]:
     """Fit every scan of a study into the folder `output`, and return their rows of `summary.tsv`.
 
     A scan that fails has the status "failed" and raises nothing. `options` are those of `plds batch`.
     """
     with configured(BatchOptions, config, options) as (chosen, warnings):
-        members, folder = find_members(as_list(inputs_), chosen), Path(output)
+        members, folder = find_members(as_list(sources), chosen), Path(output)
         make_jobs(members, [""] * len(members), chosen, folder)  # wrong usage must show before the folder is made
         with start_workers(chosen, len(members)) as workers:
             ledger = Ledger.open(folder)

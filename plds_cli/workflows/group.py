@@ -162,14 +162,14 @@ def _read_all(jobs: list[Job], workers: Workers) -> tuple[list[_Cached], MapWrit
 
 
 def group(
-    inputs_: str | Path | Sequence[str | Path], output: str | Path, *, config: str | Path | None = None, **options: Any
+    sources: str | Path | Sequence[str | Path], output: str | Path, *, config: str | Path | None = None, **options: Any
 ) -> list[Outcome]:
     """Fit shared maps to a study, into the folder `output`, and return the rows of `summary.tsv`.
 
     A scan that cannot be read is left out, with the status "failed". `options` are those of `plds group`.
     """
     with configured(GroupOptions, config, options) as (chosen, warnings):
-        members = find_members(as_list(inputs_), chosen)
+        members = find_members(as_list(sources), chosen)
         inputs = [*(member.scan for member in members), *files_named(chosen), config]
         destination = Destination.claim(output, "group", chosen.overwrite, inputs)
         with destination.staged() as folder, start_workers(chosen, len(members)) as workers:

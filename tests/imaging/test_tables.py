@@ -60,6 +60,8 @@ def test_table_forms_read_the_same(form):
         ("a\tb\n1.5\t2\n3.5\n1\t2.5\n", "line 3"),
         ("a,b\n1.5,2\n3.5,2.5x\n1,2\n", "line 3, column b"),
         ("a;b\n1,234;2.5\n3.5;2\n", "thousands"),
+        ("a,b\n1.5,2\n#DIV/0!,2.5\n1,2\n", "line 3, column a"),
+        ("a,b\n1.5,2\n#####,2.5\n1,2\n", "line 3, column a"),
         ("a\tb\n", "no rows of numbers"),
         ("PK\x03\x04\0\0", "not a text file"),
     ],

@@ -131,7 +131,8 @@ def canica(threads: int) -> None:
     own = ours("fit scan.nii.gz --mask mask.nii.gz -d 11", threads, 3)
     peer = command([*PEERS, "canica", "scan.nii.gz", "mask.nii.gz", "11", "ica.nii.gz"], threads, 3)
     print(
-        f"plds {own[0]:.2f} s, {own[1]:.0f} MB, objective {plds.load_fit('scan.plds').objective[-1]:.0f}; CanICA {peer[0]:.1f} s, {peer[1]:.0f} MB"
+        f"plds {own[0]:.2f} s, {own[1]:.0f} MB, objective {plds.load_fit('scan.plds').objective[-1]:.0f}; "
+        f"CanICA {peer[0]:.1f} s, {peer[1]:.0f} MB"
     )
     print(f"{peer[0] / own[0]:.1f}× faster, 1/{peer[1] / own[1]:.1f} of the memory")
     print(
@@ -144,7 +145,8 @@ def peers(threads: int) -> None:
         np.save("peer.npy", Y := matrix(*size))
         seconds, found = thirty(Y, size[1], threads)
         print(
-            f"{size}: plds {seconds:.3f} s, log-likelihood {found.posterior.loglik:.0f}, objective {found.objective[-1]:.0f}"
+            f"{size}: plds {seconds:.3f} s, log-likelihood {found.posterior.loglik:.0f}, "
+            f"objective {found.objective[-1]:.0f}"
         )
         for name in ("dynamax", "statsmodels", "pykalman"):
             limit = target * seconds + 10  # the ten are for its imports
@@ -177,7 +179,8 @@ def floor(threads: int) -> None:
         Y = matrix(*size)
         (seconds, found), least = thirty(Y, size[1], threads), floor_seconds(Y, size[1], threads)
         print(
-            f"{size}: {seconds:.2f} s, {seconds / least:.2f}× the floor, objective {found.objective[-1]:.0f}; the paper {minutes} min"
+            f"{size}: {seconds:.2f} s, {seconds / least:.2f}× the floor, objective {found.objective[-1]:.0f}; "
+            f"the paper {minutes} min"
         )
 
 
@@ -231,7 +234,7 @@ def studies(_: int) -> None:
     print(f"batch of 42: {one:.0f} s with one job, {two:.0f} s with two: {one / two:.2f}×")
     few, many = (ours(f"group {study(count)} --max-iter 10 --tol 0", 1) for count in (4, 40))
     print(
-        f"group of 40 against 4: {many[0] / few[0]:.1f}× the time, {many[1] / few[1]:.2f}× the memory ({many[1]:.0f} MB)"
+        f"group of 40 against 4: {many[0] / few[0]:.1f}× as long, {many[1] / few[1]:.2f}× the memory ({many[1]:.0f} MB)"
     )
 
 

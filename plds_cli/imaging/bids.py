@@ -45,3 +45,17 @@ def confounds_beside(scan: Path) -> Path:
         f"--confounds auto found no fMRIPrep table (*_desc-confounds_timeseries.tsv) for {scan} in its folder. "
         "Name the file instead."
     )
+
+
+def sidecars(scan: Path) -> list[Path]:
+    """The scan's own JSON file, then those that a BIDS scan inherits, nearest and most specific first."""
+    name, own = scan_name(scan), entities(scan).items()
+    found = [path for path in [scan.with_name(f"{name}.json")] if path.is_file()]
+    folders = scan.absolute().parents[:4]
+    depth = next((n for n, folder in enumerate(folders, 1) if (folder / "dataset_description.json").is_file()), 0)
+    for folder in folders[:depth] if name.endswith("_bold") else ():
+        shared = [
+            path for path in folder.glob("*bold.json") if entities(path.stem).items() <= own and path.stem != name
+        ]
+        found += sorted(shared, key=lambda path: -len(entities(path.stem)))
+    return found

@@ -16,8 +16,8 @@ def read_censored(path: Path, volumes: int, drop_first: int, marks: str | None) 
     More than two values, all 0 or 1, are a flag per volume (several columns of them are merged). Anything else is a
     list of indices into the scan as stored, counted from 0.
     """
-    values = read_table(path, allow_empty=True).values
-    values = values.T if len(values) == 1 else values
+    table = read_table(path, allow_empty=True)
+    values = table.values.T if len(table.values) == 1 and not table.columns else table.values
     if values.size > 2 and np.isin(values, (0, 1)).all():
         flags = values[rows_to_skip(path, len(values), volumes, drop_first) :] == 1
         if marks is None and 0.5 < flags.any(axis=1).mean() < 1:
@@ -26,6 +26,10 @@ def read_censored(path: Path, volumes: int, drop_first: int, marks: str | None) 
                 "Say which you mean with --censor-marks keep or --censor-marks censor."
             )
         return ~flags.all(axis=1) if marks == "keep" else flags.any(axis=1)
+    if values.shape[1] > 1 or table.had_times:
+        raise PldsError(
+            f"{path} has several columns that are not flags. Give one column of indices, or 0/1 per volume."
+        )
     indices = values.ravel()
     if len(wrong := indices[~np.isin(indices, np.arange(volumes))]):
         raise PldsError(

@@ -41,7 +41,6 @@ class Transform:
     mean: Array  # (p,)
     inverse_gram: Array  # (k, k) of the design, for the uncertainty of its extrapolation
     rank: int
-    last_confounds: Array  # at the last observed volume
 
     def restricted(self, keep: Array) -> "Transform":
         return replace(self, coefficients=self.coefficients[:, keep], scale=self.scale[keep], mean=self.mean[keep])
@@ -93,4 +92,4 @@ def clean(Y: Array, observed: Array, design: Design, confounds: Array, standardi
 
     for_blocks(clean_block, Y.shape[1], 20 * Y.size, max(16, 2**18 // len(Y)))
     Y[~observed] = 0
-    return Transform(design, coefficients, scale, mean, solve @ solve.T, rank, confounds[observed][-1])
+    return Transform(design, coefficients, scale, mean, solve @ solve.T, rank)

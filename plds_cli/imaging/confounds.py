@@ -11,7 +11,6 @@ from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.imaging.bids import confounds_beside
 from plds_cli.imaging.files import check_file
-from plds_cli.imaging.scans import read_npy
 from plds_cli.imaging.tables import read_table
 from plds_cli.model.records import Array
 from plds_cli.options.groups import AUTO, Cleaning
@@ -89,12 +88,8 @@ def read_confounds(name: str, scan: Path, volumes: int, drop_first: int) -> Conf
                 f"{path} is a Philips scanner header (PAR/REC), not motion parameters. "
                 "Use the .par file that FSL's mcflirt -plots writes."
             )
-    if path.suffix.lower() == ".npy":
-        array = read_npy(path)
-        values, names = np.array(array, float).reshape(len(array), -1), None
-    else:
-        table = read_table(path)
-        values, names = table.values, table.columns
+    table = read_table(path)
+    values, names = table.values, table.columns
     is_fsl, is_spm = path.suffix.lower() == ".par", path.name.startswith("rp_")
     known = names is not None or is_fsl or is_spm
     if names is None:

@@ -14,8 +14,9 @@ from plds_cli.imaging.grids import require_same
 from plds_cli.imaging.images import Source
 from plds_cli.imaging.inputs import in_order, read_columns, read_inputs
 from plds_cli.imaging.runs import per_run
-from plds_cli.imaging.scans import Scan, open_scan, read_npy
+from plds_cli.imaging.scans import Scan, open_scan
 from plds_cli.imaging.spaces import Space
+from plds_cli.imaging.tables import read_npy
 from plds_cli.model.records import Array, Timeline
 from plds_cli.options.commands import FitOptions
 

@@ -33,6 +33,7 @@ class Dataset:
     files: list[Path]  # everything that was read
     background: Array | None = None  # the first run's mean over the whole grid, where no template can stand in
     input_mean: dict[str, float] = field(default_factory=dict)  # of each known input, by name, in order
+    input_drifts: list[Array] = field(default_factory=list)  # for each run, what cleaning took from them
 
     @property
     def tr(self) -> float | None:
@@ -99,7 +100,7 @@ def load_dataset(
 
 
 def with_inputs(dataset: Dataset, files: Sequence[str]) -> Dataset:
-    """Add known inputs, one file for each run. They are centred, as the voxels are."""
+    """Add known inputs, one file for each run. They go through the regression that the voxels went through."""
     if not files:
         return dataset
     paths, timeline = [Path(file or "") for file in per_run("inputs", files, len(dataset.runs))], dataset.data.timeline
@@ -109,14 +110,22 @@ def with_inputs(dataset: Dataset, files: Sequence[str]) -> Dataset:
     ]
     names = list(dict.fromkeys(name for table in tables for name in table))
     parts = [in_order(path, table, names)[:n] for path, table, n in zip(paths, tables, timeline.lengths, strict=True)]
-    whole = np.concatenate(parts)
-    centred = np.concatenate([part - part.mean(axis=0) for part in parts])
-    for name in np.array(names)[np.abs(centred).max(axis=0) <= 1e-12 * np.abs(whole).max(axis=0)]:
-        log.warn(f"The input {name} never changes within a run, so it has no effect.")
-        centred[:, names.index(name)] = 0
-    data = Data(dataset.data.Y, replace(timeline, inputs=centred))
+    whole, cleaned, drifts = np.concatenate(parts), [], []
+    for part, run, transform, rows in zip(parts, dataset.runs, dataset.transforms, timeline.runs, strict=True):
+        X, seen = transform.design.rows(np.arange(len(part)), run.confounds[: len(part)]), timeline.observed[rows]
+        drifts.append(transform.inverse_gram @ X[seen].T @ part[seen])
+        cleaned.append(part - X @ drifts[-1])
+    inputs = np.concatenate(cleaned)
+    for k, name in enumerate(names):
+        left = inputs[timeline.observed, k].std()
+        if left <= 1e-7 * np.abs(whole[:, k]).max():
+            log.warn(f"Nothing is left of the input {name} after cleaning, so it has no effect.")
+            inputs[:, k] = 0
+        elif left < 0.5 * whole[:, k].std():
+            log.warn(f"Cleaning removes most of the input {name}, so its effect is poorly known. Check --high-pass.")
     means = dict(zip(names, whole.mean(axis=0).tolist(), strict=True))
-    return replace(dataset, data=data, files=[*dataset.files, *paths], input_mean=means)
+    data, files_read = Data(dataset.data.Y, replace(timeline, inputs=inputs)), [*dataset.files, *paths]
+    return replace(dataset, data=data, files=files_read, input_mean=means, input_drifts=drifts)
 
 
 def _allocate(name: Path, T: int, p: int, precision: str, dim: int) -> Array:

@@ -39,6 +39,11 @@ class Source:
         return volume.ravel()
 
 
+def in_seconds(tr: float) -> float | None:
+    """Files mix up seconds and milliseconds both ways, whatever they claim. No real TR is outside 0.02 to 100 s."""
+    return round(tr / 1000 if tr > 100 else tr * 1000 if tr < 0.02 else tr, 6) if 0 < tr < np.inf else None
+
+
 @contextmanager
 def _explained(path: Path) -> Iterator[None]:
     """Turn whatever a damaged file makes nibabel or a decompressor raise into an error that says what is wrong."""
@@ -117,8 +122,9 @@ def _grid(image: Any, shape: tuple[int, ...]) -> tuple[Grid, float]:
         return Grid(shape, image.affine, qform, header.get_sform(), *codes, units), SECONDS.get(units[1], 0.0)
     if isinstance(image, nib.MGHImage):
         return Grid.of(shape, image.affine, SCANNER), SECONDS["msec"]
-    space = header.get_space() if hasattr(header, "get_space") else ""
-    return Grid.of(shape, image.affine, {"MNI": MNI, "TLRC": TALAIRACH}.get(space, SCANNER)), 0.0
+    space = str(getattr(header, "info", {}).get("TEMPLATE_SPACE", ""))  # AFNI; get_space() knows only three names
+    code = MNI if space.startswith("MNI") else SCANNER if space in ("", "ORIG", "ACPC") else TALAIRACH
+    return Grid.of(shape, image.affine, code), 0.0
 
 
 def _volumes(path: Path, image: Any) -> Source:
@@ -134,9 +140,7 @@ def _volumes(path: Path, image: Any) -> Source:
         raise PldsError(f"{path} has a header that does not place its voxels in space. Repair its sform or qform.")
     grid, unit = _grid(image, shape)
     step = float((*image.header.get_zooms(), 0.0, 0.0, 0.0)[3])
-    # A header nobody filled in has a step of 1 and no unit. A step in the hundreds is in ms, whatever unit it claims.
-    tr = step * unit if unit else step * (step != 1)
-    tr = tr / 1000 if tr > 100 else tr
+    tr = in_seconds(step * unit if unit else step * (step != 1))  # a header nobody filled in has 1 and no unit
     per_volume = getattr(proxy, "scaling", None)  # AFNI scales each volume by its own factor
 
     def volumes() -> Iterator[Array]:
@@ -153,7 +157,7 @@ def _volumes(path: Path, image: Any) -> Source:
             while file.read(1 << 20):  # gzip verifies its checksum at the end
                 pass
 
-    return Source(path, grid, length, round(tr, 6) if 0 < tr < np.inf else None, volumes)
+    return Source(path, grid, length, tr, volumes)
 
 
 def _cifti(path: Path, image: Any) -> Source:
@@ -189,6 +193,5 @@ def _gifti(path: Path, image: Any) -> Source:
         step = float(meta.get("TimeStep", 0))
     except ValueError:
         step = 0.0
-    tr = step / 1000 if step > 100 else step
     surface = Surface(len(series[0]), meta.get("AnatomicalStructurePrimary", ""))
-    return Source(path, surface, len(series), tr if tr > 0 else None, lambda: iter(series))
+    return Source(path, surface, len(series), in_seconds(step), lambda: iter(series))

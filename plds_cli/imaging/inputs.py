@@ -7,7 +7,6 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.imaging.confounds import rows_to_skip
-from plds_cli.imaging.scans import read_npy
 from plds_cli.imaging.tables import has_columns, read_records, read_table
 from plds_cli.model.records import Array
 
@@ -39,12 +38,8 @@ def _convolved_events(path: Path, times: Array) -> Columns:
 
 def read_columns(path: Path, prefix: str) -> Columns:
     """A table without gaps, by column. The trials of a 3-D array follow one another."""
-    if path.suffix.lower() == ".npy":
-        array = np.array(read_npy(path), float)
-        values, names = array.reshape(-1, array.shape[-1] if array.ndim > 1 else 1), None
-    else:
-        table = read_table(path)
-        values, names = table.values, table.columns
+    table = read_table(path)
+    values, names = table.values, table.columns
     if len(gaps := np.argwhere(~np.isfinite(values))):
         raise PldsError(f"{path} has no value in row {gaps[0, 0] + 1}, column {gaps[0, 1] + 1}. Fill it in.")
     if not names or len(set(names)) < len(names):
@@ -52,24 +47,36 @@ def read_columns(path: Path, prefix: str) -> Columns:
     return dict(zip(names, values.T, strict=True))
 
 
-def read_inputs(path: Path, volumes: int, drop_first: int, tr: float | None, at_least: bool = False) -> Columns:
-    """The inputs of the volumes from `drop_first` on. With `at_least`, a table holds those alone, or more after."""
+def read_inputs(path: Path, volumes: int, drop_first: int, tr: float | None) -> Columns:
+    """The inputs of the volumes from `drop_first` on."""
     if _is_events(path):
         if tr is None:
             raise PldsError(f"{path} holds events in seconds, which needs the repetition time. Add --tr SECONDS.")
-        columns = _convolved_events(path, tr * np.arange(volumes))
-        if not at_least and not any(column.any() for column in columns.values()):
-            log.warn(f"No event of {path} falls inside the scan. Check that its onsets are in seconds.")
-        return {name: column[drop_first:] for name, column in columns.items()}
-    columns = read_columns(path, "input")
-    rows, needed = len(next(iter(columns.values()))), volumes - drop_first
-    if not at_least:
-        skipped = rows_to_skip(path, rows, volumes, drop_first)
-    elif rows < needed:
-        raise PldsError(f"{path} has {rows} rows, and the forecast needs {needed}. Add rows, or lower --steps.")
+        columns, skipped = _convolved_events(path, tr * np.arange(volumes)), drop_first
     else:
-        skipped = drop_first if rows >= volumes else 0
-    return {name: column[skipped : skipped + needed] for name, column in columns.items()}
+        columns = read_columns(path, "input")
+        skipped = rows_to_skip(path, len(next(iter(columns.values()))), volumes, drop_first)
+    return {name: column[skipped:] for name, column in columns.items()}
+
+
+def read_future_inputs(path: Path, names: list[str], past: Array, dropped: int, steps: int, tr: float | None) -> Array:
+    """The inputs of the `steps` volumes after `past`. A table may begin with the past, or hold the future alone."""
+    if _is_events(path):
+        return in_order(path, read_inputs(path, dropped + len(past) + steps, dropped + len(past), tr), names)
+    table, which = in_order(path, read_columns(path, "input"), names), ""
+    for end in (dropped + len(past), len(past)):
+        if (
+            not which
+            and len(table) >= end
+            and np.allclose(table[end - len(past) : end], past, 0, 1e-6 * np.abs(past).max())
+        ):
+            table, which = table[end:], " after those of the training volumes"
+    if len(table) < steps:
+        raise PldsError(
+            f"{path} has {len(table)} rows{which}, and the forecast needs {steps}. Add rows, or lower --steps."
+        )
+    log.info(f"The future inputs are the first {steps} rows of {path}{which}.")
+    return table[:steps]
 
 
 def in_order(path: Path, columns: Columns, names: list[str]) -> Array:

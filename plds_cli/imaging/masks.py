@@ -38,7 +38,8 @@ def read_map(path: Path) -> tuple[Source, Array]:
     image = open_image(path)
     if image.length > 1:
         raise PldsError(
-            f"{path} has {image.length} volumes, and a mask has one. If it is the scan, the scan and mask are swapped."
+            f"{path} has {image.length} volumes, and a mask has one. If it is the scan, the scan and mask are swapped; "
+            "to take one of its volumes, use 'plds mask --atlas FILE --label N'."
         )
     values = np.nan_to_num(image.single(), nan=0, posinf=0, neginf=0)
     whole = np.rint(values)

@@ -12,10 +12,11 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.imaging import limits
-from plds_cli.imaging.files import check_file, is_table, read_text, scan_name
-from plds_cli.imaging.images import Source, open_image
+from plds_cli.imaging.bids import sidecars
+from plds_cli.imaging.files import is_table, read_text
+from plds_cli.imaging.images import Source, in_seconds, open_image
 from plds_cli.imaging.spaces import Grid, Regions
-from plds_cli.imaging.tables import TIME_NAMES, Table, counts_up, read_table
+from plds_cli.imaging.tables import TIME_NAMES, Table, counts_up, read_npy, read_table
 from plds_cli.model.records import Array
 
 Scan = str | Path | Array
@@ -31,6 +32,7 @@ def open_scan(scan: Scan) -> Source:
         table = read_table(path)
         if _regions_are_rows(path, table):
             return _from_array(path, table.values.T, table.row_names)
+        _refuse_labels_as_data(path, table.values)
         return _from_array(path, table.values, table.columns)
     source = open_image(path)
     if source.length == 1:
@@ -39,14 +41,6 @@ def open_scan(scan: Scan) -> Source:
             "If it is the mask, the scan and mask are swapped: give the 4-D scan first and this after --mask."
         )
     return source
-
-
-def read_npy(path: Path) -> Array:
-    check_file(path)
-    try:
-        return np.lib.format.open_memmap(path, mode="r")
-    except Exception as error:  # a damaged header raises anything from SyntaxError to OverflowError
-        raise PldsError(f"{path} is not a whole .npy array of numbers ({error}). Save it again.") from error
 
 
 def _npy_rows(path: Path) -> Iterator[Array]:
@@ -76,6 +70,15 @@ def _looks_transposed(values: Array) -> bool:
     return min(corner.shape) >= 10 and bool(np.median(corner.std(axis=0)) > 5 * np.median(corner.std(axis=1)))
 
 
+def _refuse_labels_as_data(path: Path, values: Array) -> None:
+    first, rest = values[:, 0], values[:, 1:]
+    if len(first) > 7 and (first[1:] > first[:-1]).all() and (first == np.rint(first)).all() and rest.size:
+        raise PldsError(
+            f"{path} starts with a column of rising whole numbers, like times or region IDs. "
+            "Head it 'time', or remove it; a table with a region in each row needs names in text."
+        )
+
+
 def _counted_prefix(labels: list[str]) -> str | None:
     """'vol' for vol1, vol2, ...; 't' for numbers and clock times; None for real names."""
     if all(re.fullmatch(r"[-0-9:./ T]+", label) for label in labels):
@@ -93,29 +96,30 @@ def _regions_are_rows(path: Path, table: Table) -> bool:
     rows, columns = _counted_prefix(table.row_names), _counted_prefix(table.columns) if table.columns else "t"
     if rows in TIME_NAMES:
         return False
-    if columns in TIME_NAMES or (columns is not None and rows is None):
+    names_repeat = 2 * len(set(table.row_names)) <= len(table.row_names)
+    if not names_repeat and (columns in TIME_NAMES or (columns in ("v", "x") and rows is None)):  # R's V1 and X1
         return True
     raise PldsError(
-        f"{path} has names on both its rows and its columns, so it is unclear which is time. "
-        "Remove the labels of the time axis."
+        f"{path} has text in its first column, and it is unclear whether rows are regions or volumes. "
+        "For volumes, remove that column; for regions, give each its own name and remove the header."
     )
+
+
+def _sidecar_tr(sidecar: Path) -> float | None:
+    try:
+        return in_seconds(float(json.loads(read_text(sidecar, 2**26)).get("RepetitionTime", 0)))
+    except (PldsError, ValueError, TypeError, AttributeError):
+        log.warn(f"{sidecar} is not readable JSON, so its RepetitionTime was not used.")
+        return None
 
 
 def repetition_time(source: Source, given: float | None) -> float | None:
     """--tr, then the JSON sidecar, then the header."""
     if given:
         return given
-    sidecar = source.path.with_name(scan_name(source.path) + ".json")
-    if not sidecar.is_file():
+    tr = next(filter(None, map(_sidecar_tr, sidecars(source.path))), None)
+    if tr is None:
         return source.header_tr
-    try:
-        tr = float(json.loads(read_text(sidecar, 2**26)).get("RepetitionTime", 0))
-    except (PldsError, ValueError, TypeError, AttributeError):
-        log.warn(f"{sidecar} is not readable JSON, so its RepetitionTime was not used.")
-        return source.header_tr
-    if not 0 < tr < np.inf:
-        return source.header_tr
-    tr = tr / 1000 if tr > 100 else tr
     if source.header_tr and abs(tr - source.header_tr) > 1e-3:
         log.warn(f"{source.path}: the header says TR {source.header_tr:g} s and the sidecar {tr:g} s. Using {tr:g} s.")
     return tr

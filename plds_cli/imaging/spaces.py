@@ -137,6 +137,13 @@ class Regions:
 Space = Grid | Cifti | Surface | Regions
 
 
+def element_names(space: Space, index: Array) -> list[str]:
+    """Of a table's regions or a CIFTI file's parcels. Other elements have none."""
+    if isinstance(space, Regions):
+        return [space.names[i] for i in index]
+    return space.axis.name[index].tolist() if isinstance(space, Cifti) and not space.dense else []
+
+
 def neighbours(grid: Grid, index: Array) -> Array:
     """(n, 2) positions in `index` of the voxels that share a face."""
     rows = grid.fill(index, np.arange(1, len(index) + 1), np.int32) - 1

@@ -1,6 +1,8 @@
 """Find the scans of a study: in files, folders, manifests and fMRIPrep derivatives."""
 
+import difflib
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,7 +19,9 @@ from plds_cli.options.groups import AUTO
 
 USUAL_SPACE = "MNI152NLin2009cAsym"
 FILE_COLUMNS = ("mask", "confounds", "censor", "inputs", "covariates")
-_NOT_SCANS = ("mask", "events", "participants", "subjects", "manifest", "confounds", "readme", "moest", "summary")
+_NOT_SCANS = re.compile(
+    "mask|events|participants|subjects|manifest|readme|summary|confound|nuisance|regressor|motion|moest|censor|outlier"
+)
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,10 @@ def _manifest(path: Path) -> list[Member]:
         return name if name == AUTO else os.path.abspath(given if given.exists() and not beside.exists() else beside)
 
     rows = read_records(path, ("scan",), ALIASES)
+    known = ("scan", "subject", "session", *FILE_COLUMNS)
+    for column in {key for row in rows for key in row} - set(known):
+        if close := difflib.get_close_matches(column.split("_")[0], known[3:], 1, 0.8):
+            raise PldsError(f"{path} has the column {column!r}, which would be ignored. Did you mean {close[0]}?")
     rows = [row | {key: located(row[key]) for key in ("scan", *FILE_COLUMNS) if key in row} for row in rows]
     return [_member(Path(row["scan"]), row) for row in rows]
 
@@ -66,7 +74,7 @@ def _space(path: Path) -> str:
     return found.get("space", "native") + extras
 
 
-def _in_one_space(folder: Path, scans: list[Path], wanted: str | None) -> list[Path]:
+def _in_one_space(folder: object, scans: list[Path], wanted: str | None) -> list[Path]:
     """fMRIPrep writes each run in several spaces, and a run must be fitted only once."""
     spaces = sorted({_space(scan) for scan in scans})
     if wanted is None and len(spaces) == 1:
@@ -86,10 +94,9 @@ def _bids_folder(folder: Path, files: list[Path], space: str | None) -> list[Mem
     scans = [path for path in files if entities(path).get("desc", "preproc") == "preproc"]
     if not scans:
         raise PldsError(f"{folder} has no *_desc-preproc_bold scans. Name the files to fit instead.")
-    members = []
+    members, has_confounds = [], any(any(scan.parent.glob("*_desc-confounds_*.tsv")) for scan in scans)
     for scan in _in_one_space(folder, scans, space):
         masks = sorted(scan.parent.glob(scan.name.split("_desc-preproc")[0] + "_desc-brain_mask.nii*"))
-        has_confounds = any(scan.parent.glob("*_desc-confounds_*.tsv"))
         found = {"confounds": AUTO} if has_confounds else {}
         members.append(_member(scan, None, **found, **({"mask": os.path.abspath(masks[0])} if masks else {})))
     return members
@@ -104,7 +111,7 @@ def _is_scan(path: Path) -> bool:
         or not has_scan_suffix(path)
     ):
         return False
-    if is_table(path) and any(word in name for word in _NOT_SCANS):
+    if is_table(path) and _NOT_SCANS.search(name):
         return False
     try:
         if is_table(path):
@@ -155,6 +162,9 @@ def find_members(inputs: Sequence[str | Path], options: Study) -> list[Member]:
         if by_scan.setdefault(member.scan, member).files != member.files:
             raise PldsError(f"{member.scan} is listed twice, with different files. Keep one, or use two -o folders.")
     members = list(by_scan.values())
+    if options.space:
+        kept = set(_in_one_space("The study", [member.scan for member in members], options.space))
+        members = [member for member in members if member.scan in kept]
     if options.subjects:
         listed = read_subjects(Path(options.subjects), [[str(member.scan)] for member in members])
         members = [

@@ -11,7 +11,7 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError
-from plds_cli.imaging.files import read_text
+from plds_cli.imaging.files import check_file, read_text
 from plds_cli.imaging.limits import MAX_TABLE_BYTES, check_memory
 from plds_cli.model.records import Array
 
@@ -45,6 +45,7 @@ class Table:
     values: Array  # NaN where a cell is empty or says n/a
     columns: list[str] | None
     row_names: list[str] | None
+    had_times: bool = False  # a first column of times or volume numbers was dropped
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -97,7 +98,9 @@ def read_cells(path: Path, allow_empty: bool = False) -> Cells:
     if not kept and not allow_empty:
         raise PldsError(f"{path} has no rows. Check that it was saved whole.")
     if hollow := [number for number, row in rows if kept and not any(row) and kept[0][0] < number < kept[-1][0]]:
-        log.warn(f"{path}: line {hollow[0]} has only separators and was skipped. Write n/a to mark a missing volume.")
+        log.warn(
+            f"{path}: skipped {len(hollow)} line(s) with only separators, from line {hollow[0]}. Write n/a for a gap."
+        )
     return Cells(path, [row for _, row in kept], [number for number, _ in kept], delimiter, comment_cells)
 
 
@@ -118,14 +121,31 @@ def counts_up(cells: list[str]) -> bool:
 def _is_numbered_header(rows: list[list[str]]) -> bool:
     """pandas writes 0, 1, 2, ... above unnamed columns, and atlas tools write label numbers."""
     first = rows[0][: _filled(rows[0])]
-    named_corner = not _IS_WHOLE(first[0])
-    labels = first[1:] if named_corner else first
-    if len(rows) < 3 or len(labels) < 2 or not all(map(_IS_WHOLE, labels)):
+    labels = _whole_numbers(first if _IS_NUMBER(first[0]) else first[1:])
+    if not first[0] and labels == [0]:
+        return len(rows) > 1
+    if len(rows) < 3 or len(labels) < 2:
         return False
-    fractional = not any(all(re.fullmatch(r"-?\d*", cell) for cell in row[1:]) for row in rows[1:4])
-    if fractional:
-        return all(int(a) < int(b) for a, b in pairwise(labels))
-    return counts_up(labels) and int(labels[0]) <= 1 and (len(labels) > 3 or not first[0])
+    below = [_whole_numbers(row[1 : _filled(row)]) for row in rows[1:4]]
+    if not any(own or re.fullmatch(r"[-0-9]*", "".join(row[1:])) for own, row in zip(below, rows[1:4], strict=True)):
+        return _increase(labels) or (len(labels) > 3 and len(set(labels)) == len(labels))
+    if len(labels) > 7 and not any(map(_increase, below)):
+        return _increase(labels)
+    return (
+        labels == list(range(labels[0], labels[-1] + 1)[: len(labels) + 1])
+        and labels[0] <= 1
+        and (len(labels) > 3 or not first[0])
+    )
+
+
+def _whole_numbers(cells: list[str]) -> list[int]:
+    """Empty unless every cell is one."""
+    found = [re.fullmatch(r"([0-9]{1,9})(\.0)?", cell) for cell in cells]
+    return [int(match[1]) for match in found if match] if all(found) else []
+
+
+def _increase(numbers: list[int]) -> bool:
+    return bool(numbers) and all(a < b for a, b in pairwise(numbers))
 
 
 def _header_and_body(cells: Cells) -> tuple[list[str] | None, list[list[str]], list[int]]:
@@ -145,7 +165,7 @@ def _header_and_body(cells: Cells) -> tuple[list[str] | None, list[list[str]], l
     header = fitting[-1 if cells.delimiter == " " else 0] if fitting else None
     if header is None and above and _filled(above[-1]) == width - 1 and _has_labels([row[0] for row in body]):
         header = ["", *above[-1]]  # R leaves the row names without a heading
-    if header is None and cells.delimiter != " " and _filled(cells.comment) == width > 1:
+    if header is None and _filled(cells.comment) == width > 1:
         header = cells.comment
     if header and _filled(header) > width:
         fits = _filled(header) <= min(map(len, body))
@@ -209,15 +229,31 @@ def _name(cell: str) -> str:
     return re.sub(r"^'(?=[=+@-])", "", cell)
 
 
+def read_npy(path: Path) -> Array:
+    check_file(path)
+    try:
+        return np.lib.format.open_memmap(path, mode="r")
+    except Exception as error:  # a damaged header raises anything from SyntaxError to OverflowError
+        raise PldsError(f"{path} is not a whole .npy array of numbers ({error}). Save it again.") from error
+
+
 def read_table(path: Path, allow_empty: bool = False) -> Table:
     """Numbers, with the header and a first column of names taken off, and an index column dropped."""
+    if path.suffix.lower() == ".npy":
+        array = read_npy(path)
+        if array.dtype.kind not in "iufb" or not array.ndim:
+            raise PldsError(
+                f"{path} holds {array.dtype} of shape {array.shape}, not a table of numbers. Save it again."
+            )
+        rows = int(np.prod(array.shape[: max(1, array.ndim - 1)]))  # trials follow one another
+        return Table(np.array(array, float).reshape(rows, array.size // max(rows, 1)), None, None)
     cells = read_cells(path, allow_empty)
     if not cells.rows:
         return Table(np.empty((0, 0)), None, None)
     header, body, lines = _header_and_body(cells)
     while len(body[0]) > 1 and not any(row[0] for row in body) and not (header and header[0]):
         header, body = header and header[1:], [row[1:] for row in body]
-    row_names = None
+    row_names, is_time = None, False
     if len(body[0]) > 1:
         first, heading = [row[0] for row in body], header[0].lower() if header else None
         is_text = _is_text(first)
@@ -227,7 +263,7 @@ def read_table(path: Path, allow_empty: bool = False) -> Table:
             row_names = [_name(cell) for cell in first] if is_text else None
             header, body = header and header[1:], [row[1:] for row in body]
     columns = [_name(cell) for cell in header] if header else None
-    return Table(_numbers(cells, body, lines, columns), columns, row_names)
+    return Table(_numbers(cells, body, lines, columns), columns, row_names, is_time)
 
 
 def _rises(column: list[str]) -> bool:

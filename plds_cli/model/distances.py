@@ -1,4 +1,4 @@
-"""Distances between fits. All are symmetric, 0 for equal fits, and blind to the order and sign of the networks."""
+"""Distances between fits. All are symmetric. All but the paper's two are blind to the order and sign of networks."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -37,6 +37,27 @@ class Drift:
             yield error / self.scale, coefficients, uncertainty
 
 
-def inflation(rows: Array, uncertainty: Array) -> Array:
-    """The factor by which not knowing the drift raises the variance of a forecast at `rows`."""
-    return 1 + np.einsum("tk,kl,tl->t", rows, uncertainty, rows)
+def deviations(
+    variances: tuple[Array, Array], held: tuple[Array, Array], rows: Array, uncertainty: Array
+) -> tuple[Array, Array]:
+    """The sd of the voxels and of the region at `rows`, allowing for the drift and the confounds being unknown."""
+    factor, n = 1 + np.einsum("tk,kl,tl->t", rows, uncertainty, rows), len(rows)
+    return np.sqrt(variances[0][:n] * factor[:, None] + held[0][:n]), np.sqrt(variances[1][:n] * factor + held[1][:n])
+
+
+@dataclass(frozen=True)
+class HeldConfounds:
+    """A forecast holds the confounds where they were. How far they moved in training is part of its error."""
+
+    series: Array  # (T, c)
+    loadings: Array  # (c, p) in cleaned units
+
+    def variances(self, steps: int, region: Array) -> tuple[Array, Array]:
+        """Of each voxel (steps, p), and of the weighted sum `region` (steps,)."""
+        loadings = np.column_stack([self.loadings, self.loadings @ region])
+        lags, found = np.minimum(np.arange(1, steps + 1), len(self.series) // 2), []
+        for lag in range(1, lags[-1] + 1):
+            moved = self.series[lag:] - self.series[:-lag]
+            found.append(np.einsum("cp,cp->p", moved.T @ moved / len(moved) @ loadings, loadings))
+        variances = np.array(found)[lags - 1]
+        return variances[:, :-1], variances[:, -1]

@@ -6,7 +6,7 @@ x is the filtered state, rho the voxel's shrunken residual AR(1) and a its plain
 and blend come out near 0. On temporally filtered data they move the forecast towards the per-voxel AR(1).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from plds_cli.model.residuals import MOST_PERSISTENT, Residuals, degrees_of_free
 
 # The four weights are found on this many voxels at most, or this many for each network.
 SAMPLE, SAMPLE_PER_MAP = 2000, 10
+WIDENING_VOXELS, WIDENING_STEPS = 200, 24
 LARGEST_WEIGHT = 1.2
 # The weights of rho = a, which does well on most real scans, and how many validation volumes they count for.
 USUAL, USUAL_VOLUMES = np.array([1.0, 0, 0, 0]), 3
@@ -38,6 +39,10 @@ class Forecaster:
     dense: Array  # (d, d) A without its penalty: what the sparse A leaves out is part of the error
     innovations: Array  # (d, d) covariance of the states' one-step error under `dense`, on new volumes
     spread: Array  # (d, d) second moment of the states
+    widening: Array  # by horizon, the variance seen in training over the formula's; the last holds from there on
+
+    def restricted(self, keep: Array | slice) -> "Forecaster":
+        return replace(self, **{name: getattr(self, name)[keep] for name in ("rho", "ar1", "noise", "noise_ar1")})
 
 
 def _refit(data: Data, fitted: Estimate, Y: Array, early: Timeline) -> tuple[Dynamics, Emission]:
@@ -110,7 +115,31 @@ def make_forecaster(data: Data, fitted: Estimate, residuals: Residuals, cleaned:
     sums = transitions(fitted.posterior, timeline)
     W, innovations = sums.regression()
     dense, spread = W[:, :d] / max(1, spectral_radius(W[:, :d])), sums.gram[:d, :d] / len(timeline.later)
-    return Forecaster(rho, float(weights[3]), a, noise, phi, dense, optimism * innovations, optimism * spread)
+    model = Forecaster(
+        rho, float(weights[3]), a, noise, phi, dense, optimism * innovations, optimism * spread, np.ones(1)
+    )
+    return replace(model, widening=_widening(data, fitted, model))
+
+
+def _widening(data: Data, fitted: Estimate, model: Forecaster) -> Array:
+    """Errors grow faster with the horizon in smooth data than any first-order model says. Measure by how much."""
+    timeline, dynamics, some = data.timeline, fitted.dynamics, slice(None, None, -(-data.Y.shape[1] // WIDENING_VOXELS))
+    model, Y, C = model.restricted(some), data.Y[:, some].astype(np.float64), fitted.emission.C[some]
+    filtered, steps = run_filter(dynamics, fitted.evidence, timeline), min(WIDENING_STEPS, max(timeline.lengths) // 4)
+    cov = filtered.covariances[timeline.pairs[-1]]
+    expected = forecast_variance(model, dynamics.A, C, cov, max(steps, 1), np.zeros(len(C)))[0]
+    states, networks, ratios = filtered.means, filtered.means @ C.T, []
+    run, drive = np.repeat(np.arange(len(timeline.lengths)), timeline.lengths), timeline.inputs @ dynamics.B.T
+    for h in range(1, steps + 1):
+        states = states[:-1] @ dynamics.A.T + drive[h:]
+        usable = timeline.observed[h:] & timeline.observed[:-h] & (run[h:] == run[:-h])
+        errors = Y[h:] - _combined(model, model.ar1**h, model.rho**h, states @ C.T, networks[:-h], Y[:-h])
+        ratios.append(np.mean(np.square(errors[usable]) / expected[h - 1]) if usable.any() else 0.0)
+    return np.maximum(np.array(ratios) / ratios[0], 1) if ratios and ratios[0] else np.ones(1)
+
+
+def _combined(model: Forecaster, ar1: Array, rho: Array, ahead: Array, networks: Array, volume: Array) -> Array:
+    return (1 - model.blend) * ahead + ar1 * (model.blend * networks) + rho * (volume - networks)
 
 
 def state_path(dynamics: Dynamics, state: Array, inputs: Array) -> Array:
@@ -127,11 +156,8 @@ def powers(coefficients: Array, steps: int) -> Array:
 
 def forecast_mean(model: Forecaster, dynamics: Dynamics, C: Array, state: Array, volume: Array, inputs: Array) -> Array:
     """(steps, p), from the filtered `state` and the cleaned `volume` at the origin."""
-    networks = C @ state
-    mean = (1 - model.blend) * state_path(dynamics, state, inputs) @ C.T
-    mean += powers(model.ar1, len(mean)) * (model.blend * networks)
-    mean += powers(model.rho, len(mean)) * (volume - networks)
-    return mean
+    ahead, steps = state_path(dynamics, state, inputs) @ C.T, len(inputs)
+    return _combined(model, powers(model.ar1, steps), powers(model.rho, steps), ahead, C @ state, volume)
 
 
 def forecast_variance(
@@ -147,4 +173,5 @@ def forecast_variance(
         error = cov + (true - used) @ model.spread @ (true - used).T
         voxels[h] += np.einsum("pd,pd->p", C @ error, C)
         total[h] += loading @ error @ loading
-    return voxels, total
+    widening = model.widening[np.minimum(np.arange(steps), len(model.widening) - 1)]
+    return voxels * widening[:, None], total * widening

@@ -30,16 +30,11 @@ def solve_lasso(
     """
     if not weights.any():
         return least_squares(gram, cross)
-    sd = np.sqrt(np.maximum(gram.diagonal() / np.median(gram.diagonal()), 1e-200))
-    enough, gram, cross, weights, start = (
-        tol * np.median(gram.diagonal()),
-        gram / np.outer(sd, sd),
-        cross / sd,
-        weights / sd,
-        start * sd,
-    )
+    typical = np.median(gram.diagonal()[: len(cross)])  # of the states, as known inputs may be in any unit
+    sd = np.sqrt(np.maximum(gram.diagonal() / typical, 1e-200))
+    gram, cross, weights, start = gram / np.outer(sd, sd), cross / sd, weights / sd, start * sd
     step = 1 / np.linalg.eigvalsh(gram)[-1] / (1 if precision is None else np.linalg.eigvalsh(precision)[-1])
-    curvature, threshold, enough = step * gram, step * weights, step * enough
+    curvature, threshold, enough = step * gram, step * weights, step * tol * typical
     pull, lower = step * (cross if precision is None else precision @ cross), -threshold
 
     def slope(W: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plds_cli.model.drift import Drift, inflation
+from plds_cli.model.drift import Drift, HeldConfounds, deviations
 from plds_cli.model.emission import evidence_of
 from plds_cli.model.forecast import Forecaster, forecast_mean, forecast_variance, powers, state_path
 from plds_cli.model.kalman import run_filter
@@ -32,6 +32,27 @@ class Scores:
     region_coverage: Array  # of the band of the region's mean
     predicted: Array  # (volumes from drift.start on, p) one step ahead, in the scan's units
     region: Array  # (the same volumes, 3) the region's mean: observed, predicted, and the standard deviation
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run to score, as it was read. Volumes before `drift.start` were trained on."""
+
+    raw: Array  # (T, p)
+    timeline: Timeline  # with the inputs as they were read, too
+    drift: Drift
+    input_drift: Array  # (k, m) where the inputs' own coefficients start
+    held: HeldConfounds
+
+    def cleaned(self) -> tuple[Data, list[Array]]:
+        """Each volume and input as cleaned in its own time, and the inputs' coefficients at each time."""
+        Y, observed, inputs = np.empty_like(self.raw), self.timeline.observed, self.timeline.inputs
+        for t, (volume, _, _) in enumerate(self.drift.walk(self.raw, observed)):
+            Y[t] = volume
+        own = replace(self.drift, coefficients=self.input_drift, scale=np.ones(inputs.shape[1]))
+        drifts = [coefficients.copy() for _, coefficients, _ in own.walk(inputs, observed)]
+        levels = np.vstack([own.rows(np.array([t]), t) @ drifts[t] for t in range(len(Y))])
+        return Data(Y, replace(self.timeline, inputs=inputs - levels)), drifts
 
 
 class _Totals:
@@ -73,12 +94,10 @@ class Contest:
     svd: SvdBaseline
 
     def restricted(self, keep: Array) -> "Contest":
-        per_voxel = {name: getattr(self.forecaster, name)[keep] for name in ("rho", "ar1", "noise", "noise_ar1")}
-        emission, svd = (
-            Emission(self.emission.C[keep], self.emission.R[keep]),
-            replace(self.svd, maps=self.svd.maps[keep]),
+        emission = Emission(self.emission.C[keep], self.emission.R[keep])
+        return Contest(
+            self.dynamics, emission, self.forecaster.restricted(keep), replace(self.svd, maps=self.svd.maps[keep])
         )
-        return Contest(self.dynamics, emission, replace(self.forecaster, **per_voxel), svd)
 
     def forecasts(self, state: Array, volume: Array, inputs: Array) -> list[Array]:
         """In the order of METHODS."""
@@ -89,26 +108,15 @@ class Contest:
             np.broadcast_to(volume, (len(inputs), len(volume))),
         ]
 
-    def score(
-        self,
-        raw: Array,
-        timeline: Timeline,
-        drift: Drift,
-        steps: int,
-        width: float,
-        region: Array,
-        progress: Progress = no_progress,
-    ) -> Scores:
+    def score(self, trial: Trial, steps: int, width: float, region: Array, progress: Progress = no_progress) -> Scores:
         """Score the volumes of one run from `drift.start` on. Bands are `width` standard deviations either side.
 
         A censored origin falls back on the last observed volume. With none before it, a volume is predicted by the
         training level and is not scored.
         """
+        raw, timeline, drift, (data, input_drifts) = trial.raw, trial.timeline, trial.drift, trial.cleaned()
         T, start, observed, C = len(raw), drift.start, timeline.observed, self.emission.C
-        cleaned = np.empty_like(raw)
-        for t, (volume, _, _) in enumerate(drift.walk(raw, observed)):
-            cleaned[t] = volume
-        filtered = run_filter(self.dynamics, evidence_of(Data(cleaned, timeline), self.emission), timeline)
+        filtered = run_filter(self.dynamics, evidence_of(data, self.emission), data.timeline)
         covariances = filtered.covariances
         totals, variances_for = _Totals(steps, drift.scale), None
         predicted = np.empty((T - start, raw.shape[1]), np.float32)
@@ -123,16 +131,14 @@ class Contest:
             if not observed[origin] or not stands_for:
                 continue
             times = np.arange(origin + 1, min(stands_for.stop + steps, T))
-            forecasts = self.forecasts(filtered.means[origin], volume, timeline.inputs[times])
-            if variances_for is None or variances_for[0] is not covariances[origin] or variances_for[1] < len(times):
-                variances_for = covariances[origin], len(times)
-                variances = forecast_variance(self.forecaster, self.dynamics.A, C, *variances_for, region * drift.scale)
             rows = drift.rows(times, origin)
-            level, factor = rows @ coefficients, inflation(rows, uncertainty)
-            sd, region_sd = (
-                np.sqrt(variances[0][: len(times)] * factor[:, None]),
-                np.sqrt(variances[1][: len(times)] * factor),
-            )
+            inputs = timeline.inputs[times] - rows @ input_drifts[origin]
+            forecasts = self.forecasts(filtered.means[origin], volume, inputs)
+            if variances_for is None or variances_for[0] is not covariances[origin] or variances_for[1] < len(times):
+                variances_for, weights = (covariances[origin], len(times)), region * drift.scale
+                variances = forecast_variance(self.forecaster, self.dynamics.A, C, *variances_for, weights)
+                held = trial.held.variances(len(times), weights)
+            level, (sd, region_sd) = rows @ coefficients, deviations(variances, held, rows, uncertainty)
             in_units = level + drift.scale * forecasts[0]
             for now in stands_for:
                 ahead = now - origin

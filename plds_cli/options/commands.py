@@ -2,7 +2,7 @@
 
 from math import inf
 
-from plds_cli.options.declare import FILE, SWITCH, choice, number, option, several, text, whole
+from plds_cli.options.declare import AUTO, FILE, SWITCH, choice, number, option, or_auto, several, text, whole
 from plds_cli.options.groups import Cleaning, Estimation, Placement, Voxels, Writing
 
 
@@ -54,7 +54,7 @@ class ScanOptions(Products, Driven, Estimation, Voxels):
 class Sweep(ScanOptions):
     """Penalty sweep"""
 
-    sweep: bool = option(False, SWITCH, "Choose both penalties by held-out prediction, as the paper does.")
+    sweep: bool | None = option(None, SWITCH, "Choose both penalties by held-out prediction, as the paper does.")
     sweep_a: tuple[float, ...] = option((), several(number()), "Values of --lambda-a to try; implies --sweep.")
     sweep_c: tuple[float, ...] = option((), several(number()), "Values of --lambda-c to try; implies --sweep.")
 
@@ -77,10 +77,10 @@ class PredictOptions(Writing, Driven):
     steps: int = option(10, whole(1), "Volumes to look ahead.")
     scan: str | None = option(None, text("SCAN"), "Score the fit on the volumes of this scan that it has not seen.")
     level: float = option(0.95, number(below=1, above=True), "Probability that a band should hold.")
-    roi: tuple[str, ...] = option(
+    band_region: tuple[str, ...] = option(
         (), several(text("IMG|NAME"), split=False), "Region whose mean gets a band: a mask, or names. Default: all."
     )
-    resample_mask: bool = option(False, SWITCH, "Trust both headers and resample an --roi that is on another grid.")
+    resample_mask: bool = option(False, SWITCH, "Trust both headers and resample a region that is on another grid.")
 
 
 class Subjects(Writing):
@@ -108,7 +108,7 @@ class SimulateOptions(Writing):
 
     generator: str = option("networks", choice("networks", "paper"), "A NIfTI study, or the paper's table.")
     seed: int = option(0, whole(), "Seed of the random numbers.")
-    dim: int | None = option(None, whole(1), "Number of networks. Default: 6, or 10 for paper.", "-d")
+    dim: int | str = option(AUTO, or_auto(whole(1)), "Number of networks; auto is 6, or 10 for paper.", "-d")
     volumes: int | None = option(None, whole(10), "Volumes in a scan. Default: 210, or 100 for paper.")
     noise: float = option(1.0, number(), "Standard deviation of the noise.")
     voxels: int = option(300, whole(2), "Columns of the paper's table.")
@@ -158,7 +158,9 @@ class StatesOptions(Writing, Cleaning):
     seed: int = option(0, whole(), "Seed of the random numbers.")
     holdout: int | None = option(None, whole(), "Last volumes of each run to score on. Default: a fifth; 0 skips it.")
     split_merge: bool = option(True, SWITCH, "Add split-merge moves to the iHMM's sweeps.")
-    lambda_a: float | None = option(None, number(), "L1 penalty on each A of slds and rslds. Default: 2 sqrt(T / K).")
+    lambda_a: float | str = option(
+        AUTO, or_auto(number()), "L1 penalty on each A of slds and rslds. auto is 2 sqrt(T / K)."
+    )
     state_maps: bool = option(False, SWITCH, "Give each state of slds and rslds its own maps. Reads the scan again.")
 
 

@@ -104,7 +104,8 @@ def checked(name: str, kind: Kind, value: Any) -> Any:
     try:
         return kind.parse(value)
     except (ValueError, TypeError, OverflowError):
-        raise UsageError(f"{flag(name)} must be {kind.expected}, not {str(value)[:60]!r}.") from None
+        shown = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+        raise UsageError(f"{flag(name)} must be {kind.expected}, not {shown[:60]!r}.") from None
 
 
 @dataclass_transform(kw_only_default=True)

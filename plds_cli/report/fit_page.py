@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from nibabel.affines import apply_affine
 
-from plds_cli.imaging.spaces import Cifti, Grid, Regions
+from plds_cli.imaging.spaces import Cifti, Grid, element_names
 from plds_cli.model.dynamics import modes
 from plds_cli.model.records import Array
 from plds_cli.options.commands import ReportOptions
@@ -33,12 +33,6 @@ class _Network:
     cuts: list[brain.Cut] = field(default_factory=list)
     bars: list[tuple[str, float]] = field(default_factory=list)
     profile: str = ""
-
-
-def _element_names(fit: Fit) -> list[str] | None:
-    if isinstance(fit.space, Regions):
-        return [fit.space.names[i] for i in fit.index]
-    return fit.space.axis.name[fit.index].tolist() if isinstance(fit.space, Cifti) and not fit.space.dense else None
 
 
 def _vertex(fit: Fit, row: int) -> str:
@@ -69,7 +63,7 @@ def _on_grid(fit: Fit, grid: Grid, networks: list[_Network], labels: Array, thre
 
 def _in_a_row(fit: Fit, networks: list[_Network], labels: Array) -> dict[str, Any]:
     """Regions and vertices have no geometry in a fit, so they are drawn in the order of the file."""
-    elements = _element_names(fit)
+    elements = element_names(fit.space, fit.index)
     for network, z in zip(networks, fit.zmaps.T, strict=True):
         network.peak = elements[z.argmax()] if elements else _vertex(fit, int(z.argmax()))
         if elements:

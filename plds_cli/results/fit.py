@@ -15,6 +15,7 @@ from plds_cli.imaging.files import check_file
 from plds_cli.imaging.spaces import Cifti, Grid, Regions, Space, Surface
 from plds_cli.model.counts.records import CountModel
 from plds_cli.model.dimension import Dimension
+from plds_cli.model.drift import HeldConfounds
 from plds_cli.model.forecast import Forecaster
 from plds_cli.model.records import Array, Dynamics, Emission, Evidence, Timeline
 from plds_cli.model.scoring import SvdBaseline
@@ -29,8 +30,21 @@ FORMAT_VERSION = 1
 @dataclass(frozen=True)
 class TrainingRun:
     cleaning: Transform
+    confounds: Array  # (T, c)
+    input_drift: Array  # (k, m) the cleaning's coefficients for the known inputs
     last_volume: Array  # (p,) the last observed one, cleaned
     probes: Array  # (T, n) raw values of a few voxels, by which the scan is recognised; NaN where censored
+
+    def rows(self, times: Array, origin: int) -> Array:
+        """The cleaning's regressors, with the confounds held as they were at `origin`."""
+        return self.cleaning.design.rows(times, np.tile(self.confounds[origin], (len(times), 1)))
+
+    @property
+    def held(self) -> HeldConfounds:
+        cleaning, first = self.cleaning, len(self.cleaning.coefficients) - self.confounds.shape[1]
+        return HeldConfounds(
+            self.confounds / cleaning.design.confound_sd, cleaning.coefficients[first:] / cleaning.scale
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -117,7 +131,11 @@ def _read_space(group: h5py.Group) -> Space:
 def model_path(path: str | Path) -> Path:
     path = Path(path)
     if path.is_dir() and not (path / names.MODEL).exists():
-        raise PldsError(f"{path} is not a fit: it has no {names.MODEL}. Name a folder made by 'plds fit'.")
+        inside = any(path.glob(f"*{names.FIT_SUFFIX}"))
+        advice = (
+            f"Name the fits inside it, as {path}/*{names.FIT_SUFFIX}" if inside else "Name a folder made by 'plds fit'"
+        )
+        raise PldsError(f"{path} is not a fit: it has no {names.MODEL}. {advice}.")
     return path / names.MODEL if path.is_dir() else path
 
 

@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 
 from plds_cli.imaging.files import gzip_module
-from plds_cli.imaging.spaces import Cifti, Grid, Regions, Space, Surface
+from plds_cli.imaging.spaces import Cifti, Grid, Regions, Space, Surface, element_names
 from plds_cli.model.records import Array
 from plds_cli.results.text import write_matrix, write_rows
 
@@ -111,7 +111,7 @@ class MapWriter:
         if isinstance(space, Grid):
             write_nifti(path, space, self.index, values, dtype, intent, tr)
         elif isinstance(space, Regions):
-            regions = [space.names[i] for i in self.index]
+            regions = element_names(space, self.index)
             if names:
                 write_matrix(path, columns, "region", regions, names)
             else:

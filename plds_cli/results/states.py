@@ -22,6 +22,7 @@ class States:
     timeline: Timeline
     series: list[str]  # the names of the time courses
     tr: float | None
+    first_volume: int  # of each run, counted in its file
 
     @property
     def labels(self) -> Array:
@@ -98,7 +99,7 @@ def write_states(folder: Path, result: States, writer: MapWriter | None) -> None
         "state": labels,
         "probability": found.probabilities.max(axis=1),
         "run": np.repeat(np.arange(len(timeline.lengths)), timeline.lengths),
-        "volume": np.concatenate([np.arange(n) for n in timeline.lengths]),
+        "volume": result.first_volume + np.concatenate([np.arange(n) for n in timeline.lengths]),
         "censored": (~timeline.observed).astype(int),
     }
     write_columns(folder / names.STATES, columns)

@@ -54,13 +54,14 @@ def input_records(files: Sequence[Path]) -> list[dict[str, str]]:
 def _training_runs(dataset: Dataset) -> list[TrainingRun]:
     Y, timeline, runs = dataset.data.Y, dataset.data.timeline, []
     columns = probe_columns(Y.shape[1])
-    for run, cleaning, rows in zip(dataset.runs, dataset.transforms, timeline.runs, strict=True):
-        seen = timeline.observed[rows]
-        drift = (
-            cleaning.design.rows(np.arange(len(seen)), run.confounds[: len(seen)]) @ cleaning.coefficients[:, columns]
+    for k, (cleaning, rows) in enumerate(zip(dataset.transforms, timeline.runs, strict=True)):
+        seen, confounds = timeline.observed[rows], dataset.runs[k].confounds[: timeline.lengths[k]]
+        X, last = cleaning.design.rows(np.arange(len(seen)), confounds), Y[rows][np.flatnonzero(seen)[-1]]
+        probes = np.where(
+            seen[:, None], X @ cleaning.coefficients[:, columns] + cleaning.scale[columns] * Y[rows, columns], np.nan
         )
-        probes = np.where(seen[:, None], drift + cleaning.scale[columns] * Y[rows, columns], np.nan)
-        runs.append(TrainingRun(cleaning, Y[rows][np.flatnonzero(seen)[-1]].astype(np.float64), probes))
+        input_drift = dataset.input_drifts[k] if dataset.input_drifts else np.zeros((X.shape[1], 0))
+        runs.append(TrainingRun(cleaning, confounds, input_drift, last.astype(np.float64), probes))
     return runs
 
 

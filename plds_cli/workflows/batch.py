@@ -9,7 +9,8 @@ from typing import Any
 from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.imaging.bids import confounds_beside
-from plds_cli.imaging.files import check_file, checksum, companions, distinct_names
+from plds_cli.imaging.files import check_file, checksum, companions, distinct_names, is_table
+from plds_cli.imaging.scans import open_scan, repetition_time
 from plds_cli.imaging.study import FILE_COLUMNS, Member, find_members, is_bids
 from plds_cli.options.commands import BatchOptions, FitOptions
 from plds_cli.options.declare import flag
@@ -57,7 +58,12 @@ def _difference(job: Job, info: dict[str, Any]) -> str | None:
     for file in files:
         check_file(file, allow_empty=True)
     stored = {entry["sha256"] for entry in info["inputs"]}
-    return "other input files" if {checksum(part) for file in files for part in companions(file)} != stored else None
+    if {checksum(part) for file in files for part in companions(file)} != stored:
+        return "other input files"
+    now = job.known | (
+        {} if is_table(job.member.scan) else {"tr": repetition_time(open_scan(job.member.scan), job.options.tr)}
+    )
+    return next((f"another {key} ({info[key]})" for key, value in now.items() if value and value != info[key]), None)
 
 
 def _add_products(job: Job) -> None:

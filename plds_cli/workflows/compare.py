@@ -14,7 +14,6 @@ from plds_cli.imaging import limits
 from plds_cli.imaging.bids import subject_and_session
 from plds_cli.imaging.files import distinct_names, is_table, name_choices, scan_name
 from plds_cli.imaging.grids import require_same
-from plds_cli.imaging.scans import read_npy
 from plds_cli.imaging.spaces import Space
 from plds_cli.imaging.subjects import read_subjects
 from plds_cli.imaging.tables import read_table
@@ -59,8 +58,8 @@ class Entry:
 def read_entry(item: Fit | str | Path, with_maps: bool = True) -> Entry:
     if not isinstance(item, Fit) and is_table(item):
         path = Path(item)
-        A = np.array(read_npy(path), float) if path.suffix.lower() == ".npy" else read_table(path).values
-        if A.ndim != 2 or A.shape[0] != A.shape[1] or not np.isfinite(A).all():
+        A = read_table(path).values
+        if A.shape[0] != A.shape[1] or not np.isfinite(A).all():
             raise PldsError(f"{path} is not a fit, nor a square matrix without gaps: it has the shape {A.shape}.")
         subject, session = subject_and_session(str(path))
         return Entry(path, scan_name(path), A, {"subject": subject, "session": session})
@@ -94,10 +93,11 @@ def _on_common_voxels(entries: list[Entry]) -> list[_Maps]:
 
 def _obstacle(metric: str, entries: list[Entry], shared: bool) -> str | None:
     """Why a metric does not apply."""
+    dims = {len(entry.A) for entry in entries}
+    if metric in ("connectivity", "paper", "amari") and 1 in dims:
+        return "compares graphs, which needs d of 2 or more. Fit again with a larger -d"
     if metric in ("paper", "amari"):
-        if len({len(entry.A) for entry in entries}) > 1:
-            return "needs the same d in every fit. Fit again with one -d, or use --metric subspace"
-        return "needs d of 2 or more. Use --metric maps" if len(entries[0].A) < 2 else None
+        return "needs one d. Fit again with the same d, or use --metric subspace" if len(dims) > 1 else None
     if metric == "connectivity" and shared:
         return None
     if plain := [entry.path for entry in entries if entry.maps is None]:

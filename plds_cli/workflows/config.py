@@ -70,6 +70,8 @@ def read_config(config: str | Path, kind: type[Group]) -> dict[str, Any]:
     for key, value in _entries(path):
         name = key.strip().lstrip("-").lower().replace("-", "_")
         name = "dim" if name == "d" else name
+        if name in ("output", "json", "quiet", "verbose", "config"):
+            raise PldsError(f"{path} has the key {key!r}, which belongs on the command line. Move it there.")
         if name not in known:
             raise PldsError(f"{path} has the unknown key {key[:60]!r}. {_nearest(name, known)}")
         if name in seen:

@@ -67,7 +67,7 @@ def _fit_gaussian(dataset: Dataset, options: FitOptions) -> Fit:
     sweep = None
     try:
         svd = start_model(data, scree.dim, spectrum)
-        if options.sweep or options.sweep_a or options.sweep_c:
+        if options.sweep or (options.sweep is None and options.sweep_a + options.sweep_c):
             sweep = sweep_penalties(data, scree.dim, options, (options.sweep_a, options.sweep_c), pairs, log.progress)
             options = replace(options, lambda_a=sweep.lambda_a[sweep.best], lambda_c=sweep.lambda_c[sweep.best])
             log.info(f"The sweep chose lambda_a = {options.lambda_a:.4g} and lambda_c = {options.lambda_c:.4g}.")

@@ -15,7 +15,7 @@ from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.imaging.dataset import Dataset
 from plds_cli.imaging.files import distinct_names
-from plds_cli.imaging.grids import require_same
+from plds_cli.imaging.grids import locate, require_same
 from plds_cli.imaging.spaces import Space
 from plds_cli.imaging.study import find_members, is_bids
 from plds_cli.model.cohort import CohortEstimate, Own, estimate_cohort
@@ -126,28 +126,45 @@ def _finish(cohort: CohortEstimate, frame: str, task: tuple[_Cached, Own]) -> Ou
     return outcome(job.name, job.member.scan, DONE, fit.info)
 
 
+@dataclass
+class _Alike:
+    """Scans on one grid with the same inputs, and the voxels that all of them have."""
+
+    scans: list[_Cached]
+    space: Space
+    common: Array
+    largest: int
+
+    def admit(self, scan: _Cached, space: Space, index: Array) -> bool:
+        places = locate(self.space, space, index)
+        if places is None or scan.inputs != self.scans[0].inputs:
+            return False
+        self.scans.append(scan)
+        self.common, self.largest = np.intersect1d(self.common, places), max(self.largest, len(index))
+        return True
+
+
 def _read_all(jobs: list[Job], workers: Workers) -> tuple[list[_Cached], MapWriter, list[Outcome]]:
     """The readable scans, their common voxels, and the failures."""
-    scans: list[_Cached] = []
-    failed, voxels, largest = [], None, 0
+    kinds: list[_Alike] = []
+    failed = []
     for done, (job, result) in enumerate(zip(jobs, workers.map(_read, jobs), strict=True), start=1):
         log.progress("Reading", done, len(jobs))
-        try:
-            if isinstance(result, PldsError):
-                raise result
-            cached, space, index = result
-            if scans and cached.inputs != scans[0].inputs:
-                raise PldsError(f"Its inputs are not those of {scans[0].job.name}. Give every scan the same ones.")
-            voxels = voxels or MapWriter(space, index)
-            index = require_same(scans[0].job.name if scans else "", voxels.space, job.name, space, index)
-        except PldsError as error:
-            failed.append(job.failed(error))
-            announce(failed[-1], done, len(jobs))
-            continue
-        voxels, largest = MapWriter(voxels.space, np.intersect1d(voxels.index, index)), max(largest, len(index))
-        scans.append(cached)
-    if voxels is None or len(scans) < 2:
-        raise PldsError(f"A group needs at least two scans, and {len(scans)} of {len(jobs)} could be used.")
+        if isinstance(result, PldsError):
+            failed.append(job.failed(result))
+        elif not any(kind.admit(*result) for kind in kinds):
+            kinds.append(_Alike([result[0]], result[1], result[2], len(result[2])))
+    kinds.sort(key=lambda kind: -len(kind.scans))
+    for kind in kinds[1:]:
+        reason = f"Its grid ({kind.space}) or its inputs differ from those of most scans ({kinds[0].space})."
+        failed += [scan.job.failed(reason) for scan in kind.scans]
+    for done, row in enumerate(failed, start=1):
+        announce(row, done, len(jobs))
+    if not kinds or len(kinds[0].scans) < 2:
+        raise PldsError(
+            f"A group needs at least two scans, and {len(jobs) - len(failed)} of {len(jobs)} could be used."
+        )
+    scans, voxels, largest = kinds[0].scans, MapWriter(kinds[0].space, kinds[0].common), kinds[0].largest
     if len(voxels.index) < largest:
         tell = log.warn if len(voxels.index) < 0.8 * largest else log.info
         tell(f"Using the {len(voxels.index)} {voxels.space.unit} that all scans have; the largest has {largest}.")

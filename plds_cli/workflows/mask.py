@@ -17,12 +17,16 @@ from plds_cli.options.commands import MaskOptions
 from plds_cli.results import names
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.staging import Destination
-from plds_cli.workflows.config import configured
+from plds_cli.workflows.config import configured, given_options
+
+SOURCES = ("region", "atlas", "roi", "brain")
 
 
 def _check_usage(options: MaskOptions) -> None:
-    if sum(map(bool, (options.region, options.atlas, options.roi, options.brain))) != 1:
+    if sum(bool(getattr(options, source)) for source in SOURCES) != 1:
         raise UsageError("Give exactly one of --region, --atlas with --label, --roi and --brain.")
+    if options.threshold is not None and (options.brain or options.region):
+        raise UsageError("--threshold is for --roi, or a probabilistic --atlas. Leave it out.")
     if bool(options.atlas) != bool(options.label):
         raise UsageError("--atlas and --label go together, as in --atlas atlas.nii.gz --label 7,17.")
 
@@ -53,6 +57,13 @@ def mask(scan: str | Path | None, output: str | Path, *, config: str | Path | No
 
     `options` are those of `plds mask`.
     """
+    if named := [source for source in SOURCES if options.get(source)]:  # it displaces a file's source too
+        kept = given_options(MaskOptions, config, {}).items()
+        displaced = {*SOURCES, "label"} - ({"label"} if "atlas" in named else set())
+        options, config = (
+            {k: v for k, v in kept if k not in displaced} | given_options(MaskOptions, None, options),
+            None,
+        )
     with configured(MaskOptions, config, options) as (chosen, _):
         _check_usage(chosen)
         destination = Destination.claim(output, None, chosen.overwrite, [scan, chosen.atlas, chosen.roi])

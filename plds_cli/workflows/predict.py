@@ -1,6 +1,6 @@
 """`plds predict`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any
@@ -11,15 +11,17 @@ from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.imaging import limits
 from plds_cli.imaging.images import Source
-from plds_cli.imaging.inputs import in_order, read_inputs
+from plds_cli.imaging.inputs import read_future_inputs
 from plds_cli.imaging.masks import select_voxels
-from plds_cli.imaging.spaces import Regions
-from plds_cli.model.drift import inflation
+from plds_cli.imaging.spaces import element_names
+from plds_cli.model.drift import deviations
 from plds_cli.model.forecast import forecast_mean, forecast_variance
 from plds_cli.model.kalman import run_filter
 from plds_cli.model.records import Array
 from plds_cli.model.scoring import METHODS, Contest, Scores
 from plds_cli.options.commands import PredictOptions
+from plds_cli.options.declare import flag
+from plds_cli.options.groups import Cleaning
 from plds_cli.results import names
 from plds_cli.results.fit import Fit, load_fit
 from plds_cli.results.maps import MapWriter
@@ -49,20 +51,20 @@ class Prediction:
 
 
 def _region_weights(fit: Fit, options: PredictOptions) -> Array:
-    inside = np.full(len(fit.index), not options.roi)
-    for roi in options.roi:
-        if isinstance(fit.space, Regions):
-            fitted = np.array(fit.space.names)[fit.index]
+    inside = np.full(len(fit.index), not options.band_region)
+    for roi in options.band_region:
+        if known := element_names(fit.space, fit.index):
+            fitted = np.array(known)
             for name in [roi] if roi in fitted else roi.split(","):
                 if name not in fitted:
-                    raise PldsError(f"The fit has no region {name!r}. Its regions are the rows of {names.MAPS}.tsv.")
+                    raise PldsError(f"The fit has no region {name!r}. It has {', '.join(known[:3])}, ...")
                 inside |= fitted == name
         else:
             stand_in = Source(Path(fit.info["name"]), fit.space, 0, None, lambda: iter(()))
             inside |= np.isin(fit.index, select_voxels(stand_in, roi, options.resample_mask, range(0)).index)
     if not inside.any():
         raise PldsError(
-            f"{options.roi[0]} covers none of the fitted {fit.space.unit}. Check it against the fit's mask."
+            f"{options.band_region[0]} covers none of the fitted {fit.space.unit}. Check it against the fit's mask."
         )
     return inside / inside.sum()
 
@@ -78,7 +80,8 @@ def _band(first_volume: int, mean: Array, sd: Array, level: float) -> dict[str, 
     }
 
 
-def _future_inputs(fit: Fit, options: PredictOptions, first_volume: int) -> Array:
+def _future_inputs(fit: Fit, options: PredictOptions, past: Array) -> Array:
+    """As read, after the `past` ones of the last run."""
     means = fit.info["input_mean"]
     if options.inputs and not means:
         raise UsageError("--inputs was given, but the fit has no inputs. Fit with --inputs first.")
@@ -88,31 +91,28 @@ def _future_inputs(fit: Fit, options: PredictOptions, first_volume: int) -> Arra
                 f"The fit is driven by {', '.join(means)}, so a forecast needs their future. Add --inputs FILE."
             )
         return np.zeros((options.steps, 0))
-    path = Path(options.inputs[-1])
-    columns = read_inputs(path, first_volume + options.steps, first_volume, options.tr or fit.tr, at_least=True)
-    return in_order(path, columns, list(means)) - list(means.values())
+    path, dropped = Path(options.inputs[-1]), fit.info["options"]["drop_first"]
+    return read_future_inputs(path, list(means), past, dropped, options.steps, options.tr or fit.tr)
 
 
 def _forecast(fit: Fit, options: PredictOptions, region: Array) -> Prediction:
     """From the end of the training volumes of the last run."""
     assert fit.evidence and fit.forecaster
-    run, rows = fit.runs[-1], fit.timeline.runs[-1]
-    cleaning, length, steps = run.cleaning, rows.stop - rows.start, options.steps
-    first_volume = fit.info["options"]["drop_first"] + length
-    origin = int(np.flatnonzero(fit.timeline.observed)[-1])
-    inputs = np.vstack([fit.timeline.inputs[origin + 1 :], _future_inputs(fit, options, first_volume)])
-    filtered = run_filter(fit.dynamics, fit.evidence, fit.timeline)
-    cov = filtered.covariances[origin]
+    run, rows, timeline = fit.runs[-1], fit.timeline.runs[-1], fit.timeline
+    cleaning, length, steps = run.cleaning, timeline.lengths[-1], options.steps
+    origin, weights = int(np.flatnonzero(timeline.observed)[-1]), region * cleaning.scale
+    design = run.rows(np.arange(origin - rows.start + 1, length + steps), origin - rows.start)
+    past = timeline.inputs[rows] + cleaning.design.rows(np.arange(length), run.confounds) @ run.input_drift
+    inputs = np.vstack([past, _future_inputs(fit, options, past)])[-len(design) :] - design @ run.input_drift
+    filtered = run_filter(fit.dynamics, fit.evidence, timeline)
     with np.errstate(over="ignore", invalid="ignore"):
         mean = forecast_mean(fit.forecaster, fit.dynamics, fit.C, filtered.means[origin], run.last_volume, inputs)
-        variances = forecast_variance(fit.forecaster, fit.A, fit.C, cov, len(inputs), region * cleaning.scale)
-    design = cleaning.design.rows(length + np.arange(steps), np.tile(cleaning.last_confounds, (steps, 1)))
-    factor = inflation(design, cleaning.inverse_gram)
-    mean = design @ cleaning.coefficients + cleaning.scale * mean[-steps:]
-    sd = cleaning.scale * np.sqrt(variances[0][-steps:] * factor[:, None])
+        variances = forecast_variance(fit.forecaster, fit.A, fit.C, filtered.covariances[origin], len(design), weights)
+        sd, region_sd = deviations(variances, run.held.variances(len(design), weights), design, cleaning.inverse_gram)
+        mean, sd = (design @ cleaning.coefficients + cleaning.scale * mean)[-steps:], cleaning.scale * sd[-steps:]
     if not (sd < np.finfo(np.float32).max).all():
         raise PldsError(f"A is unstable, and a forecast of {steps} steps overflows. Lower --steps.")
-    band = _band(first_volume, mean @ region, np.sqrt(variances[1][-steps:] * factor), options.level)
+    band = _band(fit.info["options"]["drop_first"] + length, mean @ region, region_sd[-steps:], options.level)
     return Prediction(mean, sd, band, options.level)
 
 
@@ -129,9 +129,9 @@ def _forecast_counts(fit: Fit, options: PredictOptions, region: Array) -> Predic
             "This fit of counts cannot be forecast, as the future of its covariates is unknown. Fit with --inputs."
         )
     first = fit.info["options"]["drop_first"] + fit.timeline.lengths[-1]
-    mean, sd, draws = simulate_ahead(
-        fit.dynamics, fit.C, fit.counts, fit.timeline, _future_inputs(fit, options, first), region
-    )
+    centre = np.array(list(fit.info["input_mean"].values()))
+    inputs = _future_inputs(fit, options, fit.timeline.inputs[fit.timeline.runs[-1]] + centre) - centre
+    mean, sd, draws = simulate_ahead(fit.dynamics, fit.C, fit.counts, fit.timeline, inputs, region)
     if sd.max() > RUNAWAY:
         raise PldsError(f"The rates run away within {options.steps} steps. Lower --steps, or fit with --link softplus.")
     lower, upper = np.quantile(draws, [0.5 - options.level / 2, 0.5 + options.level / 2], axis=1)
@@ -144,10 +144,10 @@ def _score(fit: Fit, options: PredictOptions, given: dict[str, Any], region: Arr
     unseen = read_unseen(fit, str(options.scan), given)
     columns, width = unseen.columns, NormalDist().inv_cdf(0.5 + options.level / 2)
     if not region[columns].any():
-        raise PldsError(f"The region has no usable {fit.space.unit} in {options.scan}. Choose another --roi.")
+        raise PldsError(f"The region has no usable {fit.space.unit} in {options.scan}. Choose another --band-region.")
     contest = Contest(fit.dynamics, fit.emission, fit.forecaster, fit.svd).restricted(columns)
     region = region[columns] / region[columns].sum()
-    scores = contest.score(unseen.raw, unseen.timeline, unseen.drift, options.steps, width, region, log.progress)
+    scores = contest.score(unseen.trial, options.steps, width, region, log.progress)
     if not len(scores.horizons):
         raise PldsError(f"{options.scan} has no uncensored volume left to score. Hold out more, or censor less.")
     if len(scores.horizons) < options.steps and "steps" in given:
@@ -194,8 +194,11 @@ def predict(
     """
     given = given_options(PredictOptions, config, options)
     with configured(PredictOptions, None, given) as (chosen, warnings):
-        inputs = [fit, chosen.scan, *chosen.roi, *chosen.inputs, *chosen.confounds, *chosen.censor, config]
+        inputs = [fit, chosen.scan, *chosen.band_region, *chosen.inputs, *chosen.confounds, *chosen.censor, config]
         destination = Destination.claim(output, "predict", chosen.overwrite, inputs) if output else None
+        for item in () if chosen.scan else fields(Cleaning):
+            if options.get(item.name) is not None and item.name != "tr":
+                raise UsageError(f"{flag(item.name)} is for the scan to score. Add --scan, or leave it out.")
         model = fit if isinstance(fit, Fit) else load_fit(fit)
         limits.check_limit("The forecast", chosen.steps, MAX_STEPS, "steps")
         limits.check_memory(f"--steps {chosen.steps}", 100 * chosen.steps * len(model.C), "Use fewer steps")

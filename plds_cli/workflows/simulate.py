@@ -34,6 +34,10 @@ def motor_strip(grid: Grid) -> Array:
     return np.flatnonzero(np.logical_or.reduce([np.square(positions - point).sum(axis=1) < 11**2 for point in arc]))
 
 
+def _dim(options: SimulateOptions) -> int:
+    return options.dim if isinstance(options.dim, int) else 10 if options.generator == "paper" else 6
+
+
 def _voxels(mask: str | None) -> MapWriter:
     if mask is None:
         return MapWriter(MNI_3MM, motor_strip(MNI_3MM))
@@ -55,7 +59,7 @@ def _write_scan(folder: Path, name: str, writer: MapWriter, states: Array, value
 
 
 def _paper(folder: Path, options: SimulateOptions, rng: np.random.Generator) -> list[Path]:
-    d, volumes = options.dim or 10, options.volumes or 100
+    d, volumes = _dim(options), options.volumes or 100
     limits.check_memory("The simulation", 50 * options.voxels * (volumes + d), "Use fewer --voxels")
     system, writer = (
         paper_system(options.voxels, d, rng),
@@ -77,7 +81,7 @@ def _visits(options: SimulateOptions) -> dict[str, list[str]]:
 
 
 def _study(folder: Path, options: SimulateOptions, rng: np.random.Generator) -> list[Path]:
-    writer, visits, d, volumes = _voxels(options.mask), _visits(options), options.dim or 6, options.volumes or 210
+    writer, visits, d, volumes = _voxels(options.mask), _visits(options), _dim(options), options.volumes or 210
     if len(writer.index) <= d:
         raise PldsError(f"The mask has {len(writer.index)} voxels, too few for {d} networks. Use a larger one.")
     limits.check_memory("The simulation", 32 * len(writer.index) * (volumes + d), "Use fewer --volumes")
@@ -101,7 +105,7 @@ def simulate(output: str | Path, *, config: str | Path | None = None, **options:
     `options` are those of `plds simulate`.
     """
     with configured(SimulateOptions, config, options) as (chosen, warnings):
-        limits.check_limit("The simulation", chosen.dim or 0, limits.MAX_DIM, "networks (-d)")
+        limits.check_limit("The simulation", _dim(chosen), limits.MAX_DIM, "networks (-d)")
         with Destination.claim(output, "simulate", chosen.overwrite, [chosen.mask, config]).staged() as folder:
             generate = _paper if chosen.generator == "paper" else _study
             scans = [path.name for path in generate(folder, chosen, np.random.default_rng(chosen.seed))]

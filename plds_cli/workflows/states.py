@@ -12,7 +12,7 @@ from plds_cli.errors import PldsError, UsageError
 from plds_cli.imaging import limits
 from plds_cli.imaging.dataset import load_dataset
 from plds_cli.imaging.files import has_scan_suffix, is_table
-from plds_cli.imaging.spaces import Regions
+from plds_cli.imaging.spaces import element_names
 from plds_cli.model.records import Array, Data, Timeline
 from plds_cli.options.commands import FitOptions, StatesOptions
 from plds_cli.options.declare import flag
@@ -115,8 +115,7 @@ def _plain_model(fits: list[Fit], timeline: Timeline, state_maps: bool) -> "Plai
 
 def _from_tables(items: list[Any], options: StatesOptions) -> tuple[Array, Timeline, list[str], float | None]:
     dataset = load_dataset(items, Voxels(), options, precision="double")
-    assert isinstance(dataset.space, Regions)
-    return dataset.data.Y, dataset.data.timeline, [dataset.space.names[i] for i in dataset.index], dataset.tr
+    return dataset.data.Y, dataset.data.timeline, element_names(dataset.space, dataset.index), dataset.tr
 
 
 def _title(items: list[Any]) -> str:
@@ -169,9 +168,18 @@ def states(
             from plds_cli.model.states.series import estimate_states
 
             found = estimate_states(values, timeline, chosen, log.progress)
-        result = States(chosen.model, found, timeline, labels, tr)
+        result = States(
+            chosen.model,
+            found,
+            timeline,
+            labels,
+            tr,
+            fits[0].info["options"]["drop_first"] if fits else chosen.drop_first,
+        )
         if not result.supported:
             log.warn(result.verdict)
+        elif chosen.state_maps:
+            log.warn("Own maps can also gain by standing in for networks that d left out. Check with a larger -d.")
         if result.agreement is not None and result.agreement < POOR_AGREEMENT:
             log.warn(
                 f"The chains agree on only {result.agreement:.0%} of the volumes, "

@@ -15,6 +15,7 @@ from plds_cli.imaging.runs import Run, blank_volumes, plan_runs
 from plds_cli.imaging.scans import open_scan, read_into
 from plds_cli.model.drift import Drift
 from plds_cli.model.records import Array, Timeline
+from plds_cli.model.scoring import Trial
 from plds_cli.options.commands import Driven
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO
@@ -27,10 +28,8 @@ UNKNOWN_LEVEL = 1e8
 
 @dataclass(frozen=True)
 class Unseen:
-    raw: Array  # (T, usable voxels), training volumes included
-    columns: Array  # (p,) which of the fit's voxels are usable
-    timeline: Timeline
-    drift: Drift
+    trial: Trial  # on the usable voxels
+    columns: Array  # (p,) which of the fit's voxels those are
     first_volume: int  # the first one to score, counted in the file
 
 
@@ -52,10 +51,8 @@ def _cleaning(fit: Fit, given: dict[str, Any], training: int | None) -> Driven:
     """The fit's options, with the files of this scan."""
     own = {item.name: fit.info["options"][item.name] for item in fields(Driven)}
     for name in FILES:
-        if own[name] != [AUTO]:
-            own[name] = (
-                own[name] and training is not None and [Path(fit.info["directory"], own[name][training])]
-            ) or []
+        if own[name] and own[name] != [AUTO]:
+            own[name] = [] if training is None else [Path(fit.info["directory"], own[name][training])]
     merged, fitted = Driven(**own | {name: given[name] for name in own if name in given}), Driven(**own)
     for name in FIXED_BY_FIT + ("drop_first",) * (training is not None):
         if getattr(merged, name) != getattr(fitted, name):
@@ -67,26 +64,24 @@ def _cleaning(fit: Fit, given: dict[str, Any], training: int | None) -> Driven:
     return merged
 
 
-def _drift(fit: Fit, run: Run, training: int | None, observed: Array, columns: Array) -> Drift:
+def _trial(fit: Fit, run: Run, training: int | None, raw: Array, timeline: Timeline, columns: Array) -> Trial:
     """The training scan goes on from its stored regression. Another starts knowing only how large drifts tend to be."""
-    stored = fit.runs[training or 0].cleaning.restricted(columns)
-    design, coefficients, uncertainty = stored.design, stored.coefficients, stored.inverse_gram
+    stored = fit.runs[training or 0]
+    stored = replace(stored, cleaning=stored.cleaning.restricted(columns))
+    cleaning, input_drift, design = stored.cleaning, stored.input_drift, stored.cleaning.design
+    coefficients, uncertainty = cleaning.coefficients, cleaning.inverse_gram
     if training is None:
-        n_confounds, has_trend = len(design.confound_sd), design.detrend and not design.cosines
-        kept = [0, *[1] * has_trend, *range(len(coefficients) - n_confounds, len(coefficients))]
-        sd = (
-            stored.scale
-            * np.sqrt(fit.R + np.einsum("pd,pd->p", fit.C @ np.atleast_2d(np.cov(fit.states.T)), fit.C))[columns]
-        )
-        uncertainty = np.diag([UNKNOWN_LEVEL, *np.square(coefficients[kept[1:]] / sd).mean(axis=1)])
-        coefficients = np.vstack([stored.mean, np.zeros((len(kept) - 1, len(stored.mean)))])
-        design = replace(design, detrend=has_trend, cosines=0, confound_mean=run.confounds[observed.argmax()])
-
-    def rows(times: Array, origin: int) -> Array:
-        return design.rows(times, np.tile(run.confounds[origin], (len(times), 1)))
-
+        has_trend, k = design.detrend and not design.cosines, len(coefficients)
+        slopes = coefficients[[*[1] * has_trend, *range(k - len(design.confound_sd), k)]]
+        variance = fit.R + np.einsum("pd,pd->p", fit.C @ (fit.states.T @ fit.states / len(fit.states)), fit.C)
+        uncertainty = np.diag([UNKNOWN_LEVEL, *(np.square(slopes / cleaning.scale) / variance[columns]).mean(axis=1)])
+        levels = cleaning.mean, np.array(list(fit.info["input_mean"].values()))
+        coefficients, input_drift = (np.pad(level[None], ((0, len(slopes)), (0, 0))) for level in levels)
+        design = replace(design, detrend=has_trend, cosines=0, confound_mean=run.confounds[timeline.observed.argmax()])
+    rows = replace(stored, cleaning=replace(cleaning, design=design), confounds=run.confounds).rows
     start = 0 if training is None else design.length
-    return Drift(rows, coefficients, uncertainty, stored.scale, start, run.cycles_per_volume)
+    drift = Drift(rows, coefficients, uncertainty, cleaning.scale, start, run.cycles_per_volume)
+    return Trial(raw if columns.all() else raw[:, columns], timeline, drift, input_drift, stored.held)
 
 
 def _usable(name: str, raw: Array, observed: Array, fit: Fit) -> Array:
@@ -124,14 +119,11 @@ def read_unseen(fit: Fit, scan: str, given: dict[str, Any]) -> Unseen:
         log.warn(f"{scan} has TR {run.tr:g} s and the fit {fit.tr:g} s, so a step of A does not mean the same.")
     observed = ~(run.censored | blank_volumes(raw))
     columns, inputs = _usable(scan, raw, observed, fit), None
-    if means := fit.info["input_mean"]:
+    if names := list(fit.info["input_mean"]):
         path = Path(options.inputs[-1])
-        inputs = in_order(path, read_inputs(path, source.length, options.drop_first, run.tr), list(means)) - list(
-            means.values()
-        )
+        inputs = in_order(path, read_inputs(path, source.length, options.drop_first, run.tr), names)
     raw[~observed] = 0
-    drift = _drift(fit, run, training, observed, columns)
+    trial = _trial(fit, run, training, raw, Timeline.of(len(raw), observed, inputs), columns)
     which = "it is not a training scan" if training is None else "they were held out"
-    log.info(f"Scoring {len(raw) - drift.start} volumes of {scan}: {which}.")
-    timeline = Timeline.of(len(raw), observed, inputs)
-    return Unseen(raw if columns.all() else raw[:, columns], columns, timeline, drift, options.drop_first + drift.start)
+    log.info(f"Scoring {len(raw) - trial.drift.start} volumes of {scan}: {which}.")
+    return Unseen(trial, columns, options.drop_first + trial.drift.start)

@@ -84,6 +84,7 @@ def test_the_kirby21_pipeline_identifies_a_simulated_study():
 def test_the_wheel_carries_presets_and_templates(scene):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", os.getcwd()], cwd=ROOT, check=True)
     zipfile.ZipFile(next(Path().glob("*.whl"))).extractall("site")
-    check = "import plds_cli as p; assert 'site' in p.__file__.split('/'); p.fit('scan.nii.gz', 'out', config='paper', dim=2, report=True)"
+    check = "import plds_cli as p; assert 'site' in p.__file__.split('/'); "
+    check += "p.fit('scan.nii.gz', 'out', config='paper', dim=2, report=True)"
     subprocess.run([sys.executable, "-c", check], env=os.environ | {"PYTHONPATH": os.path.abspath("site")}, check=True)
     assert len(plds.load_fit("out").objective) == 30

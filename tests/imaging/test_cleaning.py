@@ -133,6 +133,16 @@ def test_impossible_censoring_is_an_error(scene, values, says):
     refused("fit scan.nii.gz --censor censor.txt", says=says)
 
 
+def test_a_censor_list_has_one_column_of_volumes(scene):
+    for content in ("volume\tfd\n12\t1\n40\t2\n", "onset\tduration\n12\t5\n40\t3\n"):
+        Path("c.tsv").write_text(content)
+        refused("fit scan.nii.gz --censor c.tsv", says="one column of indices")
+    Path("pandas.csv").write_text(",0\n0,12\n1,40\n")
+    np.save("c.npy", [12, 40])
+    for name in ("pandas.csv", "c.npy"):
+        assert np.flatnonzero(~cleaned(censor=name).data.timeline.observed).tolist() == [12, 40]
+
+
 def test_real_fmriprep_tables(data):
     import pandas
 

@@ -72,6 +72,7 @@ def test_afni_gives_the_same_fit(scene, name):
         "IJK_TO_DICOM_REAL": (AFFINE[:3] * [[-1], [-1], [1]]).ravel().tolist(),
     }
     text = "\ntype = string-attribute\nname = BYTEORDER_STRING\ncount = 10\n'LSB_FIRST~\n"
+    text += "\ntype = string-attribute\nname = TEMPLATE_SPACE\ncount = 7\n'TT_N27~\n"
     for key, values in attributes.items():
         kind = "float" if isinstance(values[0], float) else "integer"
         text += f"\ntype = {kind}-attribute\nname = {key}\ncount = {len(values)}\n{' '.join(map(str, values))}\n"
@@ -117,7 +118,7 @@ def save_cifti(path, series, parcels=False):
 def test_cifti_comes_back_as_cifti(scene, kind, intents):
     axis = save_cifti(f"a.{kind}tseries.nii", scene.series, kind == "p")
     cli(f"fit a.{kind}tseries.nii -d 3")
-    cli("predict a.plds --steps 2")
+    cli("predict a.plds --steps 2", *["--band-region", "parcel 3"] * (kind == "p"))
     maps, forecast = nib.load(f"a.plds/maps.{kind}scalar.nii"), nib.load(f"a.forecast/forecast.{kind}tseries.nii")
     assert_allclose(maps.get_fdata().T, fit().C, atol=1e-6)
     assert maps.header.get_axis(1) == axis == plds.load_fit("a.plds").space.axis
@@ -237,6 +238,17 @@ def test_repetition_time_comes_from_the_flag_then_the_sidecar_then_the_header(sc
     assert "sidecar" in fit("b.nii").info["warnings"][0]
     assert fit(scene.save("none.nii", tr=0)).tr is None
     refused("fit none.nii --high-pass 0.01", says="--tr")
+
+
+def test_repetition_time_survives_a_wrong_unit_and_is_inherited_in_bids(scene):
+    mislabelled = image(scene.values, tr=2)
+    mislabelled.header.set_xyzt_units("mm", "msec")
+    Path("raw/sub-01/func").mkdir(parents=True)
+    mislabelled.to_filename(scan := "raw/sub-01/func/sub-01_task-rest_bold.nii")
+    assert fit(scan).tr == 2
+    for name, tr in (("dataset_description", 0), ("task-rest_bold", 2.5), ("task-other_bold", 3)):
+        Path(f"raw/{name}.json").write_text(json.dumps({"RepetitionTime": tr}))
+    assert fit(scan).tr == 2.5
 
 
 def test_smoothing_agrees_with_nilearn(scene):

@@ -42,6 +42,7 @@ FORMS = {
     "region per row": "".join(
         f" {n} \t" + "\t".join(map(str, v)) + "\n" for n, v in zip(NAMES, VALUES.T, strict=True)
     ).encode(),
+    "header as a comment": ("# " + text(" ")).encode(),
     "no header": text(header=[]).encode(),
 }
 
@@ -62,6 +63,8 @@ def test_table_forms_read_the_same(form):
         ("a;b\n1,234;2.5\n3.5;2\n", "thousands"),
         ("a,b\n1.5,2\n#DIV/0!,2.5\n1,2\n", "line 3, column a"),
         ("a,b\n1.5,2\n#####,2.5\n1,2\n", "line 3, column a"),
+        ("condition,ROI_1,ROI_2\n" + "rest,1.5,2\ntask,2.5,1\n" * 5, "text in its first column"),
+        ("".join(f"{1001 + 2 * i},1.5,{i}.5\n" for i in range(9)), "region IDs"),
         ("a\tb\n", "no rows of numbers"),
         ("PK\x03\x04\0\0", "not a text file"),
     ],
@@ -69,6 +72,20 @@ def test_table_forms_read_the_same(form):
 def test_broken_tables_name_the_place(content, says):
     Path("table.csv").write_text(content)
     refused("fit table.csv", says=["table.csv", says])
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [("1.0,2.0,3.0,4.0", "%.3f"), ("10,49,11,50", "%.3f"), ("2,3,5,7,8,10,11,12", "%d"), ("0,1,2,3", "%d")],
+)
+def test_label_numbers_above_the_columns_are_a_header(rng, header, form):
+    np.savetxt("t.csv", rng.uniform(500, 600, (12, header.count(",") + 1)), form, ",", header=header, comments="")
+    assert read_table(Path("t.csv")).columns == header.split(",")
+
+
+def test_a_first_row_with_some_whole_numbers_is_data():
+    Path("a.txt").write_text("0.5 0 1\n0.1 0.4 0.2\n0.3 0.1 0.6\n")
+    assert read_table(Path("a.txt")).values.shape == (3, 3)
 
 
 def test_repeated_and_dangerous_names_stay_text(scene):

@@ -99,6 +99,8 @@ def test_a_manifest_gives_each_scan_its_own_files(scene, rng):
         plds.load_fit("out/scan.plds").C, plds.fit("scan.nii.gz", mask="mask.nii.gz", confounds="c.txt", dim=3).C
     )
     assert plds.load_fit("out/second.plds").info["confound_columns"] == [[]]
+    Path("typo.csv").write_text("scan,confound\nscan.nii.gz,c.txt\n")
+    refused("batch typo.csv -o other", says="Did you mean confounds?")
     refused("batch lists/m.csv --confounds c.txt -o other", says="manifest", status=2)
 
 
@@ -125,6 +127,15 @@ def test_an_fmriprep_folder_gets_confounds_masks_and_bids_names(scene, rng):
     assert (
         "0 fitted, 2 already" in cli("batch prep -o out --participant-label 01,03 --task rest --space T1w -d 2").stdout
     )
+    Path("prep/sub-01/ses-a/func/sub-01_ses-a_task-rest_space-T1w_desc-preproc_bold.json").write_text(
+        '{"RepetitionTime": 1}'
+    )
+    Path("prep/sub-02/ses-a/func/sub-02_ses-a_task-rest_desc-confounds_timeseries.tsv").unlink()
+    Path("prep/sub-02/ses-a/func/sub-02_ses-a_task-tap_desc-confounds_timeseries.tsv").unlink()
+    stderr = cli("batch prep -o out --task rest --space T1w -d 2", status=1).stderr
+    assert "another tr (1.5)" in stderr
+    assert "found no fMRIPrep table" in stderr
+    assert len(find_members(list(Path("prep/sub-03").rglob("*_bold.nii.gz")), Study(space="T1w"))) == 2
     refused("batch prep -o other --participant-label 04", says="sub-04")
     refused("batch prep -o other --space fsLR", says="T1w")
 

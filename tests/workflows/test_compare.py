@@ -55,6 +55,8 @@ def test_fits_may_differ_in_voxels_storage_and_d_but_not_in_grid(scene):
     assert set(compared("a two -o out")["distances"]) == {"subspace", "maps", "connectivity"}
     assert len(rows("out/matched.tsv")) == 2
     refused("compare a two --metric amari", says="same d")
+    plds.fit("las.nii", "one", mask="mask.nii.gz", dim=1)
+    refused("compare a one --metric connectivity", says="d of 2 or more")
     plds.fit(scene.save("small.nii", scene.values[1:]), "small", dim=3)
     refused("compare a small", says="different grids")
     refused("compare a", status=2)

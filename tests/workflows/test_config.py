@@ -99,8 +99,14 @@ def test_an_unknown_python_keyword_suggests_the_nearest(scene):
 def test_an_option_takes_the_same_values_on_every_command():
     kinds = {}
     for item in (item for command in COMMANDS for item in fields(command)):
-        kinds.setdefault(item.name, set()).add(item.metadata["kind"].metavar.removesuffix("|auto"))
-    assert {name for name, seen in kinds.items() if len(seen) > 1} == {"roi"}  # predict's may also name regions
+        kinds.setdefault(item.name, set()).add(item.metadata["kind"].metavar)
+    assert not [name for name, seen in kinds.items() if len(seen) > 1]
+
+
+def test_a_flag_switches_off_what_a_file_implies(scene):
+    Path("c.yaml").write_text("sweep-a: [1, 2]\natlas: mask.nii.gz\nlabel: 1\n")
+    assert plds.fit(scene.series, config="c.yaml", dim=2, sweep=False, lambda_a=7).lambda_a == 7
+    assert plds.mask("scan.nii.gz", "brain.nii", config="c.yaml", brain=True) == scene.mask.size
 
 
 def test_threads_respect_affinity_and_omp_and_blas_gets_one(monkeypatch):

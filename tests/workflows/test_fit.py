@@ -111,6 +111,15 @@ def test_known_inputs_are_recovered_and_remove_false_edges(rng):
     refused("predict out --inputs on.tsv --steps 31", says="30 rows")
 
 
+def test_the_unit_of_the_inputs_does_not_matter_and_constant_ones_do_no_harm(scene, rng):
+    inputs = np.column_stack([rng.standard_normal((80, 5)), np.ones((80, 6))])
+    for name, unit in (("small.txt", 1e-4), ("large.txt", 1e4)):
+        np.savetxt(name, unit * inputs)
+    small, large = (plds.fit(scene.series, dim=3, inputs=name) for name in ("small.txt", "large.txt"))
+    assert_allclose(small.A, large.A, atol=1e-5)
+    assert len(small.info["warnings"]) == 6
+
+
 def test_events_are_convolved_with_the_haemodynamic_response(scene):
     Path("events.tsv").write_text("onset\tduration\ttrial_type\n20\t10\ttap\n90\t0.5\tlook\n100\t10\ttap\n")
     fit = plds.fit("scan.nii.gz", mask="mask.nii.gz", dim=3, inputs="events.tsv", drop_first=2, holdout=10)
@@ -118,7 +127,7 @@ def test_events_are_convolved_with_the_haemodynamic_response(scene):
     boxes = ((t >= 20) & (t < 30)) | ((t >= 100) & (t < 110))
     expected = np.convolve(boxes, stats.gamma.pdf(t, 6) - stats.gamma.pdf(t, 16) / 6)[: len(t) : 20]
     assert list(fit.info["input_mean"]) == ["look", "tap"]
-    assert np.corrcoef(fit.timeline.inputs[:, 1], expected[2:70])[0, 1] > 0.999
+    assert np.corrcoef(fit.timeline.inputs[:, 1], signal.detrend(expected[2:70]))[0, 1] > 0.999
     assert plds.predict(fit, scan="scan.nii.gz").scores.volumes[0] == 10
 
 

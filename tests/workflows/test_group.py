@@ -91,6 +91,13 @@ def test_processes_give_the_same_fits_and_bad_scans_are_left_out(scene):
     cli(f"{GROUP} -o out --jobs 2 --smoothness auto", status=1)
     assert [name for name, status in statuses().items() if status == "failed"] == ["broken", "short"]
     assert_same_fits("out", "serial", 4)
+    scene.save("odd.nii", scene.values[1:])
+    assert [
+        row["name"]
+        for row in plds.group(["odd.nii", "study/sub-01_ses-1.nii.gz", "scan.nii.gz"], "most", dim=2)
+        if row["reason"]
+    ] == ["odd"]
+    refused("report most", says="most/*.plds")
     refused("group scan.nii.gz study/broken.nii.gz -d 2 -o other", says="at least two")
 
 

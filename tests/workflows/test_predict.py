@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 
 import plds_cli as plds
 from plds_cli.model.drift import Drift
@@ -15,13 +16,16 @@ from plds_cli.model.scoring import Contest
 from scripts.forecasts import SETS, low_passed, one_step
 from tests.model.test_kalman import problem
 from tests.support import Scene, cli, dense_posterior, refused, rows
+from tests.workflows.test_fit import driven
 
 
 def test_forecast_of_the_plain_model_equals_the_dense_gaussian(rng):
     data, dynamics, emission = problem(0, [10], 0, inputs=1)
     timeline, C, region = replace(data.timeline, observed=np.arange(10) < 7), emission.C, rng.random(5)
     means, covs, _ = dense_posterior(data.Y, dynamics.A, C, emission.R, dynamics.pi0, timeline, dynamics.B)
-    plain = Forecaster(np.zeros(5), 0.0, rng.random(5), emission.R, np.zeros(5), dynamics.A, np.eye(3), np.eye(3))
+    plain = Forecaster(
+        np.zeros(5), 0.0, rng.random(5), emission.R, np.zeros(5), dynamics.A, np.eye(3), np.eye(3), np.ones(1)
+    )
     assert_allclose(forecast_mean(plain, dynamics, C, means[6], data.Y[6], timeline.inputs[7:]), means[7:] @ C.T)
     dense = np.array([C @ covs[t, :, t] @ C.T + np.diag(emission.R) for t in (7, 8, 9)])
     voxels, total = forecast_variance(plain, dynamics.A, C, covs[6, :, 6], 3, region)
@@ -44,7 +48,10 @@ def test_forecast_files_are_in_the_scans_units_and_need_no_scan(scene):
     cli("fit --mask mask.nii.gz -d 3 -o scan.plds", scene.save("ramp.nii", ramp))
     Path("ramp.nii").unlink()
     part = scene.mask & (np.arange(5) < 2)
-    cli("predict scan.plds/model.h5 --steps 20 --level 0.6 --roi", scene.save_mask("part.nii", part.astype(np.uint8)))
+    cli(
+        "predict scan.plds/model.h5 --steps 20 --level 0.6 --band-region",
+        scene.save_mask("part.nii", part.astype(np.uint8)),
+    )
     mean, sd = (nib.load(f"scan.forecast/{name}.nii.gz") for name in ("forecast", "forecast_sd"))
     assert (mean.shape, mean.header.get_zooms()[3]) == ((12, 9, 5, 20), 2)
     assert mean.get_fdata()[scene.mask][:, -1].mean() == pytest.approx(1000 + 3 * 99, abs=15)
@@ -56,10 +63,10 @@ def test_forecast_files_are_in_the_scans_units_and_need_no_scan(scene):
 
 def test_regions_of_a_table_are_chosen_by_name(scene):
     np.savetxt("t.csv", scene.series[:, ::60][:, :4], delimiter=",", header="a,b,c,d", comments="")
-    found = plds.predict(plds.fit("t.csv", "t.plds", dim=1), "out", roi="b,d", steps=2)
+    found = plds.predict(plds.fit("t.csv", "t.plds", dim=1), "out", band_region="b,d", steps=2)
     assert_allclose(found.region["mean"], found.mean[:, [1, 3]].mean(axis=1))
     assert list(rows("out/forecast_sd.tsv")[1]) == list("abcd")
-    refused("predict t.plds --roi e", says="no region 'e'")
+    refused("predict t.plds --band-region e", says="no region 'e'")
 
 
 def test_held_out_volumes_have_no_say_in_the_fit(scene):
@@ -120,6 +127,7 @@ def test_scans_that_cannot_be_scored_say_why(scene):
     np.savetxt("c.txt", np.sin(np.arange(80)))
     cli("fit scan.nii.gz --mask mask.nii.gz -d 3 --confounds c.txt")
     other = scene.save("other.nii", Scene(seed=1).values)
+    refused("predict scan.plds --fwhm 4", says="--scan", status=2)
     refused("predict scan.plds --scan scan.nii.gz", says="--holdout")
     refused("predict scan.plds --scan", other, says="--confounds")
     refused("predict scan.plds --no-detrend --scan", other, says="differs from the fit's", status=2)
@@ -144,6 +152,39 @@ def test_bands_cover_on_data_from_the_model(rng, level):
         scores = plds.predict(fit, scan=name, steps=4, level=level).scores
         assert_allclose(scores.coverage, level, atol=0.03)
         assert_allclose(scores.region_coverage, level, atol=0.06)
+
+
+def test_bands_allow_for_confounds_that_move_and_for_smooth_data(rng):
+    Y, confounds = Scene().system.sample(900, 1, rng)[1], rng.standard_normal((900, 3))
+    np.savetxt("c.txt", confounds)
+    np.save("moved.npy", Y + confounds @ rng.standard_normal((3, Y.shape[1])))
+    np.save("smooth.npy", signal.filtfilt(*signal.butter(4, 0.2), Y, axis=0))
+    for name, options in (("moved.npy", {"confounds": "c.txt"}), ("smooth.npy", {})):
+        fit = plds.fit(name, dim=3, holdout=400, **options)
+        assert_allclose(plds.predict(fit, scan=name).scores.coverage, 0.95, atol=0.03)
+
+
+def test_inputs_are_cleaned_as_their_run_is(rng):
+    u, B, _, Y = driven(rng)
+    np.save("y.npy", Y)
+    np.save("other.npy", driven(rng)[3])
+    np.savetxt("c.txt", u + 0.5 * rng.standard_normal(500))
+    for name, values in (("u.txt", u), ("raised.txt", u + 5)):
+        np.savetxt(name, values)
+    fit = plds.fit("y.npy", dim=4, inputs="u.txt", confounds="c.txt", holdout=20, standardize=False)
+    assert (fit.C @ fit.B)[:40].mean() == pytest.approx(B[0], abs=0.35)
+    fits = [
+        plds.fit(["other.npy", "y.npy"], dim=4, inputs=["u.txt", name], holdout=20) for name in ("u.txt", "raised.txt")
+    ]
+    for how in ({"steps": 20}, {"scan": "y.npy"}):
+        plain, raised = (
+            plds.predict(fit, inputs=name, **how).mean for fit, name in zip(fits, ("u.txt", "raised.txt"), strict=True)
+        )
+        assert_allclose(raised, plain, atol=1e-4)
+    np.savetxt("future.txt", u[480:])
+    assert_allclose(*(plds.predict(fits[0], inputs=name, steps=20).mean for name in ("u.txt", "future.txt")))
+    with pytest.raises(plds.PldsError, match="20 rows after those of the training volumes"):
+        plds.predict(fits[0], inputs="u.txt", steps=21)
 
 
 def test_forecasts_keep_up_with_the_best_baseline_on_real_scans(data):

@@ -106,6 +106,7 @@ def test_inputs_that_cannot_have_states_say_why(scene, rng):
     refused("states wide.npy -o out", says="limit of 100")
     refused("states short.npy -o out", says="too few")
     refused("states copies.npy -o out", says="copies")
+    refused("states a --model slds --holdout 79 -o out", says="too few for 2 states")
     refused("states short.npy --model slds -o out", says="starts from a fit")
     for option in ("--n-states 3", "--state-maps", "--high-pass 0.1"):
         refused(f"states a {option} -o out", says=option.split()[0], status=2)
@@ -125,6 +126,12 @@ def test_switching_finds_no_support_in_stationary_data(rng):
     assert not plds.states(
         plds.fit(seen_through_voxels(switching_var(1, rng)[0], rng), dim=5), model="slds", chains=1
     ).supported
+
+
+def test_own_maps_gain_nothing_from_having_seen_the_held_out_volumes(rng):
+    np.save("y.npy", seen_through_voxels(switching_var(1, rng, 200, 3)[0], rng, 6000))
+    found = plds.states(plds.fit("y.npy", dim=3), model="slds", state_maps=True, chains=1, sweeps=10)
+    assert found.held_out_table()[-1]["gain"] < 0
 
 
 def test_rslds_forecasts_better_where_switches_depend_on_the_state(rng):

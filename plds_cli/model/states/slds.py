@@ -6,8 +6,10 @@ from functools import partial
 import numpy as np
 from scipy.cluster.vq import vq
 
+from plds_cli.errors import PldsError
 from plds_cli.model.em import Descent, Stopping, iterate
 from plds_cli.model.emission import evidence_of, project
+from plds_cli.model.lasso import least_squares
 from plds_cli.model.latent.chain import Path, dynamics_chain
 from plds_cli.model.latent.inference import Sites, laplace
 from plds_cli.model.latent.observations import Observations, Voxels
@@ -18,6 +20,7 @@ from plds_cli.model.states.switches import Switches
 from plds_cli.model.states.switching import Belief, Regimes, Seen, Switching
 from plds_cli.model.states.switching_filter import predict_each
 from plds_cli.options.commands import StatesOptions
+from plds_cli.options.groups import AUTO
 
 USUAL_STATES, STARTS, START_ITERATIONS, TOL = 2, 4, 30, 1e-4
 # A regime's maps are drawn towards the shared ones as if by this many volumes, which also keeps them in one frame.
@@ -73,7 +76,7 @@ def fit_switching(
     """Settle the regimes on the plain model's posterior from a few starts, then let the posterior move too."""
     timeline, seen, d = with_bias(plain.timeline, rows), Seen(plain.observations.take(rows)), len(plain.dynamics.A)
     T, lambda_a = len(timeline.observed), options.lambda_a
-    model = Switching(timeline, Penalties(2 * np.sqrt(T / K) if lambda_a is None else lambda_a), plain.inference)
+    model = Switching(timeline, Penalties(2 * np.sqrt(T / K) if lambda_a == AUTO else float(lambda_a)), plain.inference)
     W = np.tile(np.column_stack([plain.dynamics.A, plain.dynamics.B, np.zeros(d)]), (K, 1, 1))
     switches = Switches(np.zeros((K, K)), np.zeros((K, d)) if options.model == "rslds" and K > 1 else None)
     regimes, even = Regimes(W, np.tile(np.eye(d), (K, 1, 1)), plain.dynamics.pi0, switches), np.full((T, K), 1 / K)
@@ -103,24 +106,37 @@ def one_step_scores(plain: Plain, belief: Belief) -> tuple[Array, Array]:
     return predict_each(belief.regimes, own_maps or plain.observations, everything)
 
 
+def _without_held_out(plain: Plain, rows: Array, path: Path) -> Plain:
+    """Refit the shared maps on `rows` alone. Small regimes lean on them, and would gain from what they had seen."""
+    if plain.voxels is None:
+        return plain
+    (data, shared), states = plain.voxels, path.means * rows[:, None]
+    C = least_squares(states.T @ states + path.covs[rows].sum(axis=0), project(data, states))
+    return replace(plain, observations=_with_maps(data, shared, C[None]), voxels=(data, replace(shared, C=C)))
+
+
 def estimate_switching(plain: Plain, options: StatesOptions, progress: Progress = no_progress) -> StateEstimate:
     timeline, K, rng = plain.timeline, options.n_states or USUAL_STATES, np.random.default_rng(options.seed)
 
-    def chains(rows: Array, K: int, count: int, stage: str) -> list[Descent[Belief]]:
+    training, held_out = training_rows(timeline, options.holdout), {}
+    if (usable := (training & timeline.observed).sum()) < (needed := K * (len(plain.dynamics.A) + 2)):
+        raise PldsError(
+            f"{usable} volumes are too few for {K} states: it takes {needed}. Lower --n-states or --holdout."
+        )
+
+    def chains(plain: Plain, rows: Array, K: int, count: int, stage: str) -> list[Descent[Belief]]:
         found: list[Descent[Belief]] = []
         for own in rng.spawn(count):
             progress(stage, len(found), count)
             found.append(fit_switching(plain, rows, K, options, own))
         return sorted(found, key=lambda descent: descent.state.objective)
 
-    found, training, held_out = (
-        chains(np.ones(len(timeline.observed), bool), K, options.chains, "EM"),
-        training_rows(timeline, options.holdout),
-        {},
-    )
+    found = chains(plain, np.ones(len(training), bool), K, options.chains, "EM")
     if (scored := timeline.observed & ~training).sum() > 1:
+        blind = _without_held_out(plain, training & timeline.observed, found[0].state.path)
         for name, size, count in ((options.model, K, options.chains), (ONE_VAR, 1, 1)):
-            held_out[name] = one_step_scores(plain, chains(training, size, count, "Held-out check")[0].state)[0][scored]
+            belief = chains(blind, training, size, count, "Held-out check")[0].state
+            held_out[name] = one_step_scores(blind, belief)[0][scored]
     best, d = found[0].state, len(plain.dynamics.A)
     order, regimes = by_occupancy(best.weights, timeline.observed), best.regimes
     return StateEstimate(

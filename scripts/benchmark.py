@@ -146,7 +146,7 @@ def peers(threads: int) -> None:
         seconds, found = thirty(Y, size[1], threads)
         print(
             f"{size}: plds {seconds:.3f} s, log-likelihood {found.posterior.loglik:.0f}, "
-            f"objective {found.objective[-1]:.0f}"
+            f"objective {found.course.objective[-1]:.0f}"
         )
         for name in ("dynamax", "statsmodels", "pykalman"):
             limit = target * seconds + 10  # the ten are for its imports
@@ -179,7 +179,7 @@ def floor(threads: int) -> None:
         Y = matrix(*size)
         (seconds, found), least = thirty(Y, size[1], threads), floor_seconds(Y, size[1], threads)
         print(
-            f"{size}: {seconds:.2f} s, {seconds / least:.2f}× the floor, objective {found.objective[-1]:.0f}; "
+            f"{size}: {seconds:.2f} s, {seconds / least:.2f}× the floor, objective {found.course.objective[-1]:.0f}; "
             f"the paper {minutes} min"
         )
 

@@ -73,7 +73,7 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
         f"  {'deviance' if result.counts else 'variance'} explained  {info['variance_explained']:.1%}",
         f"  edges               {info['edges']} of {d * (d - 1)} (lambda_a {info['lambda_a']:.3g})",
         f"  spectral radius     {info['spectral_radius']:.3f}",
-        f"  iterations          {info['iterations']} ({info['stop_reason']})",
+        f"  iterations          {info['warm_up_iterations']} warm-up + {info['iterations']} ({info['stop_reason']})",
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from plds_cli.model.dynamics import Transitions, transitions, update_dynamics, whitener
 from plds_cli.model.em import Stopping, iterate
 from plds_cli.model.emission import evidence_of, noise_variances, project
-from plds_cli.model.estimator import WARM_UP_TOL, rounding_error, start_model
+from plds_cli.model.estimator import Course, rounding_error, start_model, warm_up_rule
 from plds_cli.model.kalman import smooth
 from plds_cli.model.records import Array, Data, Dynamics, Emission, Penalties, Posterior, Progress
 from plds_cli.model.residuals import loading_variances, residuals_of
@@ -57,9 +57,7 @@ class CohortEstimate:
     shared: Shared
     scans: list[Own]
     zmaps: Array
-    objective: Array
-    stop_reason: str
-    searches: dict[str, Search]
+    course: Course
 
 
 @dataclass(frozen=True)
@@ -199,10 +197,10 @@ def estimate_cohort(
     problem = _Problem(map_scans, Penalties(smoothness=smoothness, penalize_diagonal=options.penalize_diagonal), L)
 
     C = C[:, :d] / (np.linalg.norm(C[:, :d], axis=0) if options.start == "paper" else np.sqrt(values / p))
-    if options.start != "paper":
-        stopping = Stopping(options.max_iter // 2, max(options.tol / 10, WARM_UP_TOL) * values)
-        state = iterate(problem.visit_all(C, scans), problem.pooled_step, stopping, progress, "Warm-up").state
-        C, scans = state.shared.C, state.scans
+    warm_up = iterate(
+        problem.visit_all(C, scans), problem.pooled_step, warm_up_rule(options, values), progress, "Warm-up"
+    )
+    C, scans = warm_up.state.shared.C, warm_up.state.scans
     if options.rotation == "varimax":
         U = varimax(C)
         C, scans = C @ U, [own.transformed(U) for own in scans]
@@ -220,4 +218,4 @@ def estimate_cohort(
     U = order_and_sign(descent.state.shared.C)
     shared, scans = problem.share(descent.state.shared.C @ U), [own.transformed(U) for own in descent.state.scans]
     zmaps = shared.C * np.sqrt(sum(map_scans(partial(_precisions, shared), scans)))
-    return CohortEstimate(shared, scans, zmaps, np.array(descent.history), descent.stop_reason, searches)
+    return CohortEstimate(shared, scans, zmaps, Course.of(problem.penalties, warm_up, descent, searches))

@@ -1,13 +1,13 @@
 """The estimator from start to finish: start, warm-up, frame, penalties, EM, order and sign."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from plds_cli.errors import PldsError
 from plds_cli.model.dynamics import transitions, update_dynamics, whitener
-from plds_cli.model.em import Stopping, iterate
+from plds_cli.model.em import Descent, Stopping, iterate
 from plds_cli.model.emission import evidence_of, update_emission
 from plds_cli.model.kalman import smooth
 from plds_cli.model.records import (
@@ -31,15 +31,29 @@ WARM_UP_TOL = 1e-6
 
 
 @dataclass(frozen=True)
+class Course:
+    """How an estimate was reached."""
+
+    penalties: Penalties
+    warm_up: Array  # the unpenalised objective after each iteration of the warm-up
+    objective: Array
+    stop_reason: str
+    searches: dict[str, Search]  # by the name of each penalty that was chosen from the data
+
+    @classmethod
+    def of(
+        cls, penalties: Penalties, warm_up: Descent[Any], descent: Descent[Any], searches: dict[str, Search]
+    ) -> Self:
+        return cls(penalties, np.array(warm_up.history), np.array(descent.history), descent.stop_reason, searches)
+
+
+@dataclass(frozen=True)
 class Estimate:
     dynamics: Dynamics
     emission: Emission
     evidence: Evidence  # of the plain model, in double precision
     posterior: Posterior  # likewise, so `posterior.loglik` is log p(Y)
-    penalties: Penalties
-    objective: Array
-    stop_reason: str
-    searches: dict[str, Search]  # by the name of each penalty that was chosen from the data
+    course: Course
 
 
 @dataclass(frozen=True)
@@ -118,6 +132,11 @@ def rounding_error(data: Data, R: Array) -> float:
     return relative * float((data.sum_squares / R).sum() + data.n_values)
 
 
+def warm_up_rule(options: Estimation, n_values: float, tol: float = WARM_UP_TOL) -> Stopping:
+    """The frame and lambda_a are read off the maps and states, so those must have settled first."""
+    return Stopping(0 if options.start == "paper" else options.max_iter // 2, max(options.tol / 10, tol) * n_values)
+
+
 def estimate(
     data: Data, svd: SvdModel, options: Estimation, neighbours: Array | None = None, progress: Progress = no_progress
 ) -> Estimate:
@@ -136,10 +155,8 @@ def estimate(
     problem = _Problem(data, floor, Penalties(smoothness=0.0 if L is None else float(smoothness)), L)
     state = problem.e_step(dynamics, emission)
 
-    # The frame and lambda_a are read off the maps and states, so those must have settled first.
-    if options.start != "paper":
-        stopping = Stopping(options.max_iter // 2, max(options.tol / 10, WARM_UP_TOL) * data.n_values)
-        state = iterate(state, problem.expanded_step, stopping, progress, "Warm-up").state
+    warm_up = iterate(state, problem.expanded_step, warm_up_rule(options, data.n_values), progress, "Warm-up")
+    state = warm_up.state
     if options.rotation == "varimax":
         state = _rotated(state, varimax(state.emission.C))
     lambda_a = options.lambda_a
@@ -154,15 +171,14 @@ def estimate(
     descent = iterate(state, replace(problem, penalties=penalties).step, stopping, progress)
 
     state = _rotated(descent.state, order_and_sign(descent.state.emission.C))
-    history = np.array(descent.history)
-    return finished_estimate(data, state.dynamics, state.emission, penalties, history, descent.stop_reason, searches)
+    return finished_estimate(data, state.dynamics, state.emission, Course.of(penalties, warm_up, descent, searches))
 
 
-def finished_estimate(data: Data, dynamics: Dynamics, emission: Emission, *how: Any) -> Estimate:
-    """Smooth once more under the plain model, in double precision. `how` is the last four fields of an Estimate."""
+def finished_estimate(data: Data, dynamics: Dynamics, emission: Emission, course: Course) -> Estimate:
+    """Smooth once more under the plain model, in double precision."""
     emission = Emission(emission.C.astype(np.float64, copy=False), emission.R)
     evidence = evidence_of(data, emission, np.float64)
-    return Estimate(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), *how)
+    return Estimate(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), course)
 
 
 def _rotated(state: _State, U: Array) -> _State:

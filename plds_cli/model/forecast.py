@@ -54,7 +54,7 @@ def _refit(data: Data, fitted: Estimate, Y: Array, early: Timeline) -> tuple[Dyn
         R = np.maximum(np.square(rows - X @ C.T).mean(axis=0), 1e-4 * np.square(Y).mean(axis=0))
         states = least_squares(C.T @ (C / R[:, None]), Y @ (C / R[:, None]))
     Z, d = regressors(states, early, early.pairs), states.shape[1]
-    weights = fitted.penalties.weights(d, early.inputs.shape[1]) * np.sqrt(len(Z) / len(data.timeline.pairs))
+    weights = fitted.course.penalties.weights(d, early.inputs.shape[1]) * np.sqrt(len(Z) / len(data.timeline.pairs))
     start = np.hstack([fitted.dynamics.A, fitted.dynamics.B])
     W = solve_lasso(Z.T @ Z, states[early.pairs].T @ Z, weights, start, 1e-3, 100)
     return Dynamics(W[:, :d], fitted.dynamics.pi0, W[:, d:]), Emission(C, R)

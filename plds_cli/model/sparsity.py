@@ -15,6 +15,8 @@ GRID = 2.0 ** np.arange(5, -3.1, -0.25)
 PATIENCE = 4
 # The minimum predicts best but keeps many false edges. Give up this share of what the edges gain for a sparser graph.
 LEAN = 0.15
+# Below this, a third of the absent edges get in. The search goes there only when a few spikes rule the error.
+LEAST = 1.0
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def validation_errors(states: Array, timeline: Timeline, penalize_diagonal: bool
 def lean_choice(errors: Array, n_pairs: float) -> Search:
     values = GRID[: len(errors)] * np.sqrt(n_pairs)
     allowed = errors.min() + LEAN * (errors[0] - errors.min())
-    return Search(values, errors, float(values[np.argmax(errors <= allowed)]))
+    return Search(values, errors, float(max(values[np.argmax(errors <= allowed)], LEAST * np.sqrt(n_pairs))))
 
 
 def choose_lambda_a(states: Array, timeline: Timeline, penalize_diagonal: bool) -> Search:

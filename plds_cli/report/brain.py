@@ -16,7 +16,7 @@ from plds_cli.model.records import Array
 from plds_cli.report.palette import FAINT, NEGATIVE, POSITIVE, colour
 from plds_cli.report.sketches import strongest_edges
 
-PIXELS = 220
+PIXELS = (220, 320)  # along the longest side, for three views and for a single slice
 # For a cut across each world axis: the axes that run right and up, and the letters at the left and right edges.
 VIEWS = ((1, 2, "PA"), (0, 2, "LR"), (0, 1, "LR"))
 GLASS_EDGES, CLOUD_POINTS = 40, 6000
@@ -73,7 +73,7 @@ class Anatomy:
         self.low, self.high = seen.min(axis=0) - 0.5, seen.max(axis=0) + 0.5
         orientation = io_orientation(grid.affine)
         self.axes, self.flips = np.argsort(orientation[:, 0]), orientation[:, 1]
-        self.mm_per_pixel = float(((self.high - self.low) * grid.zooms).max()) / PIXELS
+        self.extent = float(((self.high - self.low) * grid.zooms).max())
         self.planes = [k for k, view in enumerate(VIEWS) if all(grid.shape[self.axes[a]] > 1 for a in view[:2])] or [2]
 
     def _to_grid(self, underlay_voxels: Array) -> Array:
@@ -89,7 +89,9 @@ class Anatomy:
         ]
 
     def _along(self, axis: int) -> Array:
-        count = max(2, round((self.high - self.low)[axis] * self.grid.zooms[axis] / self.mm_per_pixel))
+        count = max(
+            2, round((self.high - self.low)[axis] * self.grid.zooms[axis] / self.extent * PIXELS[len(self.planes) == 1])
+        )
         return np.linspace(self.low[axis] + 1e-3, self.high[axis] - 1e-3, count)[:: int(self.flips[axis])]
 
     def cut(self, plane: int, voxel: Array, colours: Array) -> Cut:
@@ -126,7 +128,7 @@ class Anatomy:
         chosen = rng.permutation(np.flatnonzero(labels))[:CLOUD_POINTS]
         voxels = np.vstack([self.voxels[chosen], rng.permutation(outline)[: CLOUD_POINTS // 2]])
         points = apply_affine(self.grid.affine, voxels) - apply_affine(self.grid.affine, (self.low + self.high) / 2)
-        unit = 1000 / (0.62 * PIXELS * self.mm_per_pixel)
+        unit = 1000 / (0.62 * self.extent)
         marks = np.r_[labels[chosen], np.zeros(len(voxels) - len(chosen))]
         size = unit * float(np.median(self.grid.zooms)) * max(1, np.count_nonzero(labels) / CLOUD_POINTS) ** (1 / 3)
         colours = [FAINT, *map(colour, range(labels.max()))]

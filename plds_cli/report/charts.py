@@ -73,10 +73,17 @@ def search_chart(search: Search, name: str) -> Figure:
     return figure
 
 
-def convergence_chart(objective: Array, reason: str) -> Figure:
+def convergence_chart(warm_up: Array, objective: Array, reason: str) -> Figure:
+    """The two stages minimise different things, so each is drawn above its own last value."""
     figure, (ax,) = panels()
-    ax.plot(np.arange(len(objective)) + 1, objective - objective[-1], ".-", color=NEGATIVE, ms=4)
-    ax.set(xlabel="iteration", ylabel="objective − final", title=f"Convergence ({reason})")
+    for values, before, label, shade in (
+        (warm_up, 0, "warm-up", FAINT),
+        (objective, len(warm_up), "penalised", NEGATIVE),
+    ):
+        if len(values):
+            ax.plot(before + 1 + np.arange(len(values)), values - values[-1], ".-", color=shade, label=label)
+    ax.set(xlabel="iteration", ylabel="objective − the stage's last", yscale="symlog", title=f"EM ({reason})")
+    ax.legend(frameon=False, fontsize=8)
     _whole_ticks(ax)
     return figure
 
@@ -144,7 +151,7 @@ def matrix_chart(
     figure, (ax,) = panels(1, 5.2, 4.4)
     top = top or np.abs(matrix - np.diag(matrix.diagonal())).max() or np.abs(matrix).max() or 1.0
     image = ax.imshow(np.ma.masked_equal(matrix, 0), cmap="RdBu_r", vmin=-top, vmax=top, interpolation="nearest")
-    figure.colorbar(image, shrink=0.8, extend="max" if matrix.max() > top else "neither")
+    figure.colorbar(image, shrink=0.8, extend="max" if matrix.max() > 1.001 * top else "neither")
     labels = labels or [str(k) for k in range(len(matrix))]
     _label_matrix(ax, labels, labels)
     ax.spines[:].set(visible=True, color=FAINT)

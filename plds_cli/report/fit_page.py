@@ -77,7 +77,7 @@ def _diagnostics(fit: Fit) -> list[tuple[str, Any]]:
     figures = [("Scree and profile likelihood", charts.scree_chart([fit.scree]))] if fit.scree else []
     figures += [("Penalty sweep", charts.sweep_chart(fit.sweep))] if fit.sweep else []
     figures += [(f"Search for {name}", charts.search_chart(search, name)) for name, search in fit.searches.items()]
-    return [*figures, ("Convergence", charts.convergence_chart(fit.objective, fit.stop_reason))]
+    return [*figures, ("Convergence", charts.convergence_chart(fit.warm_up, fit.objective, fit.stop_reason))]
 
 
 def fit_page(

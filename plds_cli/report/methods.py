@@ -84,7 +84,7 @@ def _model(fit: Fit, options: dict[str, Any]) -> list[str]:
     if fit.smoothness:
         sentences.append(f"A graph-Laplacian factor of weight {fit.smoothness:.3g} tied neighbouring voxels.")
     ending = "converged" if fit.stop_reason == "converged" else "was stopped"
-    return [*sentences, f"The fit {ending} after {info['iterations']} iterations."]
+    return [*sentences, f"The fit {ending} at iteration {len(fit.warm_up) + len(fit.objective)}."]
 
 
 def methods(fit: Fit) -> tuple[str, list[str]]:

@@ -57,6 +57,7 @@ class Fit:
     pi0: Array  # (d,)
     B: Array  # (d, m)
     states: Array  # (T, d) smoothed means
+    warm_up: Array
     objective: Array
     loglik: float
     lambda_a: float

@@ -15,9 +15,9 @@ from plds_cli.imaging.files import checksum, companions, scan_name
 from plds_cli.imaging.spaces import Grid, Space, neighbours
 from plds_cli.model.dynamics import spectral_radius
 from plds_cli.model.em import MAX_ITER
-from plds_cli.model.estimator import Estimate
+from plds_cli.model.estimator import Course, Estimate
 from plds_cli.model.forecast import make_forecaster
-from plds_cli.model.records import Array
+from plds_cli.model.records import Array, Dynamics
 from plds_cli.model.residuals import loading_variances, residuals_of
 from plds_cli.model.scoring import SvdBaseline
 from plds_cli.model.start import SvdModel
@@ -65,6 +65,12 @@ def _training_runs(dataset: Dataset) -> list[TrainingRun]:
     return runs
 
 
+def common_fields(dynamics: Dynamics, course: Course) -> dict[str, Any]:
+    """The fields of a Fit that do not depend on the kind of observations."""
+    penalties = {name: getattr(course.penalties, name) for name in ("lambda_a", "lambda_c", "smoothness")}
+    return vars(dynamics) | penalties | {name: value for name, value in vars(course).items() if name != "penalties"}
+
+
 def gaussian_fit(dataset: Dataset, fitted: Estimate, svd: SvdModel, zmaps: Array | None = None) -> Fit:
     """The fit of one dataset, with as much of its record as the numbers give. See `described`."""
     data, emission, states = dataset.data, fitted.emission, fitted.posterior.means
@@ -85,18 +91,11 @@ def gaussian_fit(dataset: Dataset, fitted: Estimate, svd: SvdModel, zmaps: Array
         "input_mean": dataset.input_mean,
     }
     return Fit(
-        A=fitted.dynamics.A,
+        **common_fields(fitted.dynamics, fitted.course),
         C=emission.C,
         R=emission.R,
-        pi0=fitted.dynamics.pi0,
-        B=fitted.dynamics.B,
         states=states,
-        objective=fitted.objective,
         loglik=fitted.posterior.loglik,
-        lambda_a=fitted.penalties.lambda_a,
-        lambda_c=fitted.penalties.lambda_c,
-        smoothness=fitted.penalties.smoothness,
-        stop_reason=fitted.stop_reason,
         zmaps=zmaps.astype(np.float32),
         mean=np.average([transform.mean for transform in dataset.transforms], axis=0, weights=counts),
         index=dataset.index,
@@ -105,7 +104,6 @@ def gaussian_fit(dataset: Dataset, fitted: Estimate, svd: SvdModel, zmaps: Array
         info=info,
         tr=dataset.tr,
         background=dataset.background,
-        searches=fitted.searches,
         runs=_training_runs(dataset),
         evidence=fitted.evidence,
         forecaster=make_forecaster(data, fitted, residuals, cleaned),
@@ -150,6 +148,7 @@ def described(fit: Fit, options: ScanOptions, warnings: list[str], **known: Any)
         "lambda_a": fit.lambda_a,
         "lambda_c": fit.lambda_c,
         "smoothness": fit.smoothness,
+        "warm_up_iterations": len(fit.warm_up),
         "iterations": len(fit.objective),
         "stop_reason": fit.stop_reason,
         "objective": fit.objective[-1],

@@ -20,6 +20,7 @@ from plds_cli.model.spectrum import full_spectrum
 from plds_cli.options.commands import FitOptions
 from plds_cli.options.declare import flag
 from plds_cli.results.fit import Fit
+from plds_cli.workflows.assembly import common_fields
 
 NOT_FOR_COUNTS = (
     "mask", "fwhm", "high_pass", "confounds", "confound_columns", "confound_strategy", "fd_threshold",
@@ -70,18 +71,11 @@ def fit_counts(scans: Sequence[Scan], options: FitOptions) -> tuple[Fit, list[Pa
         "input_mean": read.input_mean,
     }
     fit = Fit(
-        A=state.dynamics.A,
+        **common_fields(state.dynamics, found.course),
         C=state.C,
         R=mean,
-        pi0=state.dynamics.pi0,
-        B=state.dynamics.B,
         states=state.path.means,
-        objective=found.objective,
         loglik=state.bound,
-        lambda_a=found.penalties.lambda_a,
-        lambda_c=found.penalties.lambda_c,
-        smoothness=0.0,
-        stop_reason=found.stop_reason,
         zmaps=found.zmaps.astype(np.float32),
         mean=mean,
         index=read.index,
@@ -90,7 +84,6 @@ def fit_counts(scans: Sequence[Scan], options: FitOptions) -> tuple[Fit, list[Pa
         info=info,
         tr=options.tr,
         scree=scree,
-        searches=found.searches,
         counts=state.model,
     )
     return fit, read.files

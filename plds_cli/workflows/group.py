@@ -111,10 +111,7 @@ def _checked(scans: list[_Cached], results: Iterable[Any]) -> Iterator[Any]:
 def _finish(cohort: CohortEstimate, frame: str, task: tuple[_Cached, Own]) -> Outcome:
     (cached, own), job = task, task[0].job
     dataset, earlier = cached.load()
-    emission, penalties = Emission(cohort.shared.C, own.R), cohort.shared.penalties
-    fitted = finished_estimate(
-        dataset.data, own.dynamics, emission, penalties, cohort.objective, cohort.stop_reason, cohort.searches
-    )
+    fitted = finished_estimate(dataset.data, own.dynamics, Emission(cohort.shared.C, own.R), cohort.course)
     with log.collect_warnings() as warnings:
         warnings += earlier
         fit = gaussian_fit(dataset, fitted, start_model(dataset.data, len(own.dynamics.A)), cohort.zmaps)
@@ -235,7 +232,7 @@ def _write_group(
         "n_voxels": len(voxels.index),
         "lambda_a": cohort.shared.penalties.lambda_a,
         "smoothness": cohort.shared.penalties.smoothness,
-        "stop_reason": cohort.stop_reason,
-        "objective": cohort.objective,
+        "stop_reason": cohort.course.stop_reason,
+        "objective": cohort.course.objective,
     }
     write_json(folder / names.record("group"), record | provenance(options, warnings))

@@ -45,16 +45,16 @@ def test_objective_never_rises_under_any_penalty(seed, **options):
     timeline = Timeline.of([14, 12], rng.random(26) > 0.1, rng.standard_normal((26, 1)))
     Y = paper_system(6, 2, rng).sample(26, 1, rng)[1] * timeline.observed[:, None]
     found = fitted(Y, 2, np.column_stack([np.arange(5), np.arange(1, 6)]), timeline, max_iter=12, tol=0, **options)
-    assert len(found.objective) == 12
-    assert (np.diff(found.objective) <= 0).all()
+    assert len(found.course.objective) == 12
+    assert (np.diff(found.course.objective) <= 0).all()
     (A, B, pi0), C = (getattr(found.dynamics, name) for name in ("A", "B", "pi0")), found.emission.C
     means, covs, loglik = dense_posterior(Y, A, C, found.emission.R, pi0, timeline, B)
     rough = np.kron(np.diag(timeline.observed), options["smoothness"] * np.diff(C, axis=0).T @ np.diff(C, axis=0))
     widened = np.eye(52) + covs.reshape(52, 52) @ rough
     loglik -= 0.5 * (np.linalg.slogdet(widened)[1] + means.ravel() @ rough @ np.linalg.solve(widened, means.ravel()))
     edges = np.abs(A).sum() - (not options["penalize_diagonal"]) * np.abs(A.diagonal()).sum()
-    expected = found.penalties.lambda_a * edges + options["lambda_c"] * np.square(C).sum() - loglik
-    assert found.objective[-1] == pytest.approx(expected, abs=1e-6)
+    expected = found.course.penalties.lambda_a * edges + options["lambda_c"] * np.square(C).sum() - loglik
+    assert found.course.objective[-1] == pytest.approx(expected, abs=1e-6)
 
 
 @dataclass

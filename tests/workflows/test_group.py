@@ -26,7 +26,7 @@ def test_objective_is_the_sum_over_scans_and_falls(rng, lambda_c, smoothness):
     options = Estimation(lambda_a=3, lambda_c=lambda_c, smoothness=smoothness, max_iter=15, tol=0)
     pairs = np.array([[0, 1], [1, 2]]) if smoothness else None
     found = estimate_cohort(lambda f, arguments: map(f, scans, arguments), (2, 6, 2), options, pairs, no_progress)
-    assert (np.diff(found.objective) < 0).all()
+    assert (np.diff(found.course.objective) < 0).all()
     C, expected = found.shared.C, lambda_c * np.square(found.shared.C).sum()
     steps = np.diff(C[:3], axis=0)  # the smoothness factor is a zero seen through these, less its normaliser
     for scan, own in zip(scans, found.scans, strict=True):
@@ -40,7 +40,7 @@ def test_objective_is_the_sum_over_scans_and_falls(rng, lambda_c, smoothness):
             scan.timeline,
         )[2]
         expected += 3 * (abs(A[0, 1]) + abs(A[1, 0])) - loglik - len(scan.Y) * np.log(2 * np.pi)
-    assert found.objective[-1] == pytest.approx(expected)
+    assert found.course.objective[-1] == pytest.approx(expected)
 
 
 def test_shared_maps_beat_single_fits_and_a_planted_difference_is_found(rng):

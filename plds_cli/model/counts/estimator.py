@@ -1,6 +1,7 @@
 """The Poisson LDS, through the stages of the Gaussian estimator: start, warm-up, frame, penalty, EM, order and sign."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,16 +9,17 @@ from plds_cli.model.counts.emission import RateProblem, prior_precisions, stacke
 from plds_cli.model.counts.records import CountModel
 from plds_cli.model.dynamics import transitions, update_dynamics, whitener
 from plds_cli.model.em import Stopping, iterate
+from plds_cli.model.estimator import Course, warm_up_rule
 from plds_cli.model.latent.chain import Chain, Path, dynamics_chain
 from plds_cli.model.latent.inference import Sites, bound, laplace, variational
 from plds_cli.model.latent.observations import Counts, count_slopes, mean_rate
 from plds_cli.model.records import Array, Data, Dynamics, Penalties, Progress, Timeline, no_progress
 from plds_cli.model.rotation import order_and_sign, varimax
-from plds_cli.model.sparsity import Search, choose_lambda_a
+from plds_cli.model.sparsity import choose_lambda_a
 from plds_cli.model.start import SvdModel
 from plds_cli.options.groups import AUTO, Estimation
 
-FIRST_PERSISTENCE = 0.8
+FIRST_PERSISTENCE, WARM_UP_TOL = 0.8, 1e-5
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,7 @@ class CountState:
 @dataclass(frozen=True)
 class CountEstimate:
     state: CountState
-    penalties: Penalties
-    objective: Array
-    stop_reason: str
-    searches: dict[str, Search]
+    course: Course
     zmaps: Array
     rates: Array  # (T, n) posterior mean
 
@@ -131,8 +130,9 @@ def estimate_counts(
     problem, searches = _Problem(timeline, inference, Penalties()), {}
     dynamics, C, model = _start(model, svd, timeline)
     state, values = problem.e_step(dynamics, C, model, np.zeros_like(svd.states)), timeline.n_observed * len(C)
-    stopping = Stopping(options.max_iter // 2, max(options.tol, 1e-5) * values)
-    state = iterate(state, lambda state: problem.step(state, expanded=True), stopping, progress, "Warm-up").state
+    stopping = warm_up_rule(options, values, WARM_UP_TOL)
+    warm_up = iterate(state, partial(problem.step, expanded=True), stopping, progress, "Warm-up")
+    state = warm_up.state
     U = varimax(state.C) if options.rotation == "varimax" else np.eye(C.shape[1])
     lambda_a = options.lambda_a
     if lambda_a == AUTO:
@@ -154,6 +154,4 @@ def estimate_counts(
     rates = mean_rate(
         model.link, *observations_of(state.C, state.model, timeline).predictor(state.path.means, state.path.covs)
     )
-    return CountEstimate(
-        state, problem.penalties, np.array(descent.history), descent.stop_reason, searches, state.C / errors, rates
-    )
+    return CountEstimate(state, Course.of(problem.penalties, warm_up, descent, searches), state.C / errors, rates)

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -167,11 +168,11 @@ def floor_seconds(Y: Array, d: int, threads: int) -> float:
     Y = Y.astype(np.float64)
     C, X = np.ones((Y.shape[1], d)), np.ones((len(Y), d))
 
-    def bare(function: Callable[[], Any]) -> Any:
-        with threadpool_limits(threads):
-            return function()
+    def best(function: Callable[[], Any]) -> float:
+        return min(timeit.repeat(function, number=1, repeat=3))
 
-    return 30 * timed(lambda: bare(lambda: (Y @ C, Y.T @ X)), 1)[0] + timed(lambda: bare(lambda: Y @ Y.T), 1)[0]
+    with threadpool_limits(threads):
+        return 30 * best(lambda: (Y @ C, Y.T @ X)) + best(lambda: Y @ Y.T)
 
 
 def floor(threads: int) -> None:

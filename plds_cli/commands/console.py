@@ -5,7 +5,6 @@ import os
 import signal
 import sys
 import threading
-import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -19,7 +18,7 @@ from plds_cli.errors import PldsError, UsageError
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print("Warning: " * (record.levelno >= logging.WARNING) + record.getMessage(), file=sys.stderr)
+        print("Warning: " * (record.levelno >= logging.WARNING) + self.format(record).strip(), file=sys.stderr)
 
 
 class _Bar:
@@ -80,8 +79,7 @@ def session(quiet: bool, verbose: bool) -> Iterator[None]:
     except BrokenPipeError:
         raise
     except (Exception, KeyboardInterrupt) as error:
-        if verbose:
-            traceback.print_exc()
+        log.logger.debug("", exc_info=True)
         message, status = _explained(error)
         click.echo(f"Error: {message}", err=True)
         raise click.exceptions.Exit(status) from error

@@ -18,11 +18,12 @@ from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
 
-BLOCK = 1024
+BLOCK = 2048
 # Under this many multiplications, handing work to a thread costs more than it saves.
 WORTH_THREADS = 4e7
 
 _threads: ContextVar[int] = ContextVar("threads", default=1)
+_pool: ContextVar[ThreadPoolExecutor] = ContextVar("pool")
 
 
 def available_threads() -> int:
@@ -33,25 +34,37 @@ def available_threads() -> int:
 
 
 @lru_cache(maxsize=1)
-def _pools(modules: int) -> ThreadpoolController:
-    """Finding the thread pools takes milliseconds, so it is done again only once more modules are loaded."""
+def _libraries(modules: int) -> ThreadpoolController:
+    """Finding the BLAS libraries takes milliseconds, so it is done again only once more modules are loaded."""
     return ThreadpoolController()
 
 
 @contextmanager
 def use_threads(count: int | None) -> Iterator[None]:
-    token = _threads.set(count or available_threads())
-    try:
-        with _pools(len(sys.modules)).limit(limits=1):
+    count = count or available_threads()
+    with ThreadPoolExecutor(count) as pool, _libraries(len(sys.modules)).limit(limits=1):
+        tokens = _threads.set(count), _pool.set(pool)
+        try:
             yield
-    finally:
-        _threads.reset(token)
+        finally:
+            _threads.reset(tokens[0])
+            _pool.reset(tokens[1])
+
+
+def threads_in_use() -> int:
+    return _threads.get()
 
 
 def threaded_blas(work: float) -> AbstractContextManager[object]:
-    """Lend the threads to BLAS, for calls of `work` multiplications that do not split by voxel."""
-    worthwhile = _threads.get() > 1 and work > 2 * WORTH_THREADS
-    return _pools(len(sys.modules)).limit(limits=_threads.get(), user_api="blas") if worthwhile else nullcontext()
+    """Lend the threads to NumPy's BLAS, for calls of `work` multiplications that do not split by voxel.
+
+    SciPy's own copy stays on one thread, or the two pools would spin against each other.
+    """
+    if _threads.get() == 1 or work < WORTH_THREADS / 4:
+        return nullcontext()
+    found = _libraries(len(sys.modules)).select(user_api="blas")
+    own = [library["filepath"] for library in found.info() if "numpy" in library["filepath"]]
+    return (found.select(filepath=own) if own else found).limit(limits=_threads.get())
 
 
 def blocks(size: int, width: int = BLOCK) -> list[slice]:
@@ -64,14 +77,13 @@ def map_blocks(function: Callable[[slice], Result], size: int, work: float, widt
     if threads == 1 or work < WORTH_THREADS:
         yield from map(function, blocks(size, width))
         return
-    with ThreadPoolExecutor(threads) as pool:
-        pending: deque[Future[Result]] = deque()
-        for block in blocks(size, width):
-            pending.append(pool.submit(function, block))
-            if len(pending) > 2 * threads:
-                yield pending.popleft().result()
-        while pending:
+    pending: deque[Future[Result]] = deque()
+    for block in blocks(size, width):
+        pending.append(_pool.get().submit(function, block))
+        if len(pending) > 2 * threads:
             yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
 
 
 def for_blocks(function: Callable[[slice], None], size: int, work: float, width: int = BLOCK) -> None:

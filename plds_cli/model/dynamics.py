@@ -10,6 +10,8 @@ from plds_cli.model.records import Array, Dynamics, Penalties, Posterior, Timeli
 # No direction of the states is taken as more than 99.9% predictable. Filtered data and short scans come close to
 # 100%, and whitening by such innovations would stretch the states without bound.
 LEAST_INNOVATION = 1e-3
+# Multiplications that one M-step may spend on A. It binds past d = 135; the next iteration goes on from there.
+LASSO_WORK = 5e9
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ def transitions(posterior: Posterior, timeline: Timeline) -> Transitions:
 def update_dynamics(posterior: Posterior, timeline: Timeline, previous: Dynamics, penalties: Penalties) -> Dynamics:
     d, n_inputs = previous.B.shape
     sums = transitions(posterior, timeline)
-    W = solve_lasso(sums.gram, sums.cross, penalties.weights(d, n_inputs), np.hstack([previous.A, previous.B]))
+    start, steps = np.hstack([previous.A, previous.B]), int(np.clip(LASSO_WORK / d**3, 50, 2000))
+    W = solve_lasso(sums.gram, sums.cross, penalties.weights(d, n_inputs), start, 1e-5, steps)
     return Dynamics(W[:, :d], posterior.means[timeline.starts].mean(axis=0), W[:, d:])
 
 

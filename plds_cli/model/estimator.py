@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from plds_cli.errors import PldsError
+from plds_cli.model.blocks import threaded_blas
 from plds_cli.model.dynamics import transitions, update_dynamics, whitener
 from plds_cli.model.em import Descent, Stopping, iterate
 from plds_cli.model.emission import evidence_of, update_emission
@@ -78,13 +79,15 @@ class _Problem:
                 from plds_cli.model.smoothness import with_roughness
 
                 evidence = with_roughness(evidence, emission.C, self.laplacian, self.penalties.smoothness)
-        posterior = smooth(dynamics, evidence, self.data.timeline)
+        with threaded_blas(dynamics.A.size**1.5):
+            posterior = smooth(dynamics, evidence, self.data.timeline)
         penalty = self.penalties.on_graph(dynamics.A) + self.penalties.on_maps(emission.C)
         return _State(dynamics, emission, posterior, penalty - posterior.loglik)
 
     def step(self, state: _State) -> _State:
         data, posterior, penalties = self.data, state.posterior, self.penalties
-        dynamics = update_dynamics(posterior, data.timeline, state.dynamics, penalties)
+        with threaded_blas(state.dynamics.A.size**1.5):
+            dynamics = update_dynamics(posterior, data.timeline, state.dynamics, penalties)
         if penalties.smoothness:
             from plds_cli.model.smoothness import update_smooth_emission
 
@@ -134,7 +137,7 @@ def rounding_error(data: Data, R: Array) -> float:
 
 def warm_up_rule(options: Estimation, n_values: float, tol: float = WARM_UP_TOL) -> Stopping:
     """The frame and lambda_a are read off the maps and states, so those must have settled first."""
-    return Stopping(0 if options.start == "paper" else options.max_iter // 2, max(options.tol / 10, tol) * n_values)
+    return Stopping(0 if options.start == "paper" else options.max_iter // 3, max(options.tol / 10, tol) * n_values)
 
 
 def estimate(

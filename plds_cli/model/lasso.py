@@ -27,13 +27,15 @@ def solve_lasso(
 
     P is the `precision` of the residuals, by default I. The regressors are first scaled to one variance, which takes
     far fewer steps. Stops when the optimality conditions hold to `tol` times the typical diagonal entry of `gram`.
+    Several problems with a penalty can be stacked along a first axis.
     """
     if not weights.any():
         return least_squares(gram, cross)
-    typical = np.median(gram.diagonal()[: len(cross)])  # of the states, as known inputs may be in any unit
-    sd = np.sqrt(np.maximum(gram.diagonal() / typical, 1e-200))
-    gram, cross, weights, start = gram / np.outer(sd, sd), cross / sd, weights / sd, start * sd
-    step = 1 / np.linalg.eigvalsh(gram)[-1] / (1 if precision is None else np.linalg.eigvalsh(precision)[-1])
+    diagonal = gram.diagonal(axis1=-2, axis2=-1)[..., None, :]
+    typical = np.median(diagonal[..., : cross.shape[-2]])  # of the states, as known inputs may be in any unit
+    sd = np.sqrt(np.maximum(diagonal / typical, 1e-200))
+    gram, cross, weights, start = gram / sd / sd.mT, cross / sd, weights / sd, start * sd
+    step = 1 / np.linalg.eigvalsh(gram).max() / (1 if precision is None else np.linalg.eigvalsh(precision)[-1])
     curvature, threshold, enough = step * gram, step * weights, step * tol * typical
     pull, lower = step * (cross if precision is None else precision @ cross), -threshold
 

@@ -32,7 +32,7 @@ def varimax(C: Array) -> Array:
 
 
 def _nearest_orthogonal(matrix: Array) -> tuple[Array, float]:
-    with threaded_blas(4 * len(matrix) ** 3):
+    with threaded_blas(len(matrix) ** 3):
         left, singular, right = np.linalg.svd(matrix)
     return left @ right, float(singular.sum())
 

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plds_cli.model.blocks import map_blocks
+from plds_cli.model.blocks import threaded_blas
 from plds_cli.model.dynamics import regressors
 from plds_cli.model.lasso import solve_lasso
 from plds_cli.model.records import Array, Penalties, Timeline
 
 FOLDS = 5
+# Each row of A is a lasso of its own, so a large A is judged on this many of them.
+TARGETS = 32
 # Candidates in units of sqrt(T), the standard deviation of the lasso's gradient at an absent edge of unit variance.
 GRID = 2.0 ** np.arange(5, -3.1, -0.25)
 PATIENCE = 4
@@ -31,23 +33,19 @@ class Search:
 def validation_errors(states: Array, timeline: Timeline, penalize_diagonal: bool, patience: int = PATIENCE) -> Array:
     """Mean squared held-out error along GRID, from sparse to dense, until `patience` candidates past the best."""
     d, n_inputs = states.shape[1], timeline.inputs.shape[1]
-    Z, X = regressors(states, timeline, timeline.pairs), states[timeline.pairs]
+    targets = np.linspace(0, d - 1, min(d, TARGETS)).astype(int)
+    Z, X = regressors(states, timeline, timeline.pairs), states[timeline.pairs][:, targets]
     folds = np.array_split(np.arange(len(X)), min(FOLDS, len(X)))
     gram, cross = Z.T @ Z, X.T @ Z
-    training = [(gram - Z[fold].T @ Z[fold], cross - X[fold].T @ Z[fold]) for fold in folds]
-    solutions = [np.zeros((d, d + n_inputs)) for _ in folds]
-    errors: list[float] = []
+    grams, crosses = np.array([gram - Z[f].T @ Z[f] for f in folds]), np.array([cross - X[f].T @ Z[f] for f in folds])
+    unit = np.array([Penalties(np.sqrt(len(X) - len(f)), 0, 0, penalize_diagonal).weights(d, n_inputs) for f in folds])
+    solutions, errors = np.zeros_like(crosses), []
     for candidate in GRID:
-
-        def held_out_error(which: slice, candidate: float = candidate) -> float:
-            k = which.start
-            penalties = Penalties(candidate * np.sqrt(len(X) - len(folds[k])), penalize_diagonal=penalize_diagonal)
-            solutions[k] = solve_lasso(
-                training[k][0], training[k][1], penalties.weights(d, n_inputs), solutions[k], 1e-3, 300
+        with threaded_blas(d**3):
+            solutions = solve_lasso(grams, crosses, candidate * unit[:, targets], solutions, 1e-3, 300)
+            errors.append(
+                sum(np.square(X[f] - Z[f] @ W.T).sum() for f, W in zip(folds, solutions, strict=True)) / X.size
             )
-            return float(np.square(X[folds[k]] - Z[folds[k]] @ solutions[k].T).sum())
-
-        errors.append(sum(map_blocks(held_out_error, len(folds), 50 * d**3, width=1)) / X.size)
         if candidate <= 2 and min(errors[-patience:]) > 1.001 * min(errors):
             break
     return np.array(errors)

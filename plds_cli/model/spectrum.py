@@ -43,7 +43,7 @@ def _gram(Y: Array, weights: Array | None = None) -> Array:
     matrix = Y if wide else Y.T
     gram = np.zeros((len(matrix), len(matrix)))
     with threaded_blas(matrix.size * len(matrix) / 4):
-        for block in blocks(matrix.shape[1], 4 * BLOCK):
+        for block in blocks(matrix.shape[1], 2 * BLOCK):
             part = matrix[:, block].astype(np.float64, copy=False)
             if weights is not None:
                 part = part * (weights[block] if wide else weights[:, None])

@@ -13,6 +13,7 @@ from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.imaging.dataset import Dataset, load_dataset, with_inputs
 from plds_cli.imaging.scans import Scan
+from plds_cli.model.blocks import threads_in_use
 from plds_cli.model.dimension import Dimension, choose_dimension, leading_scree
 from plds_cli.model.estimator import estimate, start_model
 from plds_cli.model.spectrum import Spectrum, full_spectrum, leading_spectrum
@@ -89,8 +90,10 @@ def fit_scans(scans: Sequence[Scan], options: FitOptions, warnings: list[str], *
     dataset = read_dataset(scans, options)
     if len(scans) > 1:
         log.info(f"The {len(scans)} scans were pooled as runs of one subject. 'plds batch' fits them apart.")
-    with ThreadPoolExecutor(1) as background:
-        inputs = background.submit(input_records, dataset.files)
+    with ThreadPoolExecutor(1) as spare:
+        inputs = spare.submit(input_records, dataset.files)
+        if threads_in_use() == 1:
+            inputs.result()
         return described(_fit_gaussian(dataset, options), options, warnings, inputs=inputs.result(), **known)
 
 

@@ -35,7 +35,7 @@ class _Bar:
         self.task = self.bar.add_task("Starting", total=None)
 
     def __call__(self, stage: str, done: int, total: int) -> None:
-        self.bar.update(self.task, description=stage, completed=done, total=total)
+        self.bar.update(self.task, description=stage, completed=done, total=total, refresh=done == 1)
 
 
 class _Terminated(KeyboardInterrupt):
@@ -79,7 +79,8 @@ def session(quiet: bool, verbose: bool) -> Iterator[None]:
     except BrokenPipeError:
         raise
     except (Exception, KeyboardInterrupt) as error:
-        log.logger.debug("", exc_info=True)
+        if verbose:
+            sys.excepthook(type(error), error, error.__traceback__)
         message, status = _explained(error)
         click.echo(f"Error: {message}", err=True)
         raise click.exceptions.Exit(status) from error

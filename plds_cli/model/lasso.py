@@ -27,7 +27,7 @@ def solve_lasso(
 
     P is the `precision` of the residuals, by default I. The regressors are first scaled to one variance, which takes
     far fewer steps. Stops when the optimality conditions hold to `tol` times the typical diagonal entry of `gram`.
-    Several problems with a penalty can be stacked along a first axis.
+    Several problems can be stacked along a first axis.
     """
     if not weights.any():
         return least_squares(gram, cross)
@@ -65,4 +65,4 @@ def solve_lasso(
 
 def least_squares(gram: Array, cross: Array) -> Array:
     """W = cross gram^-1. A ridge at the level of rounding keeps collinear regressors finite."""
-    return np.linalg.solve(gram + np.diag(1e-12 * gram.diagonal() + 1e-300), cross.T).T
+    return np.linalg.solve(gram + np.eye(gram.shape[-1]) * (1e-12 * gram + 1e-300), cross.mT).mT

@@ -9,7 +9,7 @@ fi
 mkdir -p "${1:-demo-output}"
 cd "${1:-demo-output}"
 
-plds() { printf '\n$ plds %s\n' "$*" >&2; "$PLDS" "$@" --overwrite; }
+plds() { printf '\n$ plds %s\n' "$*" >&2; command "$PLDS" "$@" --overwrite; }
 
 plds simulate -o study --seed 1
 cp study/sub-01_ses-1_task-rest_bold.nii.gz scan.nii.gz

@@ -18,7 +18,9 @@ from plds_cli.errors import PldsError, UsageError
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print("Warning: " * (record.levelno >= logging.WARNING) + self.format(record).strip(), file=sys.stderr)
+        print(
+            "Warning: " * (record.levelno >= logging.WARNING) + self.format(record).strip(), file=sys.stderr, flush=True
+        )
 
 
 class _Bar:

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import pty
 import shutil
@@ -51,9 +52,14 @@ def test_progress_shows_only_on_a_terminal(scene):
     command = [*PLDS, "select-dim", "scan.nii.gz", "--mask", "mask.nii.gz"]
     assert b"\x1b" not in subprocess.run(command, capture_output=True).stderr
     reader, terminal = pty.openpty()
-    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=terminal, env=os.environ | {"TERM": "xterm"})
-    assert done.stdout == b"3\n"
-    assert b"Reading" in os.read(reader, 1 << 16)
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=terminal, env=os.environ | {"TERM": "xterm"})
+    os.close(terminal)
+    shown = b""
+    with contextlib.suppress(OSError):  # how a terminal says that its other end has closed
+        while chunk := os.read(reader, 4096):
+            shown += chunk
+    assert process.communicate()[0] == b"3\n"
+    assert b"Reading" in shown
 
 
 def script(name, *arguments):

@@ -65,7 +65,7 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
         raise UsageError(
             "Several scans are pooled into one fit, which needs -o DIR. To fit them apart, use 'plds batch'."
         )
-    output = output or scan_name(scans[0]) + names.FIT_SUFFIX
+    output = output or names.fit_folder(scan_name(scans[0]))
     result = plds_cli.fit(scans, output, **options)
     info, d = result.info, result.dim
     show(

@@ -36,6 +36,10 @@ def networks(d: int) -> list[str]:
     return [f"PLDS_{k:0{max(2, len(str(d - 1)))}d}" for k in range(d)]
 
 
+def fit_folder(name: str) -> str:
+    return name + FIT_SUFFIX
+
+
 def fit_name(path: str | os.PathLike[str]) -> str:
     """What a fit is called, from its folder or its model file."""
     folder, name = os.path.split(os.path.abspath(path))

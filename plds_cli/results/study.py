@@ -93,7 +93,7 @@ class Ledger:
     def outcomes(self) -> list[Outcome]:
         """Of every process so far, less those whose fit has since been deleted."""
         rows = [self.get(path.name) for path in sorted((self.folder / names.LEDGER).glob("outcome-*"))]
-        return [r for r in rows if r["status"] == FAILED or (self.folder / (r["name"] + names.FIT_SUFFIX)).exists()]
+        return [r for r in rows if r["status"] == FAILED or (self.folder / names.fit_folder(r["name"])).exists()]
 
     def write_summary(self) -> list[Outcome]:
         """Written again until nothing has changed meanwhile, so that a slower process cannot drop a row."""
@@ -107,7 +107,7 @@ class Ledger:
 
 def write_bids_copies(folder: Path, name: str, scan: Path, info: dict[str, Any]) -> None:
     """The maps and time courses of the fit `name` again, under the names of the BEP012 draft."""
-    found, fit = entities(scan), folder / (name + names.FIT_SUFFIX)
+    found, fit = entities(scan), folder / names.fit_folder(name)
     place = folder.joinpath(*(f"{key}-{found[key]}" for key in ("sub", "ses") if key in found), "func")
     stem = "_".join(f"{key}-{value}" for key, value in found.items() if key != "desc")
     # A fit that had to take a longer name, or a scan denoised in another way, must not replace its namesake's copies.

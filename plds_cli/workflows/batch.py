@@ -138,7 +138,7 @@ def batch(
 
         from plds_cli.report.study_page import study_page
 
-        listed = [row | {"folder": folder / (row["name"] + names.FIT_SUFFIX)} for row in everything]
+        listed = [row | {"folder": folder / names.fit_folder(row["name"])} for row in everything]
         page = study_page("Study", folder, listed, page_comparison(folder, everything, False), warnings)
         with replacing(folder / names.REPORT) as file:
             file.write_bytes(page)

@@ -223,7 +223,7 @@ def _write_group(
     write_networks(folder, voxels, cohort.shared.C, cohort.zmaps)
     write_graphs(folder, graphs, rows)
     write_records(folder / names.SUMMARY, rows + failed)
-    listed = [row | {"folder": folder / (row["name"] + names.FIT_SUFFIX)} for row in rows + failed]
+    listed = [row | {"folder": folder / names.fit_folder(row["name"])} for row in rows + failed]
     page = study_page("Group", folder, listed, page_comparison(folder, rows, True), warnings, graphs.mean(axis=0))
     (folder / names.REPORT).write_bytes(page)
     record = {

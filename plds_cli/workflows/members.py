@@ -61,7 +61,7 @@ def make_jobs(members: list[Member], fit_names: list[str], options: Any, folder:
         given |= {"mask": options.mask} if options.mask else {}
         own = member.found | {key: v if v == AUTO else os.path.abspath(v) for key, v in given.items()} | member.files
         own = {key: value for key, value in own.items() if hasattr(options, key)}
-        jobs.append(Job(name, member, replace(options, **own), folder.absolute() / (name + names.FIT_SUFFIX)))
+        jobs.append(Job(name, member, replace(options, **own), folder.absolute() / names.fit_folder(name)))
     return jobs
 
 
@@ -105,7 +105,7 @@ def page_comparison(folder: Path, rows: list[Outcome], shared: bool) -> Comparis
         return None
     try:
         with log.muted():
-            entries = [read_entry(folder / (row["name"] + names.FIT_SUFFIX), not shared) for row in rows]
+            entries = [read_entry(folder / names.fit_folder(row["name"]), not shared) for row in rows]
             return compare_entries(entries, CompareOptions(permutations=999), only_default=True)
     except PldsError as error:
         log.info(f"The report does not compare the fits: {error}")

@@ -69,8 +69,13 @@ def _region_weights(fit: Fit, options: PredictOptions) -> Array:
     return inside / inside.sum()
 
 
+def _width(level: float) -> float:
+    """How many standard deviations a band reaches to either side."""
+    return NormalDist().inv_cdf(0.5 + level / 2)
+
+
 def _band(first_volume: int, mean: Array, sd: Array, level: float) -> dict[str, Array]:
-    half = NormalDist().inv_cdf(0.5 + level / 2) * sd
+    half = _width(level) * sd
     return {
         "volume": first_volume + np.arange(len(mean)),
         "mean": mean,
@@ -142,7 +147,7 @@ def _forecast_counts(fit: Fit, options: PredictOptions, region: Array) -> Predic
 def _score(fit: Fit, options: PredictOptions, given: dict[str, Any], region: Array) -> Prediction:
     assert fit.forecaster and fit.svd
     unseen = read_unseen(fit, str(options.scan), given)
-    columns, width = unseen.columns, NormalDist().inv_cdf(0.5 + options.level / 2)
+    columns, width = unseen.columns, _width(options.level)
     if not region[columns].any():
         raise PldsError(f"The region has no usable {fit.space.unit} in {options.scan}. Choose another --band-region.")
     contest = Contest(fit.dynamics, fit.emission, fit.forecaster, fit.svd).restricted(columns)

@@ -1,0 +1,116 @@
+"""Scripts written against release 0.1.0 keep working, and what it stored keeps its meaning."""
+
+import json
+import re
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import plds_cli as plds
+from tests.release import survey
+from tests.support import cli, rows
+
+PINNED = json.loads((survey.HERE / "0.1.0.json").read_text())
+FITS = [*(name for name in survey.STORED if name.endswith(".plds")), "group/sub-01_ses-1.plds"]
+NOT_KEYS = {"--output", "--json", "--config", "--quiet", "--verbose"}
+
+
+@pytest.fixture
+def stored():
+    with tarfile.open(survey.HERE / "0.1.0.tar.xz") as archive:
+        archive.extractall(filter="data")
+
+
+def missing(pinned, now):
+    return [(name, key) for name, keys in pinned.items() for key in keys if key not in now.get(name, ())]
+
+
+def test_every_flag_is_still_there_and_takes_the_same_words():
+    now = survey.flags()
+    assert not missing(PINNED["flags"], now)
+    for command, flags in PINNED["flags"].items():
+        words = {flag: [word for word in taken if word.islower()] for flag, taken in flags.items()}
+        assert not missing(words, now[command])
+
+
+def test_every_public_function_keeps_its_parameters_in_order():
+    now = survey.functions()
+    assert {name: now[name][: len(own)] for name, own in PINNED["functions"].items()} == PINNED["functions"]
+    assert issubclass(plds.PldsError, Exception)
+
+
+@pytest.mark.parametrize("command", PINNED["flags"])
+def test_every_option_is_still_a_config_key_and_a_keyword(command):
+    """A mapping is a value that no option takes, so the complaint shows that the option was recognised."""
+    function = getattr(plds, {"report": "make_report"}.get(command, command.replace("-", "_")))
+    arguments = ["absent"] * (2 if command in ("mask", "batch", "group") else 1)
+    flags = [flag for flag in PINNED["flags"][command] if re.match("--(?!no-)", flag) and flag not in NOT_KEYS]
+    assert flags
+    for flag in flags:
+        with pytest.raises(plds.PldsError, match=f"{flag} must be"):
+            function(*arguments, **{flag[2:].replace("-", "_"): [{"a": 1}]})
+        Path("options.yaml").write_text(f'{flag[2:]}: "\\0"')
+        with pytest.raises(plds.PldsError, match=f"options.yaml: {flag} must be"):
+            function(*arguments, config="options.yaml")
+
+
+def test_every_output_keeps_its_name_its_keys_and_the_place_of_its_columns():
+    survey.write_inputs()
+    survey.run(survey.STORED | survey.OTHERS)
+    now = survey.files()
+    assert not set(PINNED["files"]) - set(now)
+    assert not missing(PINNED["files"], now)
+    tables = {name: columns for name, columns in PINNED["files"].items() if name.endswith(".tsv")}
+    assert {name: now[name][: len(columns)] for name, columns in tables.items()} == tables
+    assert not missing(PINNED["printed"], survey.printed())
+    assert not missing(PINNED["attributes"], survey.attributes())
+
+
+def test_stored_results_give_the_same_forecasts_scores_comparisons_and_states(stored):
+    now = survey.answers()
+    for name, values in PINNED["answers"].items():
+        assert_allclose(now[name], values, rtol=1e-6, atol=1e-7, err_msg=name)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_stored_fit_opens_whole_and_gets_its_report(stored, name):
+    fit, contents = plds.load_fit(name), survey.hdf5_contents(f"{name}/model.h5")
+    for key in set(contents) - {"@format", "@format_version", "info", "voxels", "affine"}:
+        value = fit
+        for part in filter(None, re.split("[/@]", key)):
+            listed = isinstance(value, list | dict)
+            value = value[int(part) if part.isdecimal() else part] if listed else getattr(value, part)
+        written = np.asarray(contents[key])
+        assert_array_equal(value, written.astype(str) if written.dtype == object else written, key)
+    assert fit.info == json.loads(Path(name, "fit.json").read_text())
+    page = plds.make_report(name).read_text()
+    for figure in (f"{fit.info['variance_explained']:.1%}", f"{fit.info['spectral_radius']:.3f}", "PLDS_01"):
+        assert figure in page
+
+
+@pytest.mark.parametrize("name", [name for name in FITS if name in survey.STORED])
+def test_the_options_of_the_release_give_its_fit(stored, name):
+    cli(survey.STORED[name], "-o", "again")
+    old, new = plds.load_fit(name), plds.load_fit("again")
+    for key in ("A", "B", "C", "R", "pi0", "states", "loglik", "lambda_a"):
+        assert_allclose(getattr(new, key), getattr(old, key), rtol=1e-5, atol=1e-6, err_msg=key)
+
+
+def test_a_stored_batch_is_resumed_with_its_own_settings(stored):
+    before = {path: path.read_bytes() for path in Path("batch").glob("*.plds/*")}
+    assert "2 fitted, 2 already finished, 0 failed" in cli("batch study -o batch").stdout
+    assert {path: path.read_bytes() for path in before} == before
+    assert len(rows("batch/summary.tsv")) == 4
+    old, new = (plds.load_fit(f"batch/sub-0{subject}_ses-1.plds").info["options"] for subject in (1, 2))
+    assert (new["dim"], new["rotation"]) == (old["dim"], old["rotation"])
+
+
+def test_states_are_written_as_the_stored_ones_were(stored):
+    cli(survey.STORED["states"], "-o", "again")
+    old, new = (survey.hdf5_contents(f"{folder}/states.h5") for folder in ("states", "again"))
+    for key, value in old.items():
+        same = assert_allclose if np.asarray(value).dtype.kind == "f" else assert_array_equal
+        same(new[key], value, err_msg=key, **({"atol": 1e-6} if same is assert_allclose else {}))

@@ -21,19 +21,20 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import plds_cli as plds
-from plds_cli.imaging.atlases import mni_brain
-from plds_cli.imaging.grids import nearest_voxels
-from plds_cli.imaging.spaces import MNI, Grid, neighbours
-from plds_cli.model.blocks import use_threads
-from plds_cli.model.dimension import choose_dimension
-from plds_cli.model.estimator import estimate, start_model
-from plds_cli.model.records import Array, Data, Timeline
-from plds_cli.model.rotation import varimax
+from plds_cli.inputs.masks.atlases import mni_brain
+from plds_cli.inputs.masks.grids import nearest_voxels
+from plds_cli.inputs.spaces import MNI, Grid, neighbours
+from plds_cli.model.core.records import Array, Data, Timeline
+from plds_cli.model.core.rotation import varimax
+from plds_cli.model.core.spectrum import full_spectrum
+from plds_cli.model.core.start import start_model
+from plds_cli.model.estimator import estimate
+from plds_cli.model.selection.dimension import choose_dimension
+from plds_cli.model.selection.sparsity import choose_lambda_a
 from plds_cli.model.simulation import System, paper_system, planted_cohort, sparse_graph
-from plds_cli.model.sparsity import choose_lambda_a
-from plds_cli.model.spectrum import full_spectrum
 from plds_cli.options.groups import Estimation
 from plds_cli.results.maps import write_nifti
+from plds_cli.threads import use_threads
 from plds_cli.workflows.simulate import motor_strip
 
 PLDS, PEERS = [sys.executable, "-m", "plds_cli"], [sys.executable, str(Path(__file__).with_name("peers.py").absolute())]

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import signal
 
 import plds_cli as plds
-from plds_cli.imaging.dataset import load_dataset
-from plds_cli.imaging.scans import open_scan
+from plds_cli.inputs.dataset import load_dataset
+from plds_cli.inputs.scans.series import open_scan
 from plds_cli.options.groups import Cleaning, Voxels
 
 SETS = {"localizer": "bold.nii.gz", "abide": "bold.nii.gz", "haxby": "run*.nii.gz", "hcp": "*.npy", "kirby21": "sub-*"}

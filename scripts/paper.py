@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import plds_cli as plds
-from plds_cli.model.distances import match_columns, paper_distance
+from plds_cli.model.comparison.distances import match_columns, paper_distance
 from plds_cli.model.simulation import System, paper_system
 from plds_cli.report.charts import band_chart, panels, save, scores_chart
 from plds_cli.report.palette import colour

@@ -8,14 +8,15 @@ from scipy import signal, stats
 from sklearn.decomposition import FastICA
 from sklearn.metrics import f1_score, roc_auc_score
 
-from plds_cli.imaging.spaces import MNI, Grid, neighbours
-from plds_cli.model.blocks import use_threads
-from plds_cli.model.distances import match_columns
-from plds_cli.model.estimator import estimate, start_model
-from plds_cli.model.records import Data, Timeline
+from plds_cli.inputs.spaces import MNI, Grid, neighbours
+from plds_cli.model.comparison.distances import match_columns
+from plds_cli.model.core.records import Data, Timeline
+from plds_cli.model.core.start import start_model
+from plds_cli.model.estimator import estimate
 from plds_cli.model.simulation import planted_cohort
+from plds_cli.options.config import read_config
 from plds_cli.options.groups import Estimation
-from plds_cli.workflows.config import read_config
+from plds_cli.threads import use_threads
 
 D, T = 11, 210
 

@@ -10,9 +10,9 @@ import numpy as np
 from nilearn.connectome import ConnectivityMeasure
 
 import plds_cli as plds
-from plds_cli.imaging.bids import subject_and_session
-from plds_cli.imaging.dataset import load_dataset
-from plds_cli.model.reliability import Identification, identify
+from plds_cli.inputs.bids import subject_and_session
+from plds_cli.inputs.dataset import load_dataset
+from plds_cli.model.comparison.retest import Identification, identify
 from plds_cli.options.groups import Cleaning, Voxels
 
 

@@ -6,11 +6,11 @@ import sys
 import numpy as np
 
 import plds_cli as plds
+from plds_cli.model.core.emission import evidence_of
+from plds_cli.model.core.kalman import smooth
+from plds_cli.model.core.records import Array, Data, Emission, Timeline
 from plds_cli.model.counts.estimator import infer
-from plds_cli.model.emission import evidence_of
-from plds_cli.model.kalman import smooth
 from plds_cli.model.latent.observations import Counts, mean_rate, projected_variances
-from plds_cli.model.records import Array, Data, Emission, Timeline
 
 FOLDS = 4
 LEAST_RATE = 0.1  # of the neuron's mean: a Gaussian fit can predict negative counts

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from plds_cli.model.blocks import use_threads
+from plds_cli.threads import use_threads
 from tests.support import ROOT, Scene
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

@@ -59,7 +59,7 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
 
     A SCAN is a 4-D image, or a table of time × regions. Several are runs of one subject that share one model.
     """
-    from plds_cli.imaging.files import scan_name
+    from plds_cli.inputs.files import scan_name
 
     if len(scans) > 1 and not output:
         raise UsageError(

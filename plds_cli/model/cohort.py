@@ -11,18 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from plds_cli.model.dynamics import Transitions, transitions, update_dynamics, whitener
-from plds_cli.model.em import Stopping, iterate
-from plds_cli.model.emission import evidence_of, noise_variances, project
-from plds_cli.model.estimator import Course, rounding_error, start_model, warm_up_rule
-from plds_cli.model.kalman import smooth
-from plds_cli.model.records import Array, Data, Dynamics, Emission, Penalties, Posterior, Progress
-from plds_cli.model.residuals import loading_variances, residuals_of
-from plds_cli.model.rotation import order_and_sign, varimax
-from plds_cli.model.smoothness import choose_smoothness, descend, laplacian, roughness
-from plds_cli.model.sparsity import GRID, Search, lean_choice, validation_errors
-from plds_cli.model.spectrum import leading_spectrum
-from plds_cli.model.start import noise_floor
+from plds_cli.model.core.course import Course, rounding_error, warm_up_rule
+from plds_cli.model.core.dynamics import Transitions, transitions, update_dynamics, whitener
+from plds_cli.model.core.em import Stopping, iterate
+from plds_cli.model.core.emission import evidence_of, noise_variances, project
+from plds_cli.model.core.kalman import smooth
+from plds_cli.model.core.records import Array, Data, Dynamics, Emission, Penalties, Posterior, Progress, Search
+from plds_cli.model.core.residuals import residuals_of
+from plds_cli.model.core.rotation import order_and_sign, varimax
+from plds_cli.model.core.smoothness import descend, laplacian, roughness
+from plds_cli.model.core.spectrum import leading_spectrum
+from plds_cli.model.core.start import noise_floor, start_model
+from plds_cli.model.networks.zmaps import loading_variances
+from plds_cli.model.selection.smoothness import choose_smoothness
+from plds_cli.model.selection.sparsity import GRID, lean_choice, validation_errors
 from plds_cli.options.groups import AUTO, Estimation
 
 # Calls function(data of scan s, arguments[s]) for every scan, wherever its data is, and yields the results in order.

@@ -1,17 +1,16 @@
 """The estimator from start to finish: start, warm-up, frame, penalties, EM, order and sign."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from plds_cli.errors import PldsError
-from plds_cli.model.blocks import threaded_blas
-from plds_cli.model.dynamics import transitions, update_dynamics, whitener
-from plds_cli.model.em import Descent, Stopping, iterate
-from plds_cli.model.emission import evidence_of, update_emission
-from plds_cli.model.kalman import smooth
-from plds_cli.model.records import (
+from plds_cli.model.core.course import Course, Estimate, finished_estimate, rounding_error, warm_up_rule
+from plds_cli.model.core.dynamics import transitions, update_dynamics, whitener
+from plds_cli.model.core.em import Stopping, iterate
+from plds_cli.model.core.emission import evidence_of, update_emission
+from plds_cli.model.core.kalman import smooth
+from plds_cli.model.core.records import (
     Array,
     Data,
     Dynamics,
@@ -22,39 +21,11 @@ from plds_cli.model.records import (
     Progress,
     no_progress,
 )
-from plds_cli.model.rotation import order_and_sign, varimax
-from plds_cli.model.sparsity import Search, choose_lambda_a
-from plds_cli.model.spectrum import Spectrum, leading_spectrum
-from plds_cli.model.start import SvdModel, noise_floor, paper_start, svd_model, whitened_start
+from plds_cli.model.core.rotation import order_and_sign, varimax
+from plds_cli.model.core.start import SvdModel, noise_floor, paper_start, whitened_start
+from plds_cli.model.selection.sparsity import choose_lambda_a
 from plds_cli.options.groups import AUTO, Estimation
-
-WARM_UP_TOL = 1e-6
-
-
-@dataclass(frozen=True)
-class Course:
-    """How an estimate was reached."""
-
-    penalties: Penalties
-    warm_up: Array  # the unpenalised objective after each iteration of the warm-up
-    objective: Array
-    stop_reason: str
-    searches: dict[str, Search]  # by the name of each penalty that was chosen from the data
-
-    @classmethod
-    def of(
-        cls, penalties: Penalties, warm_up: Descent[Any], descent: Descent[Any], searches: dict[str, Search]
-    ) -> Self:
-        return cls(penalties, np.array(warm_up.history), np.array(descent.history), descent.stop_reason, searches)
-
-
-@dataclass(frozen=True)
-class Estimate:
-    dynamics: Dynamics
-    emission: Emission
-    evidence: Evidence  # of the plain model, in double precision
-    posterior: Posterior  # likewise, so `posterior.loglik` is log p(Y)
-    course: Course
+from plds_cli.threads import threaded_blas
 
 
 @dataclass(frozen=True)
@@ -76,7 +47,7 @@ class _Problem:
         if evidence is None:
             evidence = evidence_of(self.data, emission)
             if self.penalties.smoothness:
-                from plds_cli.model.smoothness import with_roughness
+                from plds_cli.model.core.smoothness import with_roughness
 
                 evidence = with_roughness(evidence, emission.C, self.laplacian, self.penalties.smoothness)
         with threaded_blas(dynamics.A.size**1.5):
@@ -89,7 +60,7 @@ class _Problem:
         with threaded_blas(state.dynamics.A.size**1.5):
             dynamics = update_dynamics(posterior, data.timeline, state.dynamics, penalties)
         if penalties.smoothness:
-            from plds_cli.model.smoothness import update_smooth_emission
+            from plds_cli.model.core.smoothness import update_smooth_emission
 
             update = update_smooth_emission(data, posterior, state.emission, penalties, self.floor, self.laplacian)
         else:
@@ -108,38 +79,6 @@ class _Problem:
         return self.step(replace(state, emission=emission, posterior=posterior.transformed(M)))
 
 
-def check_dimension(data: Data, d: int, spectrum: Spectrum) -> None:
-    pairs, needed = len(data.timeline.pairs), d + data.timeline.inputs.shape[1] + 2
-    if d >= spectrum.rank:
-        advice = f"Choose -d {spectrum.rank - 1} or less." if spectrum.rank > 1 else "It needs more voxels that differ."
-        raise PldsError(
-            f"d = {d} is too large: the cleaned data ({data.timeline.n_observed} volumes × {data.Y.shape[1]} voxels) "
-            f"has rank {spectrum.rank}, and some of it must be left for the noise. {advice}"
-        )
-    if pairs < needed:
-        raise PldsError(
-            f"Too few volumes for d = {d}: it needs {needed} pairs of consecutive uncensored volumes and there are "
-            f"{pairs}. Choose a smaller -d, or censor less."
-        )
-
-
-def start_model(data: Data, d: int, spectrum: Spectrum | None = None) -> SvdModel:
-    spectrum = spectrum or leading_spectrum(data, d + 1)
-    check_dimension(data, d, spectrum)
-    return svd_model(data, spectrum, d)
-
-
-def rounding_error(data: Data, R: Array) -> float:
-    """How far rounding can move the objective, whose largest terms cancel at the size of sum(y² / R)."""
-    relative = 1e-5 if data.Y.dtype == np.float32 else 1e-10
-    return relative * float((data.sum_squares / R).sum() + data.n_values)
-
-
-def warm_up_rule(options: Estimation, n_values: float, tol: float = WARM_UP_TOL) -> Stopping:
-    """The frame and lambda_a are read off the maps and states, so those must have settled first."""
-    return Stopping(0 if options.start == "paper" else options.max_iter // 3, max(options.tol / 10, tol) * n_values)
-
-
 def estimate(
     data: Data, svd: SvdModel, options: Estimation, neighbours: Array | None = None, progress: Progress = no_progress
 ) -> Estimate:
@@ -149,7 +88,8 @@ def estimate(
 
     smoothness, L = options.smoothness, None
     if smoothness and neighbours is not None:
-        from plds_cli.model.smoothness import choose_smoothness, laplacian
+        from plds_cli.model.core.smoothness import laplacian
+        from plds_cli.model.selection.smoothness import choose_smoothness
 
         L = laplacian(neighbours, len(floor), data.Y.dtype)
         if smoothness == AUTO:
@@ -175,13 +115,6 @@ def estimate(
 
     state = _rotated(descent.state, order_and_sign(descent.state.emission.C))
     return finished_estimate(data, state.dynamics, state.emission, Course.of(penalties, warm_up, descent, searches))
-
-
-def finished_estimate(data: Data, dynamics: Dynamics, emission: Emission, course: Course) -> Estimate:
-    """Smooth once more under the plain model, in double precision."""
-    emission = Emission(emission.C.astype(np.float64, copy=False), emission.R)
-    evidence = evidence_of(data, emission, np.float64)
-    return Estimate(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), course)
 
 
 def _rotated(state: _State, U: Array) -> _State:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plds_cli.model.dynamics import spectral_radius
-from plds_cli.model.records import Array
+from plds_cli.model.core.dynamics import spectral_radius
+from plds_cli.model.core.records import Array
 
 BLOB_SD_MM = 10.0
 SUBJECT_SHIFT_MM = 3.0

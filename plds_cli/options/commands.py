@@ -5,6 +5,8 @@ from math import inf
 from plds_cli.options.declare import AUTO, FILE, SWITCH, choice, number, option, or_auto, several, text, whole
 from plds_cli.options.groups import Cleaning, Estimation, Placement, Voxels, Writing
 
+MASK_SOURCES = ("region", "atlas", "roi", "brain")
+
 
 class MaskOptions(Writing, Placement):
     """Region"""

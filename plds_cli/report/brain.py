@@ -11,8 +11,8 @@ from nibabel.affines import apply_affine
 from nibabel.orientations import io_orientation
 from scipy import ndimage
 
-from plds_cli.imaging.spaces import Grid
-from plds_cli.model.records import Array
+from plds_cli.inputs.spaces import Grid
+from plds_cli.model.core.records import Array
 from plds_cli.report.palette import FAINT, NEGATIVE, POSITIVE, colour
 from plds_cli.report.sketches import strongest_edges
 

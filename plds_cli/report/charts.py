@@ -8,11 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from plds_cli.model.dimension import Dimension
-from plds_cli.model.records import Array
-from plds_cli.model.scoring import Scores
-from plds_cli.model.sparsity import Search
-from plds_cli.model.sweep import PenaltySweep
+from plds_cli.model.core.records import Array, Search
+from plds_cli.model.forecast.scoring import Scores
+from plds_cli.model.selection.dimension import Dimension
+from plds_cli.model.selection.sweep import PenaltySweep
 from plds_cli.report.palette import FAINT, INK, NEGATIVE, POSITIVE, colour
 from plds_cli.results.comparison import Comparison
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from nibabel.affines import apply_affine
 
-from plds_cli.imaging.spaces import Cifti, Grid, element_names
-from plds_cli.model.dynamics import modes
-from plds_cli.model.records import Array
+from plds_cli.inputs.spaces import Cifti, Grid, element_names
+from plds_cli.model.core.dynamics import modes
+from plds_cli.model.core.records import Array
 from plds_cli.options.commands import ReportOptions
 from plds_cli.report import brain, charts, sketches
 from plds_cli.report.html import render

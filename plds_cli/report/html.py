@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from plds_cli import __version__
-from plds_cli.model.records import Array
+from plds_cli.model.core.records import Array
 from plds_cli.report.charts import save
 from plds_cli.report.palette import colour
 

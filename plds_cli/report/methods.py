@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from plds_cli.imaging.spaces import Grid
+from plds_cli.inputs.spaces import Grid
 from plds_cli.results.fit import Fit
 
 REFERENCES = {

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plds_cli.model.records import Array
+from plds_cli.model.core.records import Array
 from plds_cli.report.palette import NEGATIVE, POSITIVE
 
 MOST_POINTS, MOST_EDGES = 600, 250

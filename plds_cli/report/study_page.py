@@ -7,8 +7,8 @@ from urllib.parse import quote
 
 import numpy as np
 
-from plds_cli.model.records import Array
-from plds_cli.model.reliability import outlying
+from plds_cli.model.comparison.retest import outlying
+from plds_cli.model.core.records import Array
 from plds_cli.report import charts, sketches
 from plds_cli.report.html import render
 from plds_cli.results import names

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from plds_cli.model.records import Array
-from plds_cli.model.reliability import has_retest, icc
+from plds_cli.model.comparison.retest import has_retest, icc
+from plds_cli.model.core.records import Array
 from plds_cli.results import names
 from plds_cli.results.fit_folder import write_graph
 from plds_cli.results.study import Outcome

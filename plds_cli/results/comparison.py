@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from plds_cli.model.distances import Matching
-from plds_cli.model.records import Array
-from plds_cli.model.reliability import Identification
+from plds_cli.model.comparison.distances import Matching
+from plds_cli.model.comparison.retest import Identification
+from plds_cli.model.core.records import Array
 from plds_cli.results import names
 from plds_cli.results.text import write_columns, write_matrix, write_records
 

@@ -10,19 +10,18 @@ import nibabel as nib
 import numpy as np
 
 from plds_cli.errors import PldsError
-from plds_cli.imaging.cleaning import Transform
-from plds_cli.imaging.files import check_file
-from plds_cli.imaging.spaces import Cifti, Grid, Regions, Space, Surface
+from plds_cli.inputs.cleaning.regression import Transform
+from plds_cli.inputs.spaces import Cifti, Grid, Regions, Space, Surface
+from plds_cli.model.core.records import Array, Dynamics, Emission, Evidence, Search, Timeline
 from plds_cli.model.counts.records import CountModel
-from plds_cli.model.dimension import Dimension
-from plds_cli.model.drift import HeldConfounds
-from plds_cli.model.forecast import Forecaster
-from plds_cli.model.records import Array, Dynamics, Emission, Evidence, Timeline
-from plds_cli.model.scoring import SvdBaseline
-from plds_cli.model.sparsity import Search
-from plds_cli.model.sweep import PenaltySweep
+from plds_cli.model.forecast.drift import HeldConfounds
+from plds_cli.model.forecast.forecaster import Forecaster
+from plds_cli.model.forecast.scoring import SvdBaseline
+from plds_cli.model.selection.dimension import Dimension
+from plds_cli.model.selection.sweep import PenaltySweep
 from plds_cli.results import hdf5, names
 from plds_cli.results.text import to_json
+from plds_cli.text_files import check_file
 
 FORMAT_VERSION = 1
 

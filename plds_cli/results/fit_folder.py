@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from plds_cli.imaging.spaces import Regions
-from plds_cli.model.records import Array
+from plds_cli.inputs.spaces import Regions
+from plds_cli.model.core.records import Array
 from plds_cli.results import names
 from plds_cli.results.fit import Fit, write_model
 from plds_cli.results.maps import MapWriter

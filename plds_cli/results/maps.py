@@ -8,9 +8,9 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from plds_cli.imaging.files import gzip_module
-from plds_cli.imaging.spaces import Cifti, Grid, Regions, Space, Surface, element_names
-from plds_cli.model.records import Array
+from plds_cli.inputs.files import gzip_module
+from plds_cli.inputs.spaces import Cifti, Grid, Regions, Space, Surface, element_names
+from plds_cli.model.core.records import Array
 from plds_cli.results.text import write_matrix, write_rows
 
 

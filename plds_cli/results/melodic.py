@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from plds_cli.errors import PldsError
-from plds_cli.imaging.spaces import Grid, Space
-from plds_cli.model.records import Array
+from plds_cli.inputs.spaces import Grid, Space
+from plds_cli.model.core.records import Array
 from plds_cli.results.fit import Fit
 from plds_cli.results.maps import write_nifti
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from plds_cli.model.records import Array, Timeline
+from plds_cli.model.core.records import Array, Timeline
 from plds_cli.model.states.summary import ONE_VAR, StateEstimate, accuracy, agreement, gain, visits
 from plds_cli.results import hdf5, names
 from plds_cli.results.maps import MapWriter

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from plds_cli import __version__
-from plds_cli.model.records import Array
+from plds_cli.model.core.records import Array
 from plds_cli.options.declare import Group
 from plds_cli.results.staging import GENERATOR
 

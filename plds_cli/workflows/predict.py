@@ -1,6 +1,6 @@
 """`plds predict`."""
 
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any
@@ -9,45 +9,29 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
-from plds_cli.imaging import limits
-from plds_cli.imaging.images import Source
-from plds_cli.imaging.inputs import read_future_inputs
-from plds_cli.imaging.masks import select_voxels
-from plds_cli.imaging.spaces import element_names
-from plds_cli.model.drift import deviations
-from plds_cli.model.forecast import forecast_mean, forecast_variance
-from plds_cli.model.kalman import run_filter
-from plds_cli.model.records import Array
-from plds_cli.model.scoring import METHODS, Contest, Scores
+from plds_cli.inputs import limits
+from plds_cli.inputs.masks.selection import select_voxels
+from plds_cli.inputs.regressors.events import read_future_inputs
+from plds_cli.inputs.scans.images import Source
+from plds_cli.inputs.spaces import element_names
+from plds_cli.model.core.kalman import run_filter
+from plds_cli.model.core.records import Array
+from plds_cli.model.forecast.drift import deviations
+from plds_cli.model.forecast.forecaster import forecast_mean, forecast_variance
+from plds_cli.model.forecast.scoring import METHODS, Contest
 from plds_cli.options.commands import PredictOptions
+from plds_cli.options.config import configured, given_options
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import Cleaning
 from plds_cli.results import names
 from plds_cli.results.fit import Fit, load_fit
 from plds_cli.results.maps import MapWriter
+from plds_cli.results.prediction import Prediction
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_columns, write_json, write_rows
-from plds_cli.workflows.config import configured, given_options
-from plds_cli.workflows.unseen import read_unseen
+from plds_cli.steps.unseen import read_unseen
 
 MAX_STEPS = 100_000
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """A forecast, or with `scores`, the one-step predictions of a scan. All is in the scan's own units."""
-
-    mean: Array  # (volumes, p)
-    sd: Array | None  # (volumes, p), for a forecast
-    region: dict[str, Array]  # the columns of region.tsv
-    level: float
-    scores: Scores | None = None
-
-    def summary(self) -> dict[str, Any]:
-        if self.scores is None:
-            return {"horizons": np.arange(1, len(self.mean) + 1), "level": self.level, "region": self.region}
-        shown = ("horizons", "r2", "mse", "correlation", "coverage", "region_coverage", "volumes")
-        return {name: getattr(self.scores, name) for name in shown} | {"level": self.level}
 
 
 def _region_weights(fit: Fit, options: PredictOptions) -> Array:

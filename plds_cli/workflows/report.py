@@ -6,17 +6,17 @@ from typing import Any
 
 from plds_cli import log
 from plds_cli.errors import PldsError
-from plds_cli.imaging.atlases import read_labels
-from plds_cli.imaging.grids import onto_space
-from plds_cli.imaging.spaces import Grid, neighbours
-from plds_cli.model.overlap import match_atlas
+from plds_cli.inputs.masks.atlases import read_labels
+from plds_cli.inputs.masks.grids import onto_space
+from plds_cli.inputs.spaces import Grid, neighbours
+from plds_cli.model.networks.overlap import match_atlas
 from plds_cli.options.commands import ReportOptions
+from plds_cli.options.config import configured
 from plds_cli.report.fit_page import fit_page
 from plds_cli.results import names
 from plds_cli.results.fit import Fit, load_fit, model_path
 from plds_cli.results.fit_folder import write_report
 from plds_cli.results.staging import Destination, made_by
-from plds_cli.workflows.config import configured
 
 
 def _matches(fit: Fit, atlas: Path, options: ReportOptions) -> list[dict[str, Any]]:

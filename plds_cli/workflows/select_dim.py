@@ -7,17 +7,18 @@ from typing import Any
 
 from plds_cli import log
 from plds_cli.errors import UsageError
-from plds_cli.imaging.dataset import load_dataset
-from plds_cli.imaging.files import scan_name
-from plds_cli.imaging.runs import per_run
-from plds_cli.imaging.scans import Scan
-from plds_cli.model.dimension import Dimension, choose_dimension, rounded_mean
-from plds_cli.model.spectrum import full_spectrum
+from plds_cli.inputs.cleaning.runs import per_run
+from plds_cli.inputs.dataset import load_dataset
+from plds_cli.inputs.files import scan_name
+from plds_cli.inputs.scans.series import Scan
+from plds_cli.model.core.spectrum import full_spectrum
+from plds_cli.model.selection.dimension import Dimension, choose_dimension, rounded_mean
 from plds_cli.options.commands import DimensionOptions
+from plds_cli.options.config import configured
 from plds_cli.options.groups import AUTO
 from plds_cli.results.staging import Destination
-from plds_cli.workflows.config import configured
-from plds_cli.workflows.fit import as_list, automatic_dimension
+from plds_cli.steps.choose import automatic_dimension
+from plds_cli.steps.read import as_list
 
 USUAL_VARIANCE = 0.8
 

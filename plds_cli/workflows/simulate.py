@@ -7,19 +7,19 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
-from plds_cli.imaging import limits
-from plds_cli.imaging.bids import KIRBY21
-from plds_cli.imaging.masks import read_map
-from plds_cli.imaging.spaces import MNI, Grid, Regions
-from plds_cli.model.records import Array
+from plds_cli.inputs import limits
+from plds_cli.inputs.bids import KIRBY21
+from plds_cli.inputs.masks.selection import read_map
+from plds_cli.inputs.spaces import MNI, Grid, Regions
+from plds_cli.model.core.records import Array
 from plds_cli.model.simulation import System, paper_system, planted_cohort
 from plds_cli.options.commands import SimulateOptions
+from plds_cli.options.config import configured
 from plds_cli.results import names
 from plds_cli.results.fit_folder import write_graph
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_json, write_records, write_rows
-from plds_cli.workflows.config import configured
 
 TR, BASELINE = 2.0, 100.0
 MNI_3MM = Grid.of((61, 73, 61), np.array([[-3.0, 0, 0, 90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]]), MNI)

@@ -9,12 +9,13 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
-from plds_cli.imaging import limits
-from plds_cli.imaging.dataset import load_dataset
-from plds_cli.imaging.files import has_scan_suffix, is_table
-from plds_cli.imaging.spaces import element_names
-from plds_cli.model.records import Array, Data, Timeline
+from plds_cli.inputs import limits
+from plds_cli.inputs.dataset import load_dataset
+from plds_cli.inputs.files import has_scan_suffix, is_table
+from plds_cli.inputs.spaces import element_names
+from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.options.commands import FitOptions, StatesOptions
+from plds_cli.options.config import configured
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO, Cleaning, Voxels
 from plds_cli.results import names
@@ -23,9 +24,7 @@ from plds_cli.results.maps import MapWriter
 from plds_cli.results.staging import Destination
 from plds_cli.results.states import States, write_states
 from plds_cli.results.text import provenance, write_json
-from plds_cli.workflows.assembly import input_records
-from plds_cli.workflows.config import configured
-from plds_cli.workflows.fit import as_list, read_dataset
+from plds_cli.steps.read import as_list, clean, input_records, read
 
 if TYPE_CHECKING:
     from plds_cli.model.states.slds import Plain
@@ -82,9 +81,8 @@ def _training_data(fit: Fit) -> Data:
         for key in ("confounds", "censor", "inputs")
     }
     with log.muted():
-        dataset = read_dataset(
-            fit.info["scans"], FitOptions(**options | {"mask": stored["mask"] and home / stored["mask"]})
-        )
+        chosen = FitOptions(**options | {"mask": stored["mask"] and home / stored["mask"]})
+        dataset = clean(read(fit.info["scans"], chosen), chosen)
     if [entry["sha256"] for entry in input_records(dataset.files)] != [entry["sha256"] for entry in fit.info["inputs"]]:
         raise PldsError(
             f"--state-maps needs {dataset.name} as it was when fitted, and a file has changed. Fit it again."

@@ -9,10 +9,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import plds_cli as plds
-from plds_cli.imaging.spaces import Grid
+from plds_cli.inputs.spaces import Grid
 from plds_cli.report.brain import Anatomy
-from tests.imaging.test_masks import LAS, SWAPPED
-from tests.imaging.test_scans import save_cifti, surface
+from tests.inputs.masks.test_masks import LAS, SWAPPED
+from tests.inputs.scans.test_scans import save_cifti, surface
 from tests.support import Scene, cli, image, refused, rows, save_study
 
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]

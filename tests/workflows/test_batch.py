@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import plds_cli as plds
-from plds_cli.imaging.study import find_members
+from plds_cli.inputs.discovery.members import find_members
 from plds_cli.options.commands import Study
-from tests.imaging.test_cleaning import COLUMNS, save_confounds
+from tests.inputs.cleaning.test_cleaning import COLUMNS, save_confounds
 from tests.results.test_staging import wait_for
 from tests.support import PLDS, Scene, cli, refused, rows, save_study
 

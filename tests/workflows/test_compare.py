@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import plds_cli as plds
-from plds_cli.imaging.bids import subject_and_session
-from tests.imaging.test_masks import LAS
+from plds_cli.inputs.bids import subject_and_session
+from tests.inputs.masks.test_masks import LAS
 from tests.support import cli, image, refused, rows, save_study
 
 

@@ -9,7 +9,7 @@ from scipy import signal, stats
 
 import plds_cli as plds
 from plds_cli.model.simulation import System, sparse_graph
-from tests.imaging.test_masks import LAS
+from tests.inputs.masks.test_masks import LAS
 from tests.support import Scene, aligned_graph, cli, image, matched, refused, rows
 
 REAL = [("localizer", "bold"), ("abide", "bold"), ("haxby", "run01_bold_1slice")]

@@ -9,10 +9,10 @@ from scipy import stats
 
 import plds_cli as plds
 from plds_cli.model.cohort import estimate_cohort
-from plds_cli.model.records import Data, Timeline, no_progress
+from plds_cli.model.core.records import Data, Timeline, no_progress
 from plds_cli.model.simulation import System
 from plds_cli.options.groups import Estimation
-from tests.imaging.test_masks import LAS
+from tests.inputs.masks.test_masks import LAS
 from tests.support import Scene, aligned_graph, cli, dense_posterior, image, matched, refused, rows, save_study
 from tests.workflows.test_batch import assert_same_fits, statuses
 

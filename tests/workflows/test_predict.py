@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import plds_cli as plds
-from plds_cli.model.drift import Drift
-from plds_cli.model.forecast import Forecaster, forecast_mean, forecast_variance
-from plds_cli.model.scoring import Contest
+from plds_cli.model.forecast.drift import Drift
+from plds_cli.model.forecast.forecaster import Forecaster, forecast_mean, forecast_variance
+from plds_cli.model.forecast.scoring import Contest
 from scripts.forecasts import SETS, low_passed, one_step
-from tests.model.test_kalman import problem
+from tests.model.core.test_kalman import problem
 from tests.support import Scene, cli, dense_posterior, refused, rows
 from tests.workflows.test_fit import driven
 

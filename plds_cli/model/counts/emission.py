@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from plds_cli.model.core.records import Array, Timeline
 from plds_cli.model.counts.records import CountModel
 from plds_cli.model.latent.chain import Path
 from plds_cli.model.latent.inference import HALVINGS
 from plds_cli.model.latent.observations import count_slopes, count_values, projected_variances
-from plds_cli.model.records import Array, Timeline
 
 # Prior precisions. They keep the weights of a neuron that hardly fires finite; history has the most weights to guess.
 ON_MAPS, ON_COVARIATES, ON_HISTORY = 1.0, 1.0, 100.0

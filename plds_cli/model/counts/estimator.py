@@ -5,18 +5,18 @@ from functools import partial
 
 import numpy as np
 
+from plds_cli.model.core.course import Course, warm_up_rule
+from plds_cli.model.core.dynamics import transitions, update_dynamics, whitener
+from plds_cli.model.core.em import Stopping, iterate
+from plds_cli.model.core.records import Array, Data, Dynamics, Penalties, Progress, Timeline, no_progress
+from plds_cli.model.core.rotation import order_and_sign, varimax
+from plds_cli.model.core.start import SvdModel
 from plds_cli.model.counts.emission import RateProblem, prior_precisions, stacked, update_rates
 from plds_cli.model.counts.records import CountModel
-from plds_cli.model.dynamics import transitions, update_dynamics, whitener
-from plds_cli.model.em import Stopping, iterate
-from plds_cli.model.estimator import Course, warm_up_rule
 from plds_cli.model.latent.chain import Chain, Path, dynamics_chain
 from plds_cli.model.latent.inference import Sites, bound, laplace, variational
 from plds_cli.model.latent.observations import Counts, count_slopes, mean_rate
-from plds_cli.model.records import Array, Data, Dynamics, Penalties, Progress, Timeline, no_progress
-from plds_cli.model.rotation import order_and_sign, varimax
-from plds_cli.model.sparsity import choose_lambda_a
-from plds_cli.model.start import SvdModel
+from plds_cli.model.selection.sparsity import choose_lambda_a
 from plds_cli.options.groups import AUTO, Estimation
 
 FIRST_PERSISTENCE, WARM_UP_TOL = 0.8, 1e-5

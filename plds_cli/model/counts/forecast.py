@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from plds_cli.model.core.records import Array, Dynamics, Timeline
 from plds_cli.model.counts.estimator import infer, observations_of
 from plds_cli.model.counts.records import CountModel
 from plds_cli.model.latent.observations import mean_rate
-from plds_cli.model.records import Array, Dynamics, Timeline
 
 DRAWS = 4000
 RUNAWAY = 1e6

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plds_cli.model.records import Array, Timeline
+from plds_cli.model.core.records import Array, Timeline
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from plds_cli.model.records import Array, Posterior, Timeline
+from plds_cli.model.core.records import Array, Posterior, Timeline
 
 
 @dataclass(frozen=True)

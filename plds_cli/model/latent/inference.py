@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from plds_cli.model.core.records import Array
 from plds_cli.model.latent.chain import Chain, Path
-from plds_cli.model.records import Array
 
 HALVINGS, NEWTON_STEPS = 25, 50
 

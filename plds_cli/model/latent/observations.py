@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.special import expit, gammaln
 
-from plds_cli.model.records import Array, Evidence
+from plds_cli.model.core.records import Array, Evidence
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 LARGEST_EXPONENT = 60.0

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln
 
-from plds_cli.model.records import Array
+from plds_cli.model.core.records import Array
 from plds_cli.model.states.markov import TINY
 
 

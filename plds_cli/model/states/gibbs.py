@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from plds_cli.model.records import Array
+from plds_cli.model.core.records import Array
 from plds_cli.model.states.markov import compiled, pick
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from plds_cli.model.records import Array
+from plds_cli.model.core.records import Array
 
 TINY = 1e-300
 

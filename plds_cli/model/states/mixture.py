@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plds_cli.model.em import Stopping, iterate
-from plds_cli.model.records import Array
+from plds_cli.model.core.em import Stopping, iterate
+from plds_cli.model.core.records import Array
 from plds_cli.model.states.markov import block_labels
 from plds_cli.model.states.regression import Regression
 from plds_cli.model.states.samplers import Hmm

@@ -14,8 +14,8 @@ from scipy.linalg.lapack import dtrtri
 from scipy.special import gammaln
 
 from plds_cli.errors import PldsError
-from plds_cli.model.lasso import least_squares
-from plds_cli.model.records import Array, Timeline
+from plds_cli.model.core.lasso import least_squares
+from plds_cli.model.core.records import Array, Timeline
 
 RIDGES = 2.0 ** np.arange(-8, 17)
 

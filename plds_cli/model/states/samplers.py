@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plds_cli.model.records import Array
+from plds_cli.model.core.records import Array
 from plds_cli.model.states import splitting
 from plds_cli.model.states.dirichlet import dirichlet, draw_concentration, draw_tables, log_moves
 from plds_cli.model.states.gibbs import sweep_labels

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from plds_cli.model.records import Array, Progress, Timeline, no_progress
+from plds_cli.model.core.records import Array, Progress, Timeline, no_progress
 from plds_cli.model.states.mixture import fit_mixture
 from plds_cli.model.states.regression import Regression, lagged, whitening
 from plds_cli.model.states.samplers import Hmm, InfiniteHmm, OneState, StickyHmm

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.cluster.vq import vq
 
 from plds_cli.errors import PldsError
-from plds_cli.model.em import Descent, Stopping, iterate
-from plds_cli.model.emission import evidence_of, project
-from plds_cli.model.lasso import least_squares
+from plds_cli.model.core.em import Descent, Stopping, iterate
+from plds_cli.model.core.emission import evidence_of, project
+from plds_cli.model.core.lasso import least_squares
+from plds_cli.model.core.records import Array, Data, Dynamics, Emission, Penalties, Progress, Timeline, no_progress
 from plds_cli.model.latent.chain import Path, dynamics_chain
 from plds_cli.model.latent.inference import Sites, laplace
 from plds_cli.model.latent.observations import Observations, Voxels
-from plds_cli.model.records import Array, Data, Dynamics, Emission, Penalties, Progress, Timeline, no_progress
 from plds_cli.model.states.markov import block_labels
 from plds_cli.model.states.summary import ONE_VAR, StateEstimate, by_occupancy, training_rows
 from plds_cli.model.states.switches import Switches

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plds_cli.model.records import Array
+from plds_cli.model.core.records import Array
 from plds_cli.model.states.markov import Forward
 from plds_cli.model.states.regression import Regression
 

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from plds_cli.model.records import Array, Timeline
+from plds_cli.model.core.records import Array, Timeline
 
 BLOCK = 10  # held-out scores are averaged over stretches this long before their spread is taken
 ONE_STATE, ONE_VAR = "one state", "one-state VAR"

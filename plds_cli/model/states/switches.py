@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
+from plds_cli.model.core.records import Array
 from plds_cli.model.latent.observations import outer_rows, projected_variances
-from plds_cli.model.records import Array
 
 # The prior: this many imagined moves to each regime, as many again for staying, and a ridge on the pull.
 MOVES, STAYS, RIDGE = 0.1, 1.0, 0.1

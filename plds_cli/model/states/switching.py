@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-from plds_cli.model.dynamics import regressors
-from plds_cli.model.lasso import solve_lasso
+from plds_cli.model.core.dynamics import regressors
+from plds_cli.model.core.lasso import solve_lasso
+from plds_cli.model.core.records import Array, Penalties, Timeline
 from plds_cli.model.latent.chain import Path, dynamics_chain
 from plds_cli.model.latent.inference import Sites, laplace, variational
 from plds_cli.model.latent.observations import Observations
-from plds_cli.model.records import Array, Penalties, Timeline
 from plds_cli.model.states.markov import Forward
 from plds_cli.model.states.switches import Switches
 

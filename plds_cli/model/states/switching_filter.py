@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from plds_cli.model.core.records import Array, Timeline
 from plds_cli.model.latent.inference import HALVINGS, NEWTON_STEPS
 from plds_cli.model.latent.observations import Observations
-from plds_cli.model.records import Array, Timeline
 from plds_cli.model.states.markov import TINY
 from plds_cli.model.states.switching import Regimes
 

@@ -1,0 +1,61 @@
+"""What a file's name says: BIDS entities, and Kirby21 visits."""
+
+import re
+from pathlib import Path
+
+from plds_cli.errors import PldsError
+from plds_cli.inputs.files import scan_name
+
+# The entities of a raw run. fMRIPrep adds others (space, res, desc) that its confounds file does not carry.
+RUN_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
+
+# Subject: its two visits, as listed by the kirby21.base R package (Muschelli).
+KIRBY21 = {
+    "113": (30, 33), "127": (7, 34), "142": (6, 20), "239": (12, 19), "346": (39, 41), "422": (9, 42),
+    "492": (18, 38), "502": (32, 36), "505": (16, 35), "656": (28, 40), "679": (3, 22), "742": (8, 29),
+    "800": (23, 27), "814": (15, 26), "815": (10, 21), "849": (1, 25), "906": (4, 11), "913": (5, 31),
+    "916": (13, 24), "934": (2, 37), "959": (14, 17),
+}  # fmt: skip
+
+
+def entities(name: str | Path) -> dict[str, str]:
+    return dict(re.findall(r"(?:^|_)([a-z]+)-([A-Za-z0-9+]+)", scan_name(name)))
+
+
+def subject_and_session(name: str) -> tuple[str | None, str | None]:
+    if visit := re.search(r"KKI2009[-_](\d\d)", Path(name).name):
+        for subject, visits in KIRBY21.items():
+            if int(visit[1]) in visits:
+                return subject, str(visits.index(int(visit[1])) + 1)
+    folders = [part for part in Path(name).parts[-4:-1] if re.fullmatch(r"(sub|ses)-[A-Za-z0-9+]+", part)]
+    found = entities("_".join(folders)) | entities(name)
+    return found.get("sub"), found.get("ses")
+
+
+def _run_of(path: Path) -> list[str | None]:
+    return [entities(path).get(key) for key in RUN_ENTITIES]
+
+
+def confounds_beside(scan: Path) -> Path:
+    for ending in ("timeseries", "regressors"):
+        for table in sorted(scan.parent.glob(f"sub-*_desc-confounds_{ending}.tsv")):
+            if _run_of(table) == _run_of(scan):
+                return table
+    raise PldsError(
+        f"--confounds auto found no fMRIPrep table (*_desc-confounds_timeseries.tsv) for {scan} in its folder. "
+        "Name the file instead."
+    )
+
+
+def sidecars(scan: Path) -> list[Path]:
+    """The scan's own JSON file, then those that a BIDS scan inherits, nearest and most specific first."""
+    name, own = scan_name(scan), entities(scan).items()
+    found = [path for path in [scan.with_name(f"{name}.json")] if path.is_file()]
+    folders = scan.absolute().parents[:4]
+    depth = next((n for n, folder in enumerate(folders, 1) if (folder / "dataset_description.json").is_file()), 0)
+    for folder in folders[:depth] if name.endswith("_bold") else ():
+        shared = [
+            path for path in folder.glob("*bold.json") if entities(path.stem).items() <= own and path.stem != name
+        ]
+        found += sorted(shared, key=lambda path: -len(entities(path.stem)))
+    return found

@@ -1,0 +1,94 @@
+"""One run of a scan: which volumes count, and what to regress out of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from plds_cli.errors import PldsError, UsageError
+from plds_cli.inputs.regressors.censoring import read_censored
+from plds_cli.inputs.regressors.confounds import framewise_displacement, read_confounds, regressors
+from plds_cli.inputs.scans.images import Source
+from plds_cli.inputs.scans.series import repetition_time
+from plds_cli.model.core.records import Array
+from plds_cli.options.declare import flag
+from plds_cli.options.groups import AUTO, Cleaning
+
+LEAST_VOLUMES = 6
+
+
+@dataclass(frozen=True)
+class Run:
+    source: Source
+    tr: float | None
+    cycles_per_volume: float  # the high-pass cut; 0 without one
+    confound_names: list[str]
+    confounds: Array  # (volumes after --drop-first, k)
+    censored: Array  # (volumes after --drop-first,)
+    files: list[Path]  # the confound and censor files that were read
+
+    @property
+    def length(self) -> int:
+        return len(self.censored)
+
+
+def per_run(name: str, files: Sequence[str], count: int) -> list[str | None]:
+    if not files or tuple(files) == (AUTO,):
+        return [files[0] if files else None] * count
+    if len(files) != count:
+        raise UsageError(
+            f"{flag(name)} was given {len(files)} time(s) for {count} scan(s). Give it once for each, in order."
+        )
+    return list(files)
+
+
+def plan_runs(sources: list[Source], options: Cleaning) -> list[Run]:
+    """Read everything about the runs but their voxels, so that a mistake shows before the slow part."""
+    for name in ("fd_threshold", "confound_columns", "confound_strategy"):
+        if getattr(options, name) and not options.confounds:
+            raise UsageError(f"{flag(name)} needs a table to work from. Add --confounds FILE, or --confounds auto.")
+    confounds, censors = (per_run(name, getattr(options, name), len(sources)) for name in ("confounds", "censor"))
+    return [_plan(*files, options) for files in zip(sources, confounds, censors, strict=True)]
+
+
+def _plan(source: Source, confounds: str | None, censor: str | None, options: Cleaning) -> Run:
+    length = source.length - options.drop_first
+    if length < LEAST_VOLUMES:
+        after = f", of which --drop-first takes {options.drop_first}" if options.drop_first else ""
+        raise PldsError(
+            f"{source.path} has too few volumes: {source.length}{after}. A run needs at least {LEAST_VOLUMES}."
+        )
+    tr = repetition_time(source, options.tr)
+    if options.high_pass and tr is None:
+        raise PldsError(
+            f"--high-pass needs the repetition time (TR), and {source.path} does not give it. Add --tr SECONDS."
+        )
+    cycles = (options.high_pass or 0) * (tr or 0)
+    if cycles >= 0.5:
+        raise PldsError(
+            f"--high-pass {options.high_pass:g} would remove everything from {source.path} at TR {tr:g} s. "
+            "Give it in Hz, such as 0.01."
+        )
+
+    names: list[str] = []
+    values, censored, files = np.zeros((length, 0)), np.zeros(length, bool), []
+    if confounds:
+        table = read_confounds(confounds, source.path, source.length, options.drop_first)
+        names, values = regressors(table, options)
+        files.append(table.path)
+        if options.fd_threshold:
+            censored |= framewise_displacement(table) > options.fd_threshold
+    if censor:
+        censored |= read_censored(Path(censor), source.length, options.drop_first, options.censor_marks)
+        files.append(Path(censor))
+    if censored.all():
+        raise PldsError(
+            f"All volumes of {source.path} are censored. Check --censor, --censor-marks and --fd-threshold."
+        )
+    return Run(source, tr, cycles, names, values, censored, files)
+
+
+def blank_volumes(Y: Array) -> Array:
+    """Rows that hold nothing but zeros and gaps."""
+    return np.array([not (np.isfinite(row[0]) and row[0]) and not np.any(row, where=np.isfinite(row)) for row in Y])

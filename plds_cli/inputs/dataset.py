@@ -1,0 +1,187 @@
+"""Scans and cleaning options in, one cleaned time × voxels matrix out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.errors import PldsError, UsageError
+from plds_cli.inputs import limits
+from plds_cli.inputs.cleaning.regression import Transform, make_design, regress_out
+from plds_cli.inputs.cleaning.runs import LEAST_VOLUMES, Run, blank_volumes, per_run, plan_runs
+from plds_cli.inputs.masks.grids import require_same
+from plds_cli.inputs.masks.selection import Selection, select_voxels
+from plds_cli.inputs.regressors.events import in_order, read_inputs
+from plds_cli.inputs.scans.series import Scan, open_scan, read_into
+from plds_cli.inputs.spaces import Grid, Regions, Space
+from plds_cli.model.core.records import Array, Data, Timeline
+from plds_cli.options.groups import AUTO, Cleaning, Voxels
+
+# Below this many values double precision costs next to nothing.
+DOUBLE_UP_TO = 2**22
+
+
+@dataclass(frozen=True)
+class Dataset:
+    data: Data
+    space: Space
+    index: Array  # the element of `space` in each column
+    runs: list[Run]
+    transforms: list[Transform]
+    files: list[Path]  # everything that was read
+    background: Array | None = None  # the first run's mean over the whole grid, where no template can stand in
+    input_mean: dict[str, float] = field(default_factory=dict)  # of each known input, by name, in order
+    input_drifts: list[Array] = field(default_factory=list)  # for each run, what cleaning took from them
+
+    @property
+    def tr(self) -> float | None:
+        return self.runs[0].tr
+
+    @property
+    def name(self) -> str:
+        return ", ".join(str(run.source.path) for run in self.runs)
+
+
+@dataclass(frozen=True)
+class Raw:
+    """The chosen voxels of the runs, as stored."""
+
+    Y: Array
+    timeline: Timeline
+    selection: Selection
+    runs: list[Run]
+    files: list[Path]
+    background: Array | None
+
+
+def read_scans(
+    scans: Sequence[Scan], voxels: Voxels, cleaning: Cleaning, holdout: int = 0, precision: str = AUTO, dim: int = 0
+) -> Raw:
+    """The last `holdout` volumes of each have no say in anything. `dim` sizes the job."""
+    if not len(scans):
+        raise UsageError("No scan was given. Name at least one.")
+    runs = plan_runs([open_scan(scan) for scan in scans], cleaning)
+    first, lengths = runs[0].source, [run.length - holdout for run in runs]
+    if min(lengths) < LEAST_VOLUMES:
+        shortest = runs[int(np.argmin(lengths))]
+        raise PldsError(
+            f"--holdout {holdout} leaves too few of the {shortest.length} volumes of {shortest.source.path}."
+        )
+    if len({round(run.tr, 3) for run in runs if run.tr}) > 1:
+        raise PldsError("The runs have different repetition times, so they cannot share one A. Fit them apart.")
+    volumes = range(cleaning.drop_first, cleaning.drop_first + lengths[0])
+    selection = select_voxels(first, voxels.mask, voxels.resample_mask, volumes)
+    columns = [require_same(r.source.path, r.source.space, first.path, first.space, selection.index) for r in runs]
+
+    Y = _allocate(first.path, sum(lengths), len(selection.index), precision, dim)
+    parts = [Y[rows] for rows in Timeline.of(lengths).runs]
+    observed: list[Array] = []
+    needs_background = isinstance(first.space, Grid) and not first.space.in_mni
+    background = np.zeros(getattr(first.space, "shape", ()), np.float32, order="F") if needs_background else None
+    for run, part, index in zip(runs, parts, columns, strict=True):
+        read_into(part, run.source, index, cleaning.drop_first, cleaning.fwhm, None if observed else background)
+        blank, censored = blank_volumes(part), run.censored[: len(part)]
+        if (blank | censored).all():
+            selection.check_overlap(run.source, 0)
+            raise PldsError(f"Every volume of {run.source.path} is censored, all zero or all NaN. Check the file.")
+        if len(found := np.flatnonzero(blank & ~censored)):
+            listed = ", ".join(map(str, found[:8] + cleaning.drop_first))
+            log.warn(f"{run.source.path}: censored {len(found)} volume(s) that are all zero or NaN ({listed}).")
+        observed.append(~(blank | censored))
+    files = [path for run in runs for path in (run.source.path, *run.files)] + [Path(voxels.mask or "")]
+    return Raw(
+        Y,
+        Timeline.of(lengths, np.concatenate(observed)),
+        selection,
+        runs,
+        [path for path in dict.fromkeys(files) if path.is_file()],
+        None if background is None else np.nan_to_num(background, posinf=0, neginf=0),
+    )
+
+
+def clean_scans(raw: Raw, cleaning: Cleaning) -> Dataset:
+    """Cleaning happens in place, so `raw` is spent."""
+    first, selection, transforms = raw.runs[0].source, raw.selection, []
+    for run, rows in zip(raw.runs, raw.timeline.runs, strict=True):
+        part, seen = raw.Y[rows], raw.timeline.observed[rows]
+        confounds = run.confounds[: len(part)]
+        design = make_design(confounds, seen, cleaning.detrend, run.cycles_per_volume)
+        transforms.append(regress_out(part, seen, design, confounds, cleaning.standardize, run.source.path))
+    scales = np.array([transform.scale for transform in transforms])
+    selection.check_overlap(first, int((scales > 0).all(axis=0).sum()))
+    keep = _kept(scales, first.path, first.space, selection.index)
+    data, kept = Data(_compacted(raw.Y, keep), raw.timeline), [transform.restricted(keep) for transform in transforms]
+    return Dataset(data, first.space, selection.index[keep], raw.runs, kept, raw.files, raw.background)
+
+
+def load_dataset(scans: Sequence[Scan], voxels: Voxels, cleaning: Cleaning, precision: str = AUTO) -> Dataset:
+    """Whole runs, read and cleaned, for the commands that fit no model to them."""
+    return clean_scans(read_scans(scans, voxels, cleaning, precision=precision), cleaning)
+
+
+def with_inputs(dataset: Dataset, files: Sequence[str]) -> Dataset:
+    """Add known inputs, one file for each run. They go through the regression that the voxels went through."""
+    if not files:
+        return dataset
+    paths, timeline = [Path(file or "") for file in per_run("inputs", files, len(dataset.runs))], dataset.data.timeline
+    tables = [
+        read_inputs(path, run.source.length, run.source.length - run.length, run.tr)
+        for path, run in zip(paths, dataset.runs, strict=True)
+    ]
+    names = list(dict.fromkeys(name for table in tables for name in table))
+    parts = [in_order(path, table, names)[:n] for path, table, n in zip(paths, tables, timeline.lengths, strict=True)]
+    whole, cleaned, drifts = np.concatenate(parts), [], []
+    for part, run, transform, rows in zip(parts, dataset.runs, dataset.transforms, timeline.runs, strict=True):
+        X, seen = transform.design.rows(np.arange(len(part)), run.confounds[: len(part)]), timeline.observed[rows]
+        drifts.append(transform.inverse_gram @ X[seen].T @ part[seen])
+        cleaned.append(part - X @ drifts[-1])
+    inputs = np.concatenate(cleaned)
+    for k, name in enumerate(names):
+        left = inputs[timeline.observed, k].std()
+        if left <= 1e-7 * np.abs(whole[:, k]).max():
+            log.warn(f"Nothing is left of the input {name} after cleaning, so it has no effect.")
+            inputs[:, k] = 0
+        elif left < 0.5 * whole[:, k].std():
+            log.warn(f"Cleaning removes most of the input {name}, so its effect is poorly known. Check --high-pass.")
+    means = dict(zip(names, whole.mean(axis=0).tolist(), strict=True))
+    data, files_read = Data(dataset.data.Y, replace(timeline, inputs=inputs)), [*dataset.files, *paths]
+    return replace(dataset, data=data, files=files_read, input_mean=means, input_drifts=drifts)
+
+
+def _allocate(name: Path, T: int, p: int, precision: str, dim: int) -> Array:
+    limits.check_limit(name, T * p, limits.MAX_VALUES, "values inside the mask")
+    limits.check_limit("The model", dim, limits.MAX_DIM, "networks (-d)")
+    dtype = np.dtype(
+        np.float64 if precision == "double" or (precision == AUTO and T * p <= DOUBLE_UP_TO) else np.float32
+    )
+    d, side = min(dim or 30, T, p), min(T, p)
+    gram = 0 if dim and side >= 16 * (dim + 11) else 8 * side * (4 * side + 2 * T)
+    limits.check_memory(name, dtype.itemsize * T * p + 40 * d * (p + 2 * T) + gram)
+    return np.empty((T, p), dtype)
+
+
+def _kept(scales: Array, name: Path, space: Space, index: Array) -> Array:
+    keep = np.asarray((scales > 0).all(axis=0))
+    gaps = np.isnan(scales).any(axis=0)
+    if keep.sum() < 2:
+        raise PldsError(
+            f"{name} has {keep.sum()} usable {space.unit} of {len(keep)} ({gaps.sum()} have NaN or Inf, the rest are "
+            "constant), and a fit needs at least 2. Check the file, or censor the volumes with gaps."
+        )
+    for dropped, why in ((gaps, "have NaN or Inf values"), (~keep & ~gaps, "are constant")):
+        if dropped.any():
+            names = f": {', '.join(space.names[i] for i in index[dropped][:6])}" if isinstance(space, Regions) else ""
+            log.warn(f"{name}: dropped {dropped.sum()} of {len(keep)} {space.unit} that {why}{names}.")
+    return keep
+
+
+def _compacted(Y: Array, keep: Array) -> Array:
+    """The kept columns, moved up within the same memory."""
+    if keep.all():
+        return Y
+    packed = Y.reshape(-1)[: len(Y) * keep.sum()].reshape(len(Y), -1)
+    for t in range(len(Y)):
+        packed[t] = Y[t, keep]
+    return packed

@@ -1,0 +1,178 @@
+"""Find the scans of a study: in files, folders, manifests and fMRIPrep derivatives."""
+
+import difflib
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from plds_cli import log
+from plds_cli.errors import PldsError, UsageError
+from plds_cli.inputs.bids import entities, subject_and_session
+from plds_cli.inputs.discovery.subjects import ALIASES, read_subjects
+from plds_cli.inputs.files import has_scan_suffix, is_table, scan_name
+from plds_cli.inputs.scans.images import open_image
+from plds_cli.inputs.tables import has_columns, read_cells, read_records, read_table
+from plds_cli.options.commands import Study
+from plds_cli.options.groups import AUTO
+
+USUAL_SPACE = "MNI152NLin2009cAsym"
+FILE_COLUMNS = ("mask", "confounds", "censor", "inputs", "covariates")
+_NOT_SCANS = re.compile(
+    "mask|events|participants|subjects|manifest|readme|summary|confound|nuisance|regressor|motion|moest|censor|outlier"
+)
+
+
+@dataclass(frozen=True)
+class Member:
+    """One scan of a study. Paths are absolute, as a worker may run elsewhere."""
+
+    scan: Path
+    subject: str | None
+    session: str | None
+    files: dict[str, str]  # its own value for options among FILE_COLUMNS
+    found: dict[str, str]  # the same, to be used where the option is not given
+
+
+def _member(path: Path, row: dict[str, str] | None = None, **found: str) -> Member:
+    row, (subject, session) = row or {}, subject_and_session(str(path))
+    files = {name: row[name] for name in FILE_COLUMNS if name in row}
+    return Member(Path(os.path.abspath(path)), row.get("subject", subject), row.get("session", session), files, found)
+
+
+def _is_manifest(path: Path) -> bool:
+    """A table of regions may number its volumes in a column called scan, so the cells must look like file names."""
+    try:
+        small = is_table(path) and path.stat().st_size < 2**24
+        rows = read_cells(path).rows[:12] if small and has_columns(path, "scan") else []
+        return any(has_scan_suffix(Path(cell)) for row in rows for cell in row)
+    except (OSError, PldsError):
+        return False
+
+
+def _manifest(path: Path) -> list[Member]:
+    """Relative paths start at the manifest's folder, or failing that at the current one."""
+
+    def located(name: str) -> str:
+        given = Path(name.replace("\\", "/")).expanduser()
+        beside = path.parent / given
+        return name if name == AUTO else os.path.abspath(given if given.exists() and not beside.exists() else beside)
+
+    rows = read_records(path, ("scan",), ALIASES)
+    known = ("scan", "subject", "session", *FILE_COLUMNS)
+    for column in {key for row in rows for key in row} - set(known):
+        if close := difflib.get_close_matches(column.split("_")[0], known[3:], 1, 0.8):
+            raise PldsError(f"{path} has the column {column!r}, which would be ignored. Did you mean {close[0]}?")
+    rows = [row | {key: located(row[key]) for key in ("scan", *FILE_COLUMNS) if key in row} for row in rows]
+    return [_member(Path(row["scan"]), row) for row in rows]
+
+
+def _space(path: Path) -> str:
+    found = entities(path)
+    extras = "".join(f":{key}-{found[key]}" for key in ("cohort", "res", "den", "hemi") if key in found)
+    return found.get("space", "native") + extras
+
+
+def _in_one_space(folder: object, scans: list[Path], wanted: str | None) -> list[Path]:
+    """fMRIPrep writes each run in several spaces, and a run must be fitted only once."""
+    spaces = sorted({_space(scan) for scan in scans})
+    if wanted is None and len(spaces) == 1:
+        return scans
+    asked = set((wanted or USUAL_SPACE).removeprefix("space-").replace("_", ":").split(":"))
+    fitting = [space for space in spaces if asked == set(space.split(":"))] or [
+        s for s in spaces if asked <= set(s.split(":"))
+    ]
+    if len(fitting) != 1:
+        raise PldsError(f"{folder} has scans in these spaces: {', '.join(spaces)}. Choose one with --space.")
+    if wanted is None:
+        log.info(f"Using the scans in {fitting[0]}, of {', '.join(spaces)}. See --space.")
+    return [scan for scan in scans if _space(scan) == fitting[0]]
+
+
+def _bids_folder(folder: Path, files: list[Path], space: str | None) -> list[Member]:
+    scans = [path for path in files if entities(path).get("desc", "preproc") == "preproc"]
+    if not scans:
+        raise PldsError(f"{folder} has no *_desc-preproc_bold scans. Name the files to fit instead.")
+    members, has_confounds = [], any(any(scan.parent.glob("*_desc-confounds_*.tsv")) for scan in scans)
+    for scan in _in_one_space(folder, scans, space):
+        masks = sorted(scan.parent.glob(scan.name.split("_desc-preproc")[0] + "_desc-brain_mask.nii*"))
+        found = {"confounds": AUTO} if has_confounds else {}
+        members.append(_member(scan, None, **found, **({"mask": os.path.abspath(masks[0])} if masks else {})))
+    return members
+
+
+def _is_scan(path: Path) -> bool:
+    """A damaged file counts, so that it is reported. A mask, a partner file or a list does not."""
+    name = path.name.lower()
+    if (
+        name.startswith((".", "rp_"))
+        or name.removesuffix(".gz").endswith((".img", ".brik"))
+        or not has_scan_suffix(path)
+    ):
+        return False
+    if is_table(path) and _NOT_SCANS.search(name):
+        return False
+    try:
+        if is_table(path):
+            return name.endswith(".npy") or read_table(path).values.shape[1] > 1
+        return open_image(path).length > 1
+    except PldsError:
+        return True
+
+
+def _folder(folder: Path, space: str | None) -> list[Member]:
+    patterns = [f"{subject}{session}func/*_bold.*" for subject in ("", "sub-*/") for session in ("", "ses-*/")]
+    if bids := sorted(path for pattern in patterns for path in folder.glob(pattern) if has_scan_suffix(path)):
+        return _bids_folder(folder, bids, space)
+    files = [path for path in sorted(folder.iterdir()) if not path.is_dir()]
+    images = [path for path in files if not is_table(path) and _is_scan(path)]
+    scans = images or [path for path in files if is_table(path) and not _is_manifest(path) and _is_scan(path)]
+    if not scans:
+        raise PldsError(f"{folder} holds no 4-D image or table of regions. Name the scans, or a manifest of them.")
+    if passed := [path.name for path in files if path not in scans and has_scan_suffix(path)]:
+        log.info(
+            f"{folder}: {len(scans)} scans. Not taken as scans: {', '.join(passed[:4])}{', ...' * (len(passed) > 4)}"
+        )
+    return [_member(scan) for scan in scans]
+
+
+def _selected(members: list[Member], wanted: Sequence[str], prefix: str, labels: list[str | None]) -> list[Member]:
+    bare, asked = [(label or "").removeprefix(prefix) for label in labels], {w.removeprefix(prefix) for w in wanted}
+    if absent := sorted(asked - set(bare)):
+        known = ", ".join(sorted(set(bare) - {""})[:10]) or "none"
+        raise PldsError(f"No scan is of {prefix}{absent[0]}. Those found are: {known}.")
+    return [member for member, label in zip(members, bare, strict=True) if not asked or label in asked]
+
+
+def find_members(inputs: Sequence[str | Path], options: Study) -> list[Member]:
+    if not inputs:
+        raise UsageError("No input was given. Name scans, a folder or a manifest.")
+    members: list[Member] = []
+    for path in map(Path, inputs):
+        members += (
+            _folder(path, options.space)
+            if path.is_dir()
+            else _manifest(path)
+            if _is_manifest(path)
+            else [_member(path)]
+        )
+    by_scan: dict[Path, Member] = {}
+    for member in members:
+        if by_scan.setdefault(member.scan, member).files != member.files:
+            raise PldsError(f"{member.scan} is listed twice, with different files. Keep one, or use two -o folders.")
+    members = list(by_scan.values())
+    if options.space:
+        kept = set(_in_one_space("The study", [member.scan for member in members], options.space))
+        members = [member for member in members if member.scan in kept]
+    if options.subjects:
+        listed = read_subjects(Path(options.subjects), [[str(member.scan)] for member in members])
+        members = [
+            replace(m, subject=row[0], session=row[1] or m.session) for m, row in zip(members, listed, strict=True)
+        ]
+    members = _selected(members, options.participant_label, "sub-", [member.subject for member in members])
+    return _selected(members, options.task, "task-", [entities(member.scan).get("task") for member in members])
+
+
+def is_bids(member: Member) -> bool:
+    return "sub" in entities(member.scan) and scan_name(member.scan).endswith("_bold")

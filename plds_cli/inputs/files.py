@@ -1,0 +1,62 @@
+"""What an input file is called, which kind it is, and which files belong with it."""
+
+import gzip
+import hashlib
+import os
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".1d", ".npy")
+_SUFFIX = re.compile(
+    r"((\.(dtseries|ptseries))?\.nii|(\.(func|time))?\.gii|\.(hdr|img|mgz|mgh|head|brik|tsv|csv|txt|1d|npy))(\.gz)?$",
+    re.IGNORECASE,
+)
+
+
+def scan_name(path: str | Path) -> str:
+    """The file's name without its format's suffixes."""
+    return _SUFFIX.sub("", Path(path).name) or "scan"
+
+
+def name_choices(path: str | Path, name: str) -> list[str]:
+    """`name`, then `name` with more and more of the folders of `path` in front."""
+    folders = Path(os.path.abspath(path)).parent.parts[1:]
+    return ["_".join([*folders[len(folders) - n :], name]) for n in range(len(folders) + 1)]
+
+
+def distinct_names(choices: list[list[str]]) -> list[str]:
+    """For each item, the first of its choices that no other item has; else the first, numbered."""
+    counts = Counter(name for own in choices for name in set(own))
+    return [next((n for n in own if counts[n] == 1), f"{own[0]}_{i + 1}") for i, own in enumerate(choices)]
+
+
+def has_scan_suffix(path: Path) -> bool:
+    return _SUFFIX.search(path.name) is not None
+
+
+def is_table(path: str | Path) -> bool:
+    return str(path).lower().removesuffix(".gz").endswith(TABLE_SUFFIXES)
+
+
+def gzip_module() -> Any:
+    """isal is about twice as fast as zlib, but has no wheel for some machines."""
+    try:
+        from isal import igzip
+    except ImportError:
+        return gzip
+    return igzip
+
+
+def companions(path: Path) -> list[Path]:
+    """The file and, for the formats that keep header and data apart, its partner."""
+    if not re.search(r"\.(hdr|img|head|brik)(\.gz)?$", path.name, re.IGNORECASE):
+        return [path]
+    pattern = re.escape(scan_name(path)) + r"\.(hdr|img|head|brik)(\.gz)?"
+    return sorted(other for other in path.parent.iterdir() if re.fullmatch(pattern, other.name, re.IGNORECASE))
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

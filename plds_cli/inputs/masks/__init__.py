@@ -1,0 +1,1 @@
+"""Which voxels to use, and how one grid is matched to another."""

@@ -1,0 +1,126 @@
+"""The one rule for matching an image, a surface or a table to the space of a scan."""
+
+from collections import Counter
+from itertools import product
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.errors import PldsError
+from plds_cli.inputs.scans.images import Source
+from plds_cli.inputs.spaces import ALIGNED, Cifti, Grid, Regions, Space, Surface
+from plds_cli.model.core.records import Array
+
+ROUNDING_MM = 0.01
+
+
+def nearest_voxels(source: Grid, target: Grid, index: Array) -> Array:
+    """The voxel of `source` that holds each voxel `index` of `target`; -1 outside it."""
+    mapping = np.linalg.solve(source.affine, target.affine)
+    if source.shape == target.shape and np.abs(mapping - np.eye(4)).max() * sum(source.shape) < 0.1:
+        return index
+    # Ties between two voxels break towards the same side of the head, however the source is stored.
+    nudge = 1e-4 * np.sign(source.affine[:3, :3].sum(axis=0))
+    voxels = np.rint(target.voxels(index) @ mapping[:3, :3].T + mapping[:3, 3] + nudge).astype(int)
+    inside = ((voxels >= 0) & (voxels < source.shape)).all(axis=1)
+    return np.where(inside, np.ravel_multi_index(tuple(voxels.T), source.shape, mode="clip"), -1)
+
+
+def same_lattice(source: Grid, target: Grid) -> bool:
+    """Whether both hold the same points, perhaps flipped or with axes swapped."""
+    corners = np.ravel_multi_index(tuple(np.array(list(product(*((0, n - 1) for n in target.shape)))).T), target.shape)
+    found = nearest_voxels(source, target, corners)
+    mapping = np.rint(np.linalg.solve(source.affine, target.affine)[:3, :3])
+    if (
+        source.size != target.size
+        or (found < 0).any()
+        or (np.abs(mapping).sum(axis=0) != 1)[np.array(target.shape) > 1].any()
+    ):
+        return False
+    return bool(np.linalg.norm(source.positions(found) - target.positions(corners), axis=1).max() < ROUNDING_MM)
+
+
+def _numbered(names: tuple[str, ...]) -> list[tuple[str, int]]:
+    seen: Counter[str] = Counter()
+    return [(name, seen.update([name]) or seen[name]) for name in names]
+
+
+def locate(source: Space, target: Space, index: Array) -> Array | None:
+    """Where the elements `index` of `target` are in `source`, or None if the two are different spaces."""
+    if isinstance(source, Grid) and isinstance(target, Grid):
+        return nearest_voxels(source, target, index) if same_lattice(source, target) else None
+    if source.size != target.size:
+        return None
+    if isinstance(source, Regions) and isinstance(target, Regions):
+        if not (source.named and target.named):
+            return index
+        position, wanted = {key: i for i, key in enumerate(_numbered(source.names))}, _numbered(target.names)
+        return np.array([position[key] for key in wanted])[index] if set(wanted) == set(position) else None
+    if isinstance(source, Cifti) and isinstance(target, Cifti):
+        return index if source.axis == target.axis else None
+    if isinstance(source, Surface) and isinstance(target, Surface):
+        return index if len({source.structure, target.structure} - {""}) <= 1 else None
+    return None
+
+
+def require_same(source_name: object, source: Space, target_name: object, target: Space, index: Array) -> Array:
+    found = locate(source, target, index)
+    if found is None:
+        fix = "Give both the same regions" if isinstance(source, Regions) else "Put both on one grid first"
+        raise PldsError(f"{source_name} ({source}) and {target_name} ({target}) are on different grids. {fix}.")
+    return found
+
+
+def misplaced(image: Source, name: object, space: Space, trouble: str) -> PldsError:
+    return PldsError(
+        f"{image.path} ({image.space}) {trouble} {name} ({space}).\n"
+        "Registration may be missing. If the two do line up, add --resample-mask."
+    )
+
+
+def _onto_cifti(values: Array, source: Space, target: Cifti) -> Array | None:
+    """A hemisphere's ROI, or another dense CIFTI file, matched to grayordinates by structure and vertex."""
+    axis, result = target.axis, np.zeros(target.size)
+    if isinstance(source, Surface):
+        names = [name for name, count in axis.nvertices.items() if count == source.size]
+        if source.structure:
+            names = [name for name in names if name.replace("_", "").endswith(source.structure.upper())]
+        if len(names) != 1:
+            return None
+        inside = axis.name == names[0]
+        result[inside] = values[axis.vertex[inside]]
+        return result
+    if not (isinstance(source, Cifti) and source.dense):
+        return None
+    if any(axis.nvertices.get(name, count) != count for name, count in source.axis.nvertices.items()):
+        return None
+    if axis.affine is not None and source.axis.affine is not None and not np.allclose(axis.affine, source.axis.affine):
+        return None
+    own, wanted = (
+        zip(a.name, a.vertex.tolist(), map(tuple, a.voxel.tolist()), strict=True) for a in (source.axis, axis)
+    )
+    known = dict(zip(own, values, strict=True))
+    return np.array([known.get(key, 0.0) for key in wanted])
+
+
+def onto_space(values: Array, image: Source, name: object, space: Space, resample: bool) -> Array:
+    """The flat `values` of a mask or atlas `image`, on the space of the scan `name`. The scan is never resampled."""
+    everywhere = np.arange(space.size)
+    if (found := locate(image.space, space, everywhere)) is not None:
+        return values[found]
+    if isinstance(space, Cifti) and space.dense and (matched := _onto_cifti(values, image.space, space)) is not None:
+        return matched
+    if not (isinstance(space, Grid) and isinstance(image.space, Grid)):
+        raise PldsError(
+            f"{image.path} ({image.space}) does not match {name} ({space}). "
+            "Use a file on the same mesh and hemisphere, that says which structure it is."
+        )
+    if not resample and (min(space.code, image.space.code) < ALIGNED or space.oblique):
+        raise misplaced(image, name, space, "is on another grid than")
+    found = nearest_voxels(image.space, space, everywhere)
+    result = np.where(found >= 0, values[found], 0)
+    log.warn(
+        f"{image.path} was resampled from its grid ({image.space}; {np.count_nonzero(values)} voxels) "
+        f"to the scan's ({space}; {np.count_nonzero(result)} voxels)."
+    )
+    return result

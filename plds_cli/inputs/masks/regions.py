@@ -1,0 +1,63 @@
+"""The rules of `plds mask`: from an atlas, an image or the brain to the voxels of one region."""
+
+from pathlib import Path
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.errors import PldsError, UsageError
+from plds_cli.inputs.files import is_table
+from plds_cli.inputs.masks.atlases import REGIONS, atlas_region, harvard_oxford, mni_brain, thresholded
+from plds_cli.inputs.masks.selection import place_mask, read_map, select_voxels
+from plds_cli.inputs.scans.images import Source, open_image
+from plds_cli.inputs.spaces import ALIGNED, Cifti, Grid, Space
+from plds_cli.model.core.records import Array
+from plds_cli.options.commands import MASK_SOURCES, MaskOptions
+
+
+def check_sources(options: MaskOptions) -> None:
+    if sum(bool(getattr(options, source)) for source in MASK_SOURCES) != 1:
+        raise UsageError("Give exactly one of --region, --atlas with --label, --roi and --brain.")
+    if options.threshold is not None and (options.brain or options.region):
+        raise UsageError("--threshold is for --roi, or a probabilistic --atlas. Leave it out.")
+    if bool(options.atlas) != bool(options.label):
+        raise UsageError("--atlas and --label go together, as in --atlas atlas.nii.gz --label 7,17.")
+
+
+def _region(options: MaskOptions) -> tuple[Source, Array]:
+    if options.region:
+        return atlas_region(harvard_oxford(), REGIONS[options.region], None)
+    if options.atlas:
+        return atlas_region(Path(options.atlas), options.label, options.threshold)
+    image, values = read_map(Path(options.roi)) if options.roi else mni_brain()
+    return image, thresholded(values, image, options.threshold)
+
+
+def _on_side(space: Space, index: Array, side: str) -> Array:
+    if isinstance(space, Grid):
+        if space.code < ALIGNED and not space.in_mni:
+            log.warn("--hemisphere cuts at x = 0, which outside a template space may not be the midline.")
+        return space.positions(index)[:, 0] * (1 if side == "right" else -1) > 1e-3
+    if isinstance(space, Cifti) and space.dense:
+        return np.char.endswith(space.axis.name[index].astype(str), side.upper())
+    if structure := getattr(space, "structure", ""):
+        return np.full(len(index), structure.lower().endswith(side))
+    raise PldsError(f"--hemisphere cannot tell left from right in {space}. Leave it out.")
+
+
+def region_voxels(scan: str | Path | None, options: MaskOptions) -> tuple[Space, Array]:
+    """The space of the scan, or of the region without one, and the region's elements in it."""
+    if scan and is_table(scan):
+        raise PldsError(f"{scan} is a table of regions, which takes no mask. Fit it as it is.")
+    target = open_image(Path(scan)) if scan else None
+    if target and options.brain:
+        space, index = target.space, select_voxels(target, None, False, range(target.length)).index
+    else:
+        image, inside = _region(options)
+        space = (target or image).space
+        index = place_mask(inside, image, target, options.resample_mask).index if target else np.flatnonzero(inside)
+    if options.hemisphere != "both":
+        index = index[_on_side(space, index, options.hemisphere)]
+        if not len(index):
+            raise PldsError(f"The region has no voxel in the {options.hemisphere} hemisphere. Check --hemisphere.")
+    return space, index

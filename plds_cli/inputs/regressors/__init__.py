@@ -1,0 +1,1 @@
+"""The tables that come with a run: confounds, censoring and events."""

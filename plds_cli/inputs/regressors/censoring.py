@@ -1,0 +1,40 @@
+"""Files that say which volumes to leave out."""
+
+from pathlib import Path
+
+import numpy as np
+
+from plds_cli.errors import PldsError
+from plds_cli.inputs.regressors.confounds import rows_to_skip
+from plds_cli.inputs.tables import read_table
+from plds_cli.model.core.records import Array
+
+
+def read_censored(path: Path, volumes: int, drop_first: int, marks: str | None) -> Array:
+    """True for each kept volume that is censored.
+
+    More than two values, all 0 or 1, are a flag per volume (several columns of them are merged). Anything else is a
+    list of indices into the scan as stored, counted from 0.
+    """
+    table = read_table(path, allow_empty=True)
+    values = table.values.T if len(table.values) == 1 and not table.columns else table.values
+    if values.size > 2 and np.isin(values, (0, 1)).all():
+        flags = values[rows_to_skip(path, len(values), volumes, drop_first) :] == 1
+        if marks is None and 0.5 < flags.any(axis=1).mean() < 1:
+            raise PldsError(
+                f"{path} has 1 for most volumes, as AFNI writes for those to keep. "
+                "Say which you mean with --censor-marks keep or --censor-marks censor."
+            )
+        return ~flags.all(axis=1) if marks == "keep" else flags.any(axis=1)
+    if values.shape[1] > 1 or table.had_times:
+        raise PldsError(
+            f"{path} has several columns that are not flags. Give one column of indices, or 0/1 per volume."
+        )
+    indices = values.ravel()
+    if len(wrong := indices[~np.isin(indices, np.arange(volumes))]):
+        raise PldsError(
+            f"{path} lists {wrong[0]:g}, which is not a volume of this scan. "
+            f"Give indices from 0 to {volumes - 1}, or a 0 or 1 for each volume."
+        )
+    listed = np.isin(np.arange(drop_first, volumes), indices)
+    return ~listed if marks == "keep" else listed

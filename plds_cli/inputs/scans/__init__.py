@@ -1,0 +1,1 @@
+"""Opening a scan, and reading its values."""

@@ -1,0 +1,198 @@
+"""The one reader for images. Volumes are streamed one at a time, so a 4-D array is never held."""
+
+import gzip
+import logging
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from plds_cli.errors import PldsError
+from plds_cli.inputs import limits
+from plds_cli.inputs.files import gzip_module
+from plds_cli.inputs.spaces import MNI, SCANNER, TALAIRACH, Cifti, Grid, Space, Surface
+from plds_cli.model.core.records import Array
+from plds_cli.text_files import check_file
+
+BEST_DEFLATE_RATIO = 1032
+SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+
+
+@dataclass(frozen=True)
+class Source:
+    """An opened scan or mask whose values have not been read yet."""
+
+    path: Path
+    space: Space
+    length: int  # volumes
+    header_tr: float | None
+    volumes: Callable[[], Iterator[Array]]  # 3-D on a grid, else flat; each is valid until the next is drawn
+
+    def single(self) -> Array:
+        """The only volume, flat."""
+        (volume,) = (np.array(volume, np.float64, order="C") for volume in self.volumes())
+        return volume.ravel()
+
+
+def in_seconds(tr: float) -> float | None:
+    """Files mix up seconds and milliseconds both ways, whatever they claim. No real TR is outside 0.02 to 100 s."""
+    return round(tr / 1000 if tr > 100 else tr * 1000 if tr < 0.02 else tr, 6) if 0 < tr < np.inf else None
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    """Turn whatever a damaged file makes nibabel or a decompressor raise into an error that says what is wrong."""
+    try:
+        yield
+    except (PldsError, MemoryError):
+        raise
+    except FileNotFoundError as error:
+        raise PldsError(f"{path} needs its partner file, which is missing ({error}). Keep both together.") from error
+    except Exception as error:
+        raise PldsError(f"{path} {_diagnose(path, error)}") from error
+
+
+def _diagnose(path: Path, error: Exception) -> str:
+    if isinstance(error, nib.filebasedimages.ImageFileError) and path.suffix.lower() in (".gz", ".mgz"):
+        try:
+            with gzip.open(path) as file:
+                file.read(1 << 16)
+        except (OSError, EOFError, zlib.error) as cause:
+            error = cause
+    words = str(error).splitlines()[0] if str(error) else type(error).__name__
+    if isinstance(error, EOFError):
+        return "is truncated: it ends before its data does. Copy or download it again."
+    if "not a gzip" in words.lower():
+        return "is named as gzip but is not compressed. Take .gz off its name, or copy it again."
+    if "crc" in words.lower() or "checksum" in words.lower():
+        return "is corrupt: its gzip checksum (CRC) does not match. Copy or download it again."
+    if isinstance(error, nib.filebasedimages.ImageFileError):
+        return "is not an image that plds recognises. Use NIfTI, Analyze, MGZ, AFNI, CIFTI or GIFTI."
+    return f"is corrupt ({words}). Copy or download it again."
+
+
+def open_image(path: Path) -> Source:
+    check_file(path)
+    logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
+    with _explained(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        image: Any = nib.load(path)
+        if isinstance(image, nib.Cifti2Image):
+            return _cifti(path, image)
+        return _gifti(path, image) if isinstance(image, nib.GiftiImage) else _volumes(path, image)
+
+
+def _check_payload(path: Path, proxy: Any, size: int, length: int) -> None:
+    if proxy.dtype.kind not in "iuf":
+        raise PldsError(f"{path} holds {proxy.dtype} values, not real numbers. Use the magnitude image.")
+    if size <= 0 or length <= 0:
+        raise PldsError(f"{path} has a header with the impossible shape {proxy.shape}. Copy or make it again.")
+    stored = Path(proxy.file_like)
+    check_file(stored)
+    promised, room = proxy.offset + size * length * proxy.dtype.itemsize, stored.stat().st_size
+    if promised > room * (BEST_DEFLATE_RATIO if _is_gzip(stored) else 1) and stored.suffix not in (".bz2", ".zst"):
+        raise PldsError(
+            f"{path} is truncated: its header promises {promised:,} bytes, more than a file of {room:,} bytes holds. "
+            "Copy or download it again."
+        )
+    limits.check_limit(path, size, limits.MAX_GRID, "voxels in a volume")
+    limits.check_limit(path, length, limits.MAX_VOLUMES, "volumes")
+    limits.check_memory(path, 32 * size)
+
+
+def _is_gzip(path: Path) -> bool:
+    return path.suffix.lower() in (".gz", ".mgz")
+
+
+def _grid(image: Any, shape: tuple[int, ...]) -> tuple[Grid, float]:
+    """The grid, and the seconds in one unit of the header's time step (0 if it names none)."""
+    header = image.header
+    if isinstance(header, nib.Nifti1Header):
+        try:
+            units = header.get_xyzt_units()
+        except KeyError:
+            units = ("unknown", "unknown")
+        codes = int(header["qform_code"]), int(header["sform_code"])
+        qform = header.get_qform() if codes[0] else image.affine
+        return Grid(shape, image.affine, qform, header.get_sform(), *codes, units), SECONDS.get(units[1], 0.0)
+    if isinstance(image, nib.MGHImage):
+        return Grid.of(shape, image.affine, SCANNER), SECONDS["msec"]
+    space = str(getattr(header, "info", {}).get("TEMPLATE_SPACE", ""))  # AFNI; get_space() knows only three names
+    code = MNI if space.startswith("MNI") else SCANNER if space in ("", "ORIG", "ACPC") else TALAIRACH
+    return Grid.of(shape, image.affine, code), 0.0
+
+
+def _volumes(path: Path, image: Any) -> Source:
+    proxy = image.dataobj
+    if not isinstance(proxy, nib.arrayproxy.ArrayProxy):
+        raise PldsError(f"{path} is a {type(image).__name__}, which plds does not read. Convert it to NIfTI.")
+    shape, extra = tuple(int(n) for n in (*proxy.shape, 1, 1)[:3]), [int(n) for n in proxy.shape[3:] if n != 1]
+    if len(extra) > 1:
+        raise PldsError(f"{path} has the shape {proxy.shape}, with two axes beyond space. Split it into 4-D scans.")
+    length = extra[0] if extra else 1
+    _check_payload(path, proxy, shape[0] * shape[1] * shape[2], length)
+    if not np.isfinite(image.affine).all() or np.linalg.det(image.affine) == 0:
+        raise PldsError(f"{path} has a header that does not place its voxels in space. Repair its sform or qform.")
+    grid, unit = _grid(image, shape)
+    step = float((*image.header.get_zooms(), 0.0, 0.0, 0.0)[3])
+    tr = in_seconds(step * unit if unit else step * (step != 1))  # a header nobody filled in has 1 and no unit
+    per_volume = getattr(proxy, "scaling", None)  # AFNI scales each volume by its own factor
+
+    def volumes() -> Iterator[Array]:
+        stored, buffer = Path(proxy.file_like), np.empty(shape[::-1], proxy.dtype)
+        opener = gzip_module().open if _is_gzip(stored) else nib.openers.ImageOpener
+        with _explained(path), opener(str(stored), "rb") as file:
+            file.read(proxy.offset)
+            for t in range(length):
+                if file.readinto(buffer.view(np.uint8).reshape(-1).data) != buffer.nbytes:
+                    raise EOFError
+                slope = proxy.slope if per_volume is None else per_volume[t]
+                scaled = slope != 1 or proxy.inter != 0
+                yield buffer.T * np.float64(slope) + np.float64(proxy.inter) if scaled else buffer.T
+            while file.read(1 << 20):  # gzip verifies its checksum at the end
+                pass
+
+    return Source(path, grid, length, tr, volumes)
+
+
+def _cifti(path: Path, image: Any) -> Source:
+    axes = [image.header.get_axis(i) for i in range(image.ndim)]
+    in_brain = [isinstance(axis, nib.cifti2.BrainModelAxis | nib.cifti2.ParcelsAxis) for axis in axes]
+    if in_brain != [False, True]:
+        raise PldsError(f"{path} is a CIFTI file, but not a series of maps. Use a dtseries or ptseries file.")
+    length, size = image.shape
+    _check_payload(path, image.dataobj, size, length)
+    tr = axes[0].step if getattr(axes[0], "unit", "") == "SECOND" and axes[0].step > 0 else None
+
+    def volumes() -> Iterator[Array]:
+        # Time runs fastest in the file, so each slab of volumes is gathered from a pass over it.
+        slab, width = max(1, 2**24 // size), max(1, 2**20 // length)
+        with _explained(path):
+            for start in range(0, length, slab):
+                parts = [image.dataobj[:, i : i + width][start : start + slab].copy() for i in range(0, size, width)]
+                for t in range(len(parts[0])):
+                    yield np.concatenate([part[t] for part in parts])
+
+    return Source(path, Cifti(axes[1]), length, tr, volumes)
+
+
+def _gifti(path: Path, image: Any) -> Source:
+    geometry = {nib.nifti1.intent_codes.code[name] for name in ("pointset", "triangle", "node index")}
+    if not image.darrays or any(array.intent in geometry for array in image.darrays):
+        raise PldsError(f"{path} holds a mesh or no data, not a value per vertex. Use a .func.gii or .shape.gii file.")
+    series = [column for array in image.darrays for column in array.data.reshape(len(array.data), -1).T]
+    if len({len(column) for column in series}) > 1:
+        raise PldsError(f"{path} holds arrays of different lengths. Use one time series on one surface.")
+    meta = {**image.darrays[0].meta, **image.meta}
+    try:
+        step = float(meta.get("TimeStep", 0))
+    except ValueError:
+        step = 0.0
+    surface = Surface(len(series[0]), meta.get("AnatomicalStructurePrimary", ""))
+    return Source(path, surface, len(series), in_seconds(step), lambda: iter(series))

@@ -1,0 +1,1 @@
+"""Distances between fits, and test-retest statistics."""

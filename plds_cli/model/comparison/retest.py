@@ -1,0 +1,79 @@
+"""Test-retest statistics."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from plds_cli.model.core.records import Array
+
+
+@dataclass(frozen=True)
+class Identification:
+    correct: int
+    total: int
+    rate: float
+    chance: float  # the number correct to expect from guessing
+    discriminability: float
+    p_value: float  # of so many correct, with subjects shuffled within each session
+
+
+def _other_visits(subjects: Array, sessions: Sequence[str | None]) -> tuple[Array, Array]:
+    """Which pairs are from different visits, and a session code per scan. Without sessions every scan is a visit."""
+    codes = np.unique([session or "" for session in sessions], return_inverse=True)[1]
+    if all(sessions) and ((subjects[:, None] == subjects) & (codes[:, None] != codes)).any():
+        return codes[:, None] != codes, codes
+    return ~np.eye(len(codes), dtype=bool), np.zeros_like(codes)
+
+
+def has_retest(subjects: Sequence[str | None]) -> bool:
+    return all(subjects) and 1 < len(set(subjects)) < len(subjects)
+
+
+def identify(
+    distances: Array, subjects: Sequence[str], sessions: Sequence[str | None], permutations: int, seed: int
+) -> Identification:
+    """A scan is identified when its nearest scan from another visit is the same subject's. A tie is a miss.
+
+    Discriminability (Bridgeford et al. 2021) is the chance that a retest is nearer than another subject's scan.
+    """
+    labels = np.unique(subjects, return_inverse=True)[1]
+    candidates, visits = _other_visits(labels, sessions)
+    masked = np.where(candidates, distances, np.inf)
+    rows, nearest = np.nonzero(masked <= masked.min(axis=1, keepdims=True) + 1e-12)
+
+    def correct(labels: Array) -> int:
+        return int((np.bincount(rows, labels[rows] != labels[nearest]) == 0).sum())
+
+    same = labels[:, None] == labels
+    retests = same & candidates
+    scored = retests.any(axis=1)
+    wins = [np.mean(0.5 + 0.5 * np.sign(distances[i, ~same[i]] - distances[i, j])) for i, j in np.argwhere(retests)]
+    rng, found, as_good = np.random.default_rng(seed), correct(labels), 0
+    order, shuffled = np.argsort(visits, kind="stable"), labels.copy()
+    for _ in range(permutations):
+        shuffled[order] = labels[np.argsort(visits + rng.random(len(labels)))]
+        as_good += correct(shuffled) >= found
+    chance, total = float((retests.sum(axis=1) / candidates.sum(axis=1)).sum()), int(scored.sum())
+    return Identification(found, total, found / total, chance, float(np.mean(wins)), (1 + as_good) / (1 + permutations))
+
+
+def icc(values: Array, subjects: Sequence[str]) -> Array:
+    """One-way ICC(1,1) of each column (Shrout and Fleiss 1979), for any number of scans each. NaN where none varies."""
+    _, labels, counts = np.unique(subjects, return_inverse=True, return_counts=True)
+    n, groups = len(labels), len(counts)
+    means = np.stack([values[labels == k].mean(axis=0) for k in range(groups)])
+    between = counts @ np.square(means - values.mean(axis=0)) / (groups - 1)
+    within = np.square(values - means[labels]).sum(axis=0) / (n - groups)
+    size = (n - counts @ counts / n) / (groups - 1)
+    total = between + (size - 1) * within
+    return np.divide(between - within, total, out=np.full_like(total, np.nan), where=total > 0)
+
+
+def outlying(values: Array) -> Array:
+    """More than 3.5 robust standard deviations from the median (Iglewicz and Hoaglin 1993), among five or more."""
+    known = np.isfinite(values)
+    if known.sum() < 5:
+        return np.zeros(len(values), bool)
+    away = np.abs(np.where(known, values - np.median(values[known]), 0))
+    return away > 3.5 * (1.4826 * np.median(away[known]) or 1.2533 * away[known].mean())

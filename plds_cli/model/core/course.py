@@ -1,0 +1,67 @@
+"""What every estimator shares: when its stages stop, and what it hands back."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from plds_cli.model.core.em import Descent, Stopping
+from plds_cli.model.core.emission import evidence_of
+from plds_cli.model.core.kalman import smooth
+from plds_cli.model.core.records import (
+    Array,
+    Data,
+    Dynamics,
+    Emission,
+    Evidence,
+    Penalties,
+    Posterior,
+    Search,
+)
+from plds_cli.options.groups import Estimation
+
+WARM_UP_TOL = 1e-6
+
+
+@dataclass(frozen=True)
+class Course:
+    """How an estimate was reached."""
+
+    penalties: Penalties
+    warm_up: Array  # the unpenalised objective after each iteration of the warm-up
+    objective: Array
+    stop_reason: str
+    searches: dict[str, Search]  # by the name of each penalty that was chosen from the data
+
+    @classmethod
+    def of(
+        cls, penalties: Penalties, warm_up: Descent[Any], descent: Descent[Any], searches: dict[str, Search]
+    ) -> Self:
+        return cls(penalties, np.array(warm_up.history), np.array(descent.history), descent.stop_reason, searches)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    dynamics: Dynamics
+    emission: Emission
+    evidence: Evidence  # of the plain model, in double precision
+    posterior: Posterior  # likewise, so `posterior.loglik` is log p(Y)
+    course: Course
+
+
+def rounding_error(data: Data, R: Array) -> float:
+    """How far rounding can move the objective, whose largest terms cancel at the size of sum(y² / R)."""
+    relative = 1e-5 if data.Y.dtype == np.float32 else 1e-10
+    return relative * float((data.sum_squares / R).sum() + data.n_values)
+
+
+def warm_up_rule(options: Estimation, n_values: float, tol: float = WARM_UP_TOL) -> Stopping:
+    """The frame and lambda_a are read off the maps and states, so those must have settled first."""
+    return Stopping(0 if options.start == "paper" else options.max_iter // 3, max(options.tol / 10, tol) * n_values)
+
+
+def finished_estimate(data: Data, dynamics: Dynamics, emission: Emission, course: Course) -> Estimate:
+    """Smooth once more under the plain model, in double precision."""
+    emission = Emission(emission.C.astype(np.float64, copy=False), emission.R)
+    evidence = evidence_of(data, emission, np.float64)
+    return Estimate(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), course)

@@ -1,0 +1,96 @@
+"""Spatially smooth maps: a factor exp(-s/2 · (C x_t)' L (C x_t)) per observed volume, L the voxels' graph Laplacian."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from plds_cli.model.core.emission import evidence_of, noise_variances, project
+from plds_cli.model.core.records import Array, Data, Emission, Evidence, Penalties, Posterior
+from plds_cli.threads import for_blocks, map_blocks
+
+COLUMNS = 16
+
+
+def laplacian(neighbours: Array, p: int, dtype: np.dtype) -> sparse.csr_array:
+    """From (n, 2) pairs of neighbouring voxels, each pair once."""
+    links = sparse.coo_array((np.ones(len(neighbours)), tuple(neighbours.T)), shape=(p, p))
+    links = links + links.T
+    return sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links, dtype=dtype)
+
+
+def descend(
+    apply: Callable[[Array], Array], precondition: Callable[[Array], Array], target: Array, start: Array, tol: float
+) -> Array:
+    """Conjugate gradients on apply(X) = target, until a step gains under `tol` of the gain so far.
+
+    Every step lowers the quadratic, so stopping early still gives a valid M-step.
+    """
+    X = start.copy()
+    residual = target - apply(X)
+    direction = precondition(residual)
+    size, gained = float(np.vdot(residual, direction)), 0.0
+    for _ in range(200):
+        image = apply(direction)
+        curvature = float(np.vdot(direction, image))
+        if not (size > 0 and curvature > 0):
+            break
+        step = size / curvature
+        X += step * direction
+        gained += step * size
+        if step * size < tol * gained:
+            break
+        image *= step
+        residual -= image
+        towards = precondition(residual)
+        size, previous = float(np.vdot(residual, towards)), size
+        direction *= size / previous
+        direction += towards
+    return X
+
+
+def smoothed_maps(
+    L: sparse.csr_array, s: float, R: Array, ridge: Array, rough: Array, start: Array, tol: float
+) -> Array:
+    """Column k solves (R^-1 + s L + ridge_k) c = R^-1 rough_k."""
+    result = np.empty_like(rough)
+    precision = (1 / R).astype(rough.dtype)
+    system = sparse.csr_array(float(s) * L + sparse.diags_array(precision))
+    diagonal = system.diagonal()[:, None]
+
+    def solve(columns: slice) -> None:
+        shift = ridge[columns].astype(rough.dtype)
+        apply = (lambda X: system @ X + X * shift) if shift.any() else system.dot
+        inverse = 1 / (diagonal + shift)
+        target = rough[:, columns] * precision[:, None]
+        result[:, columns] = descend(apply, lambda X: X * inverse, target, start[:, columns], tol)
+
+    for_blocks(solve, rough.shape[1], 200 * rough.size, COLUMNS)
+    return result
+
+
+def roughness(C: Array, L: sparse.csr_array) -> Array:
+    """C' L C."""
+    parts = map_blocks(lambda block: C[block].T @ (L[block] @ C), len(C), C.size * C.shape[1], 8192)
+    total = sum(parts, np.zeros((C.shape[1], C.shape[1])))
+    return (total + total.T) / 2
+
+
+def with_roughness(evidence: Evidence, C: Array, L: sparse.csr_array, s: float) -> Evidence:
+    return replace(evidence, J=evidence.J + s * roughness(C, L))
+
+
+def update_smooth_emission(
+    data: Data, posterior: Posterior, previous: Emission, penalties: Penalties, floor: Array, L: sparse.csr_array
+) -> tuple[Emission, Evidence]:
+    """Solve (R^-1 + s L) C S + 2 lambda_c C = R^-1 B. In the eigenbasis of S its columns separate."""
+    dtype = data.Y.dtype
+    spread, axes = np.linalg.eigh(posterior.second_moment(data.timeline))
+    B = project(data, posterior.means @ axes)
+    start = previous.C @ axes.astype(dtype)
+    C = smoothed_maps(
+        L, penalties.smoothness, previous.R, 2 * penalties.lambda_c / spread, B / spread.astype(dtype), start, 0.02
+    )
+    new = Emission(C @ axes.T.astype(dtype), noise_variances(data, C, B, spread, floor))
+    return new, with_roughness(evidence_of(data, new), new.C, L, penalties.smoothness)

@@ -1,0 +1,1 @@
+"""What is chosen from the data: the dimension, the penalties and the smoothness."""

@@ -1,0 +1,40 @@
+"""Choose the smoothness by how well the smoothed maps span held-out volumes."""
+
+import numpy as np
+from scipy import sparse
+
+from plds_cli.model.core.emission import project
+from plds_cli.model.core.records import Array, Data, Search, Timeline
+from plds_cli.model.core.smoothness import smoothed_maps
+from plds_cli.model.core.spectrum import leading_spectrum
+
+# Candidates for s times the mean noise variance, which has no unit.
+GRID = np.array([0, 0.03, 0.1, 0.3, 1, 3, 10])
+# Smoothing beyond most of its gain blurs neighbouring networks into each other, and that costs edges.
+ENOUGH_GAIN = 0.9
+PROBE_MAPS = 24
+
+
+def choose_smoothness(data: Data, R: Array, d: int, L: sparse.csr_array) -> Search:
+    """Smooth the principal maps of four fifths of the volumes, and see how much of the other fifth they span.
+
+    The held-out volumes have no say in the maps. In-sample, noise in the maps would pass for signal.
+    """
+    seen = np.flatnonzero(data.timeline.observed)
+    is_held = np.zeros(len(seen), bool)
+    is_held[2 * len(seen) // 5 : 3 * len(seen) // 5] = True
+    held = data.Y[seen[is_held]]
+    training = Data(data.Y[seen[~is_held]], Timeline.of(int((~is_held).sum())))
+    scores = leading_spectrum(training, d).scores[:, :d]
+    rough = project(training, scores[:, :: -(-scores.shape[1] // PROBE_MAPS)])
+    weight = (R[:, None] ** -0.5).astype(rough.dtype)
+    total = float(np.einsum("tp,tp->p", held, held, dtype=np.float64) @ (1 / R))
+    values, errors, maps = GRID / R.mean(), [], rough
+    for s in values:
+        maps = smoothed_maps(L, s, R, np.zeros(rough.shape[1]), rough, maps, 1e-3) if s else rough
+        basis = np.linalg.qr(maps * weight)[0]
+        errors.append(1 - float(np.square(held @ (basis * weight), dtype=np.float64).sum()) / total)
+        if errors[-1] > min(errors):
+            break
+    gains = errors[0] - np.array(errors)
+    return Search(values[: len(errors)], np.array(errors), float(values[np.argmax(gains >= ENOUGH_GAIN * gains.max())]))

@@ -1,0 +1,107 @@
+"""Resolve a command's options: an argument beats the YAML file, and the file beats the default."""
+
+import difflib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+from plds_cli import log
+from plds_cli.errors import PldsError, UsageError
+from plds_cli.options.commands import COMMANDS, MASK_SOURCES, MaskOptions
+from plds_cli.options.declare import Group, checked
+from plds_cli.options.groups import Runtime
+from plds_cli.text_files import read_text
+from plds_cli.threads import use_threads
+
+Options = TypeVar("Options", bound=Runtime)
+
+MAX_BYTES = 2**16
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the presets inside the package; a checkout keeps them beside it.
+PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def _nearest(name: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(name, list(known), 1, 0.5)
+    return f"Did you mean {close[0]}?" if close else "See --help for the names."
+
+
+def _locate(config: str | Path) -> Path:
+    path, presets = Path(config), sorted(preset.stem for preset in PRESETS.glob("*.yaml"))
+    if str(config) in presets and not path.is_file():
+        return PRESETS / f"{config}.yaml"
+    if not path.exists() and not path.is_symlink():
+        raise PldsError(f"{config} does not exist, and is not a preset. The presets are {', '.join(presets)}.")
+    return path
+
+
+def _entries(path: Path) -> Iterator[tuple[str, str | list[str] | None]]:
+    """The file's keys and values, as text. Nothing nested is expanded, so aliases cannot multiply."""
+    import yaml
+
+    try:
+        root = yaml.compose(read_text(path, MAX_BYTES, allow_empty=True).replace("\t", " "), yaml.BaseLoader)
+    except (yaml.YAMLError, RecursionError, ValueError, OverflowError) as error:
+        mark = getattr(error, "problem_mark", None)
+        where, problem = f", line {mark.line + 1}," if mark else "", getattr(error, "problem", None) or "unreadable"
+        raise PldsError(
+            f"{path}{where} is not valid YAML ({problem}). Write one 'option: value' on each line."
+        ) from error
+    if root is not None and not isinstance(root, yaml.MappingNode):
+        raise PldsError(f"{path} does not hold options. Write one 'option: value' on each line.")
+    for key, value in root.value if root else []:
+        items = value.value if isinstance(value, yaml.SequenceNode) else [value]
+        if not all(isinstance(node, yaml.ScalarNode) for node in (key, *items)):
+            raise PldsError(
+                f"{path}, line {key.start_mark.line + 1}, is nested. Give each option a value or a flat list."
+            )
+        if isinstance(value, yaml.SequenceNode):
+            yield key.value, [item.value for item in items]
+        else:
+            yield key.value, None if not value.style and value.value.lower() in ("", "~", "null") else value.value
+
+
+def read_config(config: str | Path, kind: type[Group]) -> dict[str, Any]:
+    """The options that `kind` takes. Those of other commands are passed over, so one file can serve a pipeline."""
+    path, known = _locate(config), {item.name for command in COMMANDS for item in fields(command)}
+    own, seen, values = {item.name: item for item in fields(kind)}, set(), {}
+    for key, value in _entries(path):
+        name = key.strip().lstrip("-").lower().replace("-", "_")
+        name = "dim" if name == "d" else name
+        if name in ("output", "json", "quiet", "verbose", "config"):
+            raise PldsError(f"{path} has the key {key!r}, which belongs on the command line. Move it there.")
+        if name not in known:
+            raise PldsError(f"{path} has the unknown key {key[:60]!r}. {_nearest(name, known)}")
+        if name in seen:
+            raise PldsError(f"{path} sets {name} twice. Keep one.")
+        seen.add(name)
+        if name in own and value is not None:
+            try:
+                values[name] = checked(name, own[name].metadata["kind"], value)
+            except UsageError as error:
+                raise PldsError(f"{path}: {error}") from None
+    return values
+
+
+def given_options(kind: type[Runtime], config: str | Path | None, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    known = [item.name for item in fields(kind)]
+    for name in arguments:
+        if name not in known:
+            raise UsageError(f"There is no option {name} here. {_nearest(name, known)}")
+    from_file = read_config(config, kind) if config else {}
+    if kind is MaskOptions and any(arguments.get(source) for source in MASK_SOURCES):  # a mask has one source
+        displaced = {*MASK_SOURCES, *([] if arguments.get("atlas") else ["label"])}
+        from_file = {name: value for name, value in from_file.items() if name not in displaced}
+    return from_file | {name: value for name, value in arguments.items() if value is not None}
+
+
+@contextmanager
+def configured(
+    kind: type[Options], config: str | Path | None, arguments: Mapping[str, Any]
+) -> Iterator[tuple[Options, list[str]]]:
+    """Yield the resolved options and the list that collects warnings, with the threads set."""
+    options = kind(**given_options(kind, config, arguments))
+    with use_threads(options.threads), log.collect_warnings() as warnings:
+        yield options, warnings

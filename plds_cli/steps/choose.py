@@ -1,0 +1,72 @@
+"""Choose what the options leave open before a fit: the number of networks, and the penalties of a sweep."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from plds_cli import log
+from plds_cli.errors import PldsError, naming
+from plds_cli.inputs.dataset import Dataset
+from plds_cli.inputs.spaces import Grid, Space, neighbours
+from plds_cli.model.core.records import Array
+from plds_cli.model.core.spectrum import Spectrum, full_spectrum, leading_spectrum
+from plds_cli.model.core.start import SvdModel, start_model
+from plds_cli.model.estimator import estimate
+from plds_cli.model.selection.dimension import Dimension, choose_dimension, leading_scree
+from plds_cli.model.selection.sweep import PenaltySweep, sweep_penalties
+from plds_cli.options.commands import FitOptions, ScanOptions
+from plds_cli.options.groups import AUTO, Estimation
+from plds_cli.results.melodic import require_volume
+
+
+def tied_voxels(name: object, space: Space, index: Array, options: ScanOptions) -> Array | None:
+    """The pairs that smoothness ties. Also refuses the other option that needs a grid."""
+    if isinstance(space, Grid):
+        return neighbours(space, index) if options.smoothness else None
+    if options.melodic:
+        require_volume(name, space)
+    if options.smoothness and options.smoothness != AUTO:
+        raise PldsError(f"--smoothness needs neighbouring voxels, and {name} is {space}. Leave it out.")
+    if options.smoothness:
+        log.info(f"{name} has no neighbouring voxels, so --smoothness auto is 0.")
+    return None
+
+
+def _dimension(dataset: Dataset, dim: int | str) -> tuple[Spectrum, Dimension]:
+    if isinstance(dim, int):
+        spectrum = leading_spectrum(dataset.data, dim + 1)
+        return spectrum, leading_scree(spectrum, dim)
+    spectrum = full_spectrum(dataset.data)
+    scree = automatic_dimension(dataset, spectrum)
+    log.info(f"Chose d = {scree.dim} from {scree.reason}. Set it with -d.")
+    return spectrum, scree
+
+
+def automatic_dimension(dataset: Dataset, spectrum: Spectrum) -> Dimension:
+    found = choose_dimension(dataset.data, spectrum)
+    if found.only_noise:
+        log.warn(f"{dataset.name}: no component stands above the noise, so any network found may be chance.")
+    return found
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that the estimator needs beside the data."""
+
+    start: SvdModel
+    options: Estimation
+    neighbours: Array | None
+    scree: Dimension
+    sweep: PenaltySweep | None
+
+
+def choose(dataset: Dataset, options: FitOptions) -> Plan:
+    data, pairs = dataset.data, tied_voxels(dataset.name, dataset.space, dataset.index, options)
+    (spectrum, scree), sweep = _dimension(dataset, options.dim), None
+    with naming(dataset.name):
+        start = start_model(data, scree.dim, spectrum)
+        if options.sweep or (options.sweep is None and options.sweep_a + options.sweep_c):
+            candidates, fit = (options.sweep_a, options.sweep_c), partial(estimate, neighbours=pairs)
+            sweep = sweep_penalties(data, scree.dim, options, candidates, fit, log.progress)
+            options = replace(options, lambda_a=sweep.lambda_a[sweep.best], lambda_c=sweep.lambda_c[sweep.best])
+            log.info(f"The sweep chose lambda_a = {options.lambda_a:.4g} and lambda_c = {options.lambda_c:.4g}.")
+    return Plan(start, options, pairs, scree, sweep)

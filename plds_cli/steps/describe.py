@@ -1,0 +1,71 @@
+"""Check a fit of any kind, warn of what makes it doubtful, and complete its record."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.errors import PldsError
+from plds_cli.inputs.bids import subject_and_session
+from plds_cli.inputs.files import scan_name
+from plds_cli.model.core.dynamics import spectral_radius
+from plds_cli.model.core.em import MAX_ITER
+from plds_cli.options.commands import ScanOptions
+from plds_cli.results import names
+from plds_cli.results.fit import Fit
+from plds_cli.results.text import plain, provenance
+
+# A network that stands on fewer volumes than this, by the participation ratio of its innovations, is one event.
+SPIKE_VOLUMES = 5
+
+
+def _warn_of_doubts(fit: Fit, options: ScanOptions) -> None:
+    timeline, radius = fit.timeline, spectral_radius(fit.A)
+    if fit.stop_reason == MAX_ITER and options.tol:
+        log.warn(f"The fit had not converged after {options.max_iter} iterations. Raise --max-iter.")
+    if radius >= 1:
+        log.warn(f"A has spectral radius {radius:.3f}: it is unstable, and long forecasts diverge. Look for drift.")
+    if len(timeline.pairs) < 3 * fit.dim:
+        log.warn(f"{len(timeline.pairs)} transitions are few for {fit.dim} networks. Read the graph with caution.")
+    if timeline.observed.mean() < 0.5:
+        log.warn(f"Only {timeline.n_observed} of {len(fit.states)} volumes are left after censoring.")
+    energy = np.square(fit.states[timeline.observed])
+    spiky = energy.sum(axis=0) ** 2 < SPIKE_VOLUMES * np.square(energy).sum(axis=0)
+    if spiky.any() and timeline.n_observed > 10 * SPIKE_VOLUMES:
+        listed = ", ".join(np.array(names.networks(fit.dim))[spiky][:8])
+        log.warn(f"{listed}: the time course is mostly a few volumes, which suggests an artefact. See --censor.")
+
+
+def described(fit: Fit, options: ScanOptions, warnings: list[str], **known: Any) -> Fit:
+    """Check the fit, and complete its record. `known` gives `inputs` and overrides the name, subject and session."""
+    if not all(np.isfinite(array).all() for array in (fit.A, fit.C, fit.R, fit.states, fit.zmaps, fit.loglik)):
+        raise PldsError(f"The fit of {fit.info['scans'][0]} is not finite. Try a smaller -d, or --standardize.")
+    _warn_of_doubts(fit, options)
+    name = scan_name(fit.info["scans"][0])
+    subject, session = subject_and_session(fit.info["scans"][0])
+    info = {
+        "name": name,
+        "subject": subject,
+        "session": session,
+        "dim": fit.dim,
+        "n_voxels": len(fit.C),
+        "n_volumes": len(fit.states),
+        "n_censored": len(fit.states) - fit.timeline.n_observed,
+        "run_lengths": fit.timeline.lengths,
+        "tr": fit.tr,
+        "lambda_a": fit.lambda_a,
+        "lambda_c": fit.lambda_c,
+        "smoothness": fit.smoothness,
+        "warm_up_iterations": len(fit.warm_up),
+        "iterations": len(fit.objective),
+        "stop_reason": fit.stop_reason,
+        "objective": fit.objective[-1],
+        "loglik": fit.loglik,
+        "edges": np.count_nonzero(fit.A) - np.count_nonzero(fit.A.diagonal()),
+        "spectral_radius": spectral_radius(fit.A),
+        "directory": Path.cwd(),
+    }
+    known = {key: value for key, value in known.items() if value is not None}
+    return replace(fit, info=plain(info | fit.info | known | provenance(options, warnings)))

@@ -1,0 +1,52 @@
+"""A scan's way from its file to its folder. Start reading here.
+
+`plds fit` and `plds batch` call `fit_scans`. `plds group` takes the same steps, but estimates all its scans together.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from plds_cli import log
+from plds_cli.errors import naming
+from plds_cli.inputs.scans.series import Scan
+from plds_cli.model.estimator import estimate
+from plds_cli.options.commands import FitOptions, ScanOptions
+from plds_cli.results.fit import Fit
+from plds_cli.results.staging import Destination
+from plds_cli.steps.assess import assess
+from plds_cli.steps.choose import choose
+from plds_cli.steps.describe import described
+from plds_cli.steps.read import clean, read, recording
+from plds_cli.steps.write import write
+
+
+def fit_gaussian(
+    scans: Sequence[Scan], options: FitOptions, destination: Destination | None, warnings: list[str], **known: Any
+) -> Fit:
+    """`known` is what a study says of the scan, such as its subject."""
+    raw = read(scans, options)
+    dataset = clean(raw, options)
+    with recording(dataset.files) as inputs:
+        plan = choose(dataset, options)
+        with naming(dataset.name):
+            fitted = estimate(dataset.data, plan.start, plan.options, plan.neighbours, log.progress)
+        fit = replace(assess(dataset, fitted, plan.start), scree=plan.scree, sweep=plan.sweep)
+        return finish(fit, options, destination, warnings, inputs=inputs(), **known)
+
+
+def fit_scans(
+    scans: Sequence[Scan], options: FitOptions, destination: Destination | None, warnings: list[str], **known: Any
+) -> Fit:
+    if options.observations == "gaussian":
+        return fit_gaussian(scans, options, destination, warnings, **known)
+    from plds_cli.steps.counts import fit_counts
+
+    return finish(fit_counts(scans, options), options, destination, warnings, **known)
+
+
+def finish(fit: Fit, options: ScanOptions, destination: Destination | None, warnings: list[str], **known: Any) -> Fit:
+    fit = described(fit, options, warnings, **known)
+    if destination:
+        write(fit, destination, options)
+    return fit

@@ -1,0 +1,61 @@
+"""Read and clean: from scans and options to one matrix, with a record of the files behind it."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.errors import UsageError
+from plds_cli.inputs.dataset import Dataset, Raw, clean_scans, read_scans, with_inputs
+from plds_cli.inputs.files import checksum, companions
+from plds_cli.inputs.scans.series import Scan
+from plds_cli.options.commands import FitOptions, ScanOptions
+from plds_cli.options.declare import flag
+from plds_cli.options.groups import AUTO
+from plds_cli.threads import threads_in_use
+
+COUNTS_ONLY = ("link", "inference", "covariates", "history")
+
+
+def as_list(items: Any) -> list[Any]:
+    """One path or array, or several."""
+    return [items] if isinstance(items, str | os.PathLike | np.ndarray) else list(items)
+
+
+def files_named(options: ScanOptions) -> list[str]:
+    """The input files among the options."""
+    lists = (options.confounds, options.censor, options.inputs, getattr(options, "covariates", ()), [options.mask])
+    return [name for names in lists for name in names if name and name != AUTO]
+
+
+def input_records(files: Sequence[Path]) -> list[dict[str, str]]:
+    return [{"path": str(path.absolute()), "sha256": checksum(path)} for file in files for path in companions(file)]
+
+
+@contextmanager
+def recording(files: Sequence[Path]) -> Iterator[Callable[[], list[dict[str, str]]]]:
+    """Take the files' checksums beside the work of the block, where there is a thread to spare."""
+    with ThreadPoolExecutor(1) as spare:
+        records = spare.submit(input_records, files)
+        if threads_in_use() == 1:
+            records.result()
+        yield records.result
+
+
+def read(scans: Sequence[Scan], options: ScanOptions) -> Raw:
+    for name in COUNTS_ONLY:
+        if getattr(options, name, getattr(FitOptions, name)) != getattr(FitOptions, name):
+            raise UsageError(f"{flag(name)} is for counts. Add --observations poisson, or leave it out.")
+    if len(scans) > 1:
+        log.info(f"The {len(scans)} scans are pooled as runs of one subject. 'plds batch' fits them apart.")
+    dim = options.dim if isinstance(options.dim, int) else 0
+    return read_scans(scans, options, options, options.holdout, options.precision, dim)
+
+
+def clean(raw: Raw, options: ScanOptions) -> Dataset:
+    return with_inputs(clean_scans(raw, options), options.inputs)

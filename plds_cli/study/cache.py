@@ -1,0 +1,147 @@
+"""A group's cleaned scans, on their common voxels, kept on disk between iterations."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.errors import PldsError
+from plds_cli.inputs.dataset import Dataset
+from plds_cli.inputs.masks.grids import locate, require_same
+from plds_cli.inputs.spaces import Space
+from plds_cli.model.core.records import Array, Data, Timeline
+from plds_cli.model.core.start import start_model
+from plds_cli.results.maps import MapWriter
+from plds_cli.results.staging import writing
+from plds_cli.results.study import Outcome
+from plds_cli.steps.read import clean, read
+from plds_cli.study.members import Job, announce
+from plds_cli.study.workers import Workers
+
+SCRATCH = "scratch"
+
+
+@dataclass(frozen=True)
+class Cached:
+    """A cleaned scan, kept on disk between iterations so that memory does not grow with the study."""
+
+    job: Job
+    timeline: Timeline
+    tr: float | None
+    inputs: list[str]
+    stage: str = "own"
+
+    def path(self, suffix: str) -> Path:
+        return self.job.folder.parent / SCRATCH / f"{self.job.name}.{self.stage}{suffix}"
+
+    def data(self) -> Data:
+        return Data(np.asarray(np.load(self.path(".npy"), mmap_mode="r")), self.timeline)
+
+    def save(self, dataset: Dataset, warnings: list[str]) -> None:
+        with writing(self.path("").parent):
+            self.path("").parent.mkdir(exist_ok=True)
+            np.save(self.path(".npy"), dataset.data.Y)
+        runs = [replace(run, source=replace(run.source, volumes=list)) for run in dataset.runs]  # type: ignore[arg-type]
+        rest = replace(dataset, data=Data(np.zeros((0, 0)), self.timeline), runs=runs)
+        self.path(".pickle").write_bytes(pickle.dumps((rest, warnings)))
+
+    def load(self) -> tuple[Dataset, list[str]]:
+        dataset, warnings = pickle.loads(self.path(".pickle").read_bytes())
+        return replace(dataset, data=self.data()), warnings
+
+
+def _read(job: Job) -> tuple[Cached, Space, Array]:
+    with log.collect_warnings() as warnings:
+        dataset = clean(read([job.member.scan], job.options), job.options)
+    start_model(dataset.data, job.options.dim)  # a scan too short for d fails here, alone
+    cached = Cached(job, dataset.data.timeline, dataset.tr, list(dataset.input_mean))
+    cached.save(dataset, warnings)
+    return cached, dataset.space, dataset.index
+
+
+def _restrict(space: Space, common: Array, cached: Cached) -> Cached:
+    """Keep the voxels that all scans have, in one order, in a new cache."""
+    dataset, warnings = cached.load()
+    places = require_same("the study", space, cached.job.name, dataset.space, dataset.index)
+    if np.array_equal(places, common) and np.array_equal(dataset.index, common):
+        return cached
+    keep = np.intersect1d(places, common, return_indices=True)[1]
+    data, transforms = (
+        Data(dataset.data.Y.take(keep, axis=1), cached.timeline),
+        [t.restricted(keep) for t in dataset.transforms],
+    )
+    background = dataset.background if np.array_equal(places, dataset.index) else None
+    narrowed = replace(cached, stage="common")
+    narrowed.save(
+        replace(dataset, data=data, space=space, index=common, transforms=transforms, background=background), warnings
+    )
+    return narrowed
+
+
+def with_data(function: Callable[[Data, Any], Any], task: tuple[Cached, Any]) -> Any:
+    return function(task[0].data(), task[1])
+
+
+def all_or_none(scans: list[Cached], results: Iterable[Any]) -> Iterator[Any]:
+    """Once the scans are tied together, one that fails takes the fit with it."""
+    for scan, result in zip(scans, results, strict=True):
+        if isinstance(result, PldsError):
+            raise PldsError(f"{scan.job.member.scan}: {result}")
+        yield result
+
+
+@dataclass
+class _Alike:
+    """Scans on one grid with the same inputs, and the voxels that all of them have."""
+
+    scans: list[Cached]
+    space: Space
+    common: Array
+    largest: int
+
+    def admit(self, scan: Cached, space: Space, index: Array) -> bool:
+        places = locate(self.space, space, index)
+        if places is None or scan.inputs != self.scans[0].inputs:
+            return False
+        self.scans.append(scan)
+        self.common, self.largest = np.intersect1d(self.common, places), max(self.largest, len(index))
+        return True
+
+
+def read_all(jobs: list[Job], workers: Workers) -> tuple[list[Cached], MapWriter, list[Outcome]]:
+    """The readable scans, their common voxels, and the failures."""
+    kinds: list[_Alike] = []
+    failed = []
+    for done, (job, result) in enumerate(zip(jobs, workers.map(_read, jobs), strict=True), start=1):
+        log.progress("Reading", done, len(jobs))
+        if isinstance(result, PldsError):
+            failed.append(job.failed(result))
+        elif not any(kind.admit(*result) for kind in kinds):
+            kinds.append(_Alike([result[0]], result[1], result[2], len(result[2])))
+    kinds.sort(key=lambda kind: -len(kind.scans))
+    for kind in kinds[1:]:
+        reason = f"Its grid ({kind.space}) or its inputs differ from those of most scans ({kinds[0].space})."
+        failed += [scan.job.failed(reason) for scan in kind.scans]
+    for done, row in enumerate(failed, start=1):
+        announce(row, done, len(jobs))
+    if not kinds or len(kinds[0].scans) < 2:
+        raise PldsError(
+            f"A group needs at least two scans, and {len(jobs) - len(failed)} of {len(jobs)} could be used."
+        )
+    scans, voxels, largest = kinds[0].scans, MapWriter(kinds[0].space, kinds[0].common), kinds[0].largest
+    if len(voxels.index) < largest:
+        tell = log.warn if len(voxels.index) < 0.8 * largest else log.info
+        tell(f"Using the {len(voxels.index)} {voxels.space.unit} that all scans have; the largest has {largest}.")
+    if len(voxels.index) <= jobs[0].options.dim:
+        raise PldsError(
+            f"The scans have only {len(voxels.index)} {voxels.space.unit} in common. Check their registration."
+        )
+    if len({round(scan.tr, 3) for scan in scans if scan.tr}) > 1:
+        log.warn("The scans have different repetition times, so an edge does not mean the same in all of them.")
+    narrowed = workers.map(partial(_restrict, voxels.space, voxels.index), scans)
+    return list(all_or_none(scans, narrowed)), voxels, failed

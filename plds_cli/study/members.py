@@ -1,0 +1,119 @@
+"""What `batch` and `group` share: each scan's own options, the study's d, and the closing page."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from plds_cli import log
+from plds_cli.errors import PldsError, UsageError
+from plds_cli.inputs.discovery.members import FILE_COLUMNS, Member, is_bids
+from plds_cli.inputs.files import name_choices, scan_name
+from plds_cli.model.core.spectrum import full_spectrum
+from plds_cli.model.selection.dimension import choose_dimension, rounded_mean
+from plds_cli.options.commands import CompareOptions
+from plds_cli.options.declare import flag
+from plds_cli.options.groups import AUTO
+from plds_cli.results import names
+from plds_cli.results.comparison import Comparison
+from plds_cli.results.study import FAILED, Outcome, outcome, write_bids_copies
+from plds_cli.steps.read import clean, read
+from plds_cli.study.workers import Workers
+from plds_cli.text_files import check_file
+
+# The closing page compares the fits only while that is quick beside fitting them.
+PAGE_VALUES, PAGE_WORK = 1e8, 1e11
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    member: Member
+    options: Any  # BatchOptions or GroupOptions, with this scan's own files
+    folder: Path  # of its fit
+
+    @property
+    def known(self) -> dict[str, str | None]:
+        return {"name": self.name, "subject": self.member.subject, "session": self.member.session}
+
+    def concluded(self, status: str, info: dict[str, Any]) -> Outcome:
+        """The row of a finished fit, which by then has its BIDS-style copies."""
+        if is_bids(self.member):
+            write_bids_copies(self.folder.parent, self.name, self.member.scan, info)
+        return outcome(self.name, self.member.scan, status, info)
+
+    def failed(self, reason: object) -> Outcome:
+        return outcome(self.name, self.member.scan, FAILED, dict(self.known), reason)
+
+
+def choices(member: Member) -> list[str]:
+    """Names for a scan's fit, from the plainest. Formats of one scan, side by side, differ only in their suffix."""
+    plain, *longer = name_choices(member.scan, scan_name(member.scan))
+    return [name[-200:] for name in (plain, *longer, member.scan.name.replace(".", "_"))]
+
+
+def make_jobs(members: list[Member], fit_names: list[str], options: Any, folder: Path) -> list[Job]:
+    """A manifest's column beats the option, and the option beats what was found beside the scan."""
+    if options.mask:
+        check_file(Path(options.mask))
+    per_scan = [name for name in FILE_COLUMNS if name != "mask" and hasattr(options, name)]
+    for name in per_scan:
+        if len(getattr(options, name)) not in (0, 1, len(members)):
+            raise UsageError(f"Give {flag(name)} once, or once for each of the {len(members)} scans, or in a manifest.")
+    if len(members) > 1 and len(options.confounds) == 1 and options.confounds != (AUTO,):
+        raise UsageError("One --confounds file cannot serve several scans. Use --confounds auto, or a manifest.")
+    jobs = []
+    for i, (member, name) in enumerate(zip(members, fit_names, strict=True)):
+        given = {key: files[i % len(files)] for key in per_scan if (files := getattr(options, key))}
+        given |= {"mask": options.mask} if options.mask else {}
+        own = member.found | {key: v if v == AUTO else os.path.abspath(v) for key, v in given.items()} | member.files
+        own = {key: value for key, value in own.items() if hasattr(options, key)}
+        jobs.append(Job(name, member, replace(options, **own), folder.absolute() / names.fit_folder(name)))
+    return jobs
+
+
+def _own_dimension(job: Job) -> int:
+    if getattr(job.options, "observations", None) == "poisson":
+        from plds_cli.steps.counts import count_dimension
+
+        return count_dimension([job.member.scan], job.options)
+    data = clean(read([job.member.scan], job.options), job.options).data
+    return choose_dimension(data, full_spectrum(data)).dim
+
+
+def study_dimension(jobs: list[Job], workers: Workers) -> int | None:
+    """The rounded mean over the scans that can be read."""
+    dims = []
+    for done, found in enumerate(workers.map(_own_dimension, jobs), start=1):
+        dims += [] if isinstance(found, PldsError) else [found]
+        log.progress("Choosing d", done, len(jobs))
+    if dims:
+        log.info(
+            f"Chose d = {rounded_mean(dims)} for the study: the mean of {len(dims)} scans ({min(dims)} to {max(dims)})."
+        )
+    return rounded_mean(dims) if dims else None
+
+
+def announce(row: Outcome, done: int, total: int) -> None:
+    if row["status"] == FAILED:
+        log.logger.warning(f"[{done}/{total}] {row['name']} failed: {row['reason']}")
+    else:
+        log.info(f"[{done}/{total}] {row['name']} {row['status']}" + ", with warnings" * bool(row["warnings"]))
+    log.progress("Scans", done, total)
+
+
+def page_comparison(folder: Path, rows: list[Outcome], shared: bool) -> Comparison | None:
+    from plds_cli.study.comparing import compare_entries, read_entry
+
+    rows = [row for row in rows if row["status"] != FAILED]
+    width = sum(row["dim"] for row in rows)
+    height = max((row["dim" if shared else "n_voxels"] for row in rows), default=0)
+    if len(rows) < 2 or width * height > PAGE_VALUES or width**2 * height > PAGE_WORK:
+        return None
+    try:
+        with log.muted():
+            entries = [read_entry(folder / names.fit_folder(row["name"]), not shared) for row in rows]
+            return compare_entries(entries, CompareOptions(permutations=999), only_default=True)
+    except PldsError as error:
+        log.info(f"The report does not compare the fits: {error}")
+        return None

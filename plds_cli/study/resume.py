@@ -1,0 +1,62 @@
+"""Whether a fit that is already in a batch folder is the one asked for."""
+
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any
+
+from plds_cli.errors import PldsError
+from plds_cli.inputs.bids import confounds_beside
+from plds_cli.inputs.discovery.members import FILE_COLUMNS
+from plds_cli.inputs.files import checksum, companions, is_table
+from plds_cli.inputs.scans.series import open_scan, repetition_time
+from plds_cli.options.commands import FitOptions
+from plds_cli.options.declare import flag
+from plds_cli.options.groups import AUTO
+from plds_cli.results import names
+from plds_cli.results.fit import load_fit
+from plds_cli.results.study import read_info
+from plds_cli.results.text import plain
+from plds_cli.steps.read import files_named
+from plds_cli.steps.write import write_extras
+from plds_cli.study.members import Job
+from plds_cli.text_files import check_file
+
+# Files are compared by their content, and these options do not change a fit.
+NOT_COMPARED = ("threads", "overwrite", "report", "melodic", *FILE_COLUMNS)
+
+
+def _difference(job: Job, info: dict[str, Any]) -> str | None:
+    """How a finished fit differs from what is asked now."""
+    asked = plain(asdict(job.options))
+    for item in fields(FitOptions):
+        if item.name not in NOT_COMPARED and info["options"].get(item.name, plain(item.default)) != asked[item.name]:
+            return f"another {flag(item.name)} ({info['options'].get(item.name)})"
+    files = [job.member.scan, *map(Path, files_named(job.options))]
+    files += [confounds_beside(job.member.scan)] if job.options.confounds == (AUTO,) else []
+    for file in files:
+        check_file(file, allow_empty=True)
+    stored = {entry["sha256"] for entry in info["inputs"]}
+    if {checksum(part) for file in files for part in companions(file)} != stored:
+        return "other input files"
+    now = job.known | (
+        {} if is_table(job.member.scan) else {"tr": repetition_time(open_scan(job.member.scan), job.options.tr)}
+    )
+    return next((f"another {key} ({info[key]})" for key, value in now.items() if value and value != info[key]), None)
+
+
+def _add_products(job: Job) -> None:
+    """A report or a MELODIC folder that is asked for now needs no new fit."""
+    wanted = {"report": names.REPORT, "melodic": names.MELODIC}
+    missing = {key: getattr(job.options, key) and not (job.folder / name).exists() for key, name in wanted.items()}
+    if any(missing.values()):
+        write_extras(job.folder, load_fit(job.folder), replace(job.options, **missing))
+
+
+def finished_info(job: Job) -> dict[str, Any]:
+    info = read_info(job.folder) or {}
+    if not (job.folder / names.MODEL).exists():
+        raise PldsError(f"{job.folder} has lost its {names.MODEL}. Add --overwrite to fit it again.")
+    if difference := _difference(job, info):
+        raise PldsError(f"{job.folder} was fitted with {difference}. Add --overwrite to redo it, or choose another -o.")
+    _add_products(job)
+    return info

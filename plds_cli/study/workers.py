@@ -1,0 +1,99 @@
+"""Map a function over scans: here, or in processes on this machine. Results come in order."""
+
+import signal
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import ExitStack
+from typing import Any
+
+from plds_cli import log
+from plds_cli.errors import PldsError
+from plds_cli.threads import available_threads, use_threads
+
+RETRIES = 2
+IDLE_SECONDS = 10  # after which a worker leaves, even if the process that started it was killed
+DIED = "Its worker process died each time, most likely for lack of memory. Use fewer --jobs or a smaller mask."
+
+
+def run_one(function: Callable[[Any], Any], item: Any, threads: int | None) -> Any:
+    """A failure is returned, not raised, so that one scan does not stop the rest."""
+    with use_threads(threads), log.muted(), warnings.catch_warnings(action="ignore"):
+        try:
+            return function(item)
+        except PldsError as error:
+            return error
+        except Exception as error:
+            log.logger.debug("Unexpected failure", exc_info=True)
+            return PldsError(f"Unexpected {type(error).__name__}: {error}")
+
+
+class Workers:
+    """Runs everything in this process. `map` yields each item's result, or the PldsError that it ended in."""
+
+    def __init__(self, threads: int | None) -> None:
+        self.threads = threads
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        return (run_one(function, item, self.threads) for item in items)
+
+
+class Parallel(Workers):
+    """Keeps a few items ahead of the reader, so that results never pile up in memory."""
+
+    lost: tuple[type[BaseException], ...]
+
+    def width(self) -> int:
+        raise NotImplementedError
+
+    def submit(self, function: Callable[[Any], Any], item: Any) -> Any:
+        raise NotImplementedError
+
+    def _result(self, function: Callable[[Any], Any], item: Any, future: Any) -> Any:
+        for attempt in range(RETRIES + 1):
+            try:
+                return (self.submit(function, item) if attempt else future).result()
+            except self.lost:
+                continue
+        return PldsError(DIED)
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        pending: deque[tuple[Any, Any]] = deque()
+        for item in items:
+            pending.append((item, self.submit(function, item)))
+            if len(pending) > 4 * self.width():
+                yield self._result(function, *pending.popleft())
+        while pending:
+            yield self._result(function, *pending.popleft())
+
+
+class Processes(Parallel):
+    lost = (BrokenExecutor,)
+
+    def __init__(self, jobs: int, threads: int | None, stack: ExitStack) -> None:
+        super().__init__(threads or max(1, available_threads() // jobs))
+        self.jobs = jobs
+        self.executor = self._start()
+        stack.callback(lambda: self.executor.shutdown(kill_workers=True))
+
+    def _start(self) -> Any:
+        from loky import ProcessPoolExecutor
+
+        environment = {"OPENBLAS_NUM_THREADS": "1", "PYTHONFAULTHANDLER": ""}
+        return ProcessPoolExecutor(self.jobs, timeout=IDLE_SECONDS, env=environment, initializer=_ignore_interrupt)
+
+    def width(self) -> int:
+        return self.jobs
+
+    def submit(self, function: Callable[[Any], Any], item: Any) -> Any:
+        try:
+            return self.executor.submit(run_one, function, item, self.threads)
+        except BrokenExecutor:
+            self.executor = self._start()
+            return self.executor.submit(run_one, function, item, self.threads)
+
+
+def _ignore_interrupt() -> None:
+    """Ctrl-C reaches every process of the terminal. The parent alone answers it, and stops the workers."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

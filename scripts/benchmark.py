@@ -23,7 +23,8 @@ from threadpoolctl import threadpool_limits
 import plds_cli as plds
 from plds_cli.inputs.masks.atlases import mni_brain
 from plds_cli.inputs.masks.grids import nearest_voxels
-from plds_cli.inputs.spaces import MNI, Grid, neighbours
+from plds_cli.inputs.spaces import MNI, Grid, lattice
+from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.model.core.rotation import varimax
 from plds_cli.model.core.spectrum import full_spectrum
@@ -96,7 +97,7 @@ def matrix(p: int, d: int, T: int) -> Array:
     return Y.astype(np.float64) if Y.size <= 2**22 else Y
 
 
-def thirty(Y: Array, d: int, threads: int, pairs: Array | None = None, **options: Any) -> tuple[float, Any]:
+def thirty(Y: Array, d: int, threads: int, pairs: Lattice | None = None, **options: Any) -> tuple[float, Any]:
     """The start, warm-up, rotation and penalty search, then 30 iterations."""
 
     def run() -> Any:
@@ -217,7 +218,7 @@ def scaling(threads: int) -> None:
 
 
 def stages(threads: int) -> None:
-    Y, pairs = matrix(91_282, 149, 1200), neighbours(Grid.of((46, 46, 44), np.eye(4), MNI), np.arange(91_282))
+    Y, pairs = matrix(91_282, 149, 1200), lattice(Grid.of((46, 46, 44), np.eye(4), MNI), np.arange(91_282))
     data, (whole, found) = Data(Y, Timeline.of(1200)), thirty(Y, 149, threads)
     maps = (found.emission.C @ np.linalg.qr(np.random.default_rng(0).standard_normal((149, 149)))[0]).astype(np.float32)
     print(f"(91282, 149, 1200): {whole:.1f} s; of that")

@@ -11,7 +11,7 @@ cd "${1:-demo-output}"
 
 plds() { printf '\n$ plds %s\n' "$*" >&2; command "$PLDS" "$@" --overwrite; }
 
-plds simulate -o study --seed 1
+plds simulate -o study --realistic --seed 1
 cp study/sub-01_ses-1_task-rest_bold.nii.gz scan.nii.gz
 cp study/sub-01_ses-2_task-rest_bold.nii.gz retest.nii.gz
 

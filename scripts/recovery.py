@@ -8,7 +8,7 @@ from scipy import signal, stats
 from sklearn.decomposition import FastICA
 from sklearn.metrics import f1_score, roc_auc_score
 
-from plds_cli.inputs.spaces import MNI, Grid, neighbours
+from plds_cli.inputs.spaces import MNI, Grid, lattice
 from plds_cli.model.comparison.distances import match_columns
 from plds_cli.model.core.records import Data, Timeline
 from plds_cli.model.core.start import start_model
@@ -31,7 +31,7 @@ def recovery(grid: Grid, index: np.ndarray, seed: int, noise: float, options: di
         X = stats.zscore(data.Y @ np.linalg.pinv(C).T)
         A = np.linalg.lstsq(X[:-1], X[1:])[0].T
     else:
-        found = estimate(data, start_model(data, D), Estimation(**options), neighbours(grid, index))
+        found = estimate(data, start_model(data, D), Estimation(**options), lattice(grid, index))
         A, C = found.dynamics.A, found.emission.C
     match = match_columns(system.C, C)
     edges, truth = np.abs(A[np.ix_(match.second, match.second)])[off], system.A[off] != 0

@@ -102,20 +102,20 @@ def aligned_graph(truth_maps, fit):
     return fit.A[np.ix_(order, order)] * np.outer(signs, signs)
 
 
-def dense_prior(A, pi0, timeline, B=None):
+def dense_prior(A, pi0, timeline, B=None, Q=None):
     """The mean and covariance of all the states at once."""
     T, d = len(timeline.observed), len(A)
     shift, drive = np.zeros((T, T)), np.zeros((T, d)) if B is None else timeline.inputs @ B.T
     shift[timeline.later, timeline.later - 1] = 1
     drive[timeline.starts] = pi0
     spread = np.linalg.inv(np.eye(T * d) - np.kron(shift, A))
-    return spread @ drive.ravel(), spread @ spread.T
+    return spread @ drive.ravel(), spread @ np.kron(np.eye(T), np.eye(d) if Q is None else Q) @ spread.T
 
 
-def dense_posterior(Y, A, C, R, pi0, timeline, B=None):
+def dense_posterior(Y, A, C, R, pi0, timeline, B=None, Q=None):
     """Means (T, d), covariances (T, d, T, d) and log p(Y), by conditioning one joint Gaussian."""
     T, d, seen = len(Y), len(A), timeline.observed
-    mean, cov = dense_prior(A, pi0, timeline, B)
+    mean, cov = dense_prior(A, pi0, timeline, B, Q)
     G, y = np.kron(np.eye(T)[seen], C), Y[seen].ravel()
     S = G @ cov @ G.T + np.diag(np.tile(R, seen.sum()))
     gain = cov @ G.T @ np.linalg.inv(S)

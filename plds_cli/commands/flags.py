@@ -12,7 +12,7 @@ from plds_cli.options.declare import SWITCH, Group, flag
 
 RUNNING = "Running"
 # The order of the sections that follow a command's own.
-LATER = ("Voxels", "Model", "Cleaning", "Extra results", "Known inputs", "Penalty sweep", "Counts", RUNNING)
+LATER = ("Voxels", "Model", "Graph", "Cleaning", "Extra results", "Known inputs", "Penalty sweep", "Counts", RUNNING)
 
 
 class Flag(click.Option):

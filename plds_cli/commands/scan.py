@@ -68,10 +68,14 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
     output = output or names.fit_folder(scan_name(scans[0]))
     result = plds_cli.fit(scans, output, **options)
     info, d = result.info, result.dim
+    edges = f"{info['edges']} of {d * (d - 1)} (lambda_a {info['lambda_a']:.3g})"
+    if result.graph:
+        kinds = f"{info['lagged_edges']} lagged, {info['instant_edges']} same-volume"
+        edges = f"{info['edges']} supported at FDR {result.graph.fdr:g}: {kinds}"
     show(
         f"{output}: {d} networks in {info['n_voxels']} {result.units[0]} × {info['n_volumes']} {result.units[1]}",
         f"  {'deviance' if result.counts else 'variance'} explained  {info['variance_explained']:.1%}",
-        f"  edges               {info['edges']} of {d * (d - 1)} (lambda_a {info['lambda_a']:.3g})",
+        f"  edges               {edges}",
         f"  spectral radius     {info['spectral_radius']:.3f}",
         f"  iterations          {info['warm_up_iterations']} warm-up + {info['iterations']} ({info['stop_reason']})",
     )

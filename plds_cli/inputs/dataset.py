@@ -11,6 +11,7 @@ from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs import limits
 from plds_cli.inputs.cleaning.regression import Transform, make_design, regress_out
 from plds_cli.inputs.cleaning.runs import LEAST_VOLUMES, Run, blank_volumes, per_run, plan_runs
+from plds_cli.inputs.cleaning.spikes import spikes
 from plds_cli.inputs.masks.grids import require_same
 from plds_cli.inputs.masks.selection import Selection, select_voxels
 from plds_cli.inputs.regressors.events import in_order, read_inputs
@@ -101,6 +102,22 @@ def read_scans(
     )
 
 
+def without_spikes(raw: Raw, outliers: str) -> Raw:
+    """Censor them before cleaning, in which they would bend the trend and set the scale."""
+    if outliers != AUTO:
+        return raw
+    observed = raw.timeline.observed.copy()
+    for run, rows in zip(raw.runs, raw.timeline.runs, strict=True):
+        if len(found := np.flatnonzero(spikes(raw.Y[rows], observed[rows]))):
+            observed[rows.start + found] = False
+            listed = ", ".join(map(str, found + run.source.length - run.length))
+            log.warn(
+                f"{run.source.path}: censored {len(found)} volume(s) that are spikes ({listed}). "
+                "--outliers none keeps them."
+            )
+    return replace(raw, timeline=replace(raw.timeline, observed=observed))
+
+
 def clean_scans(raw: Raw, cleaning: Cleaning) -> Dataset:
     """Cleaning happens in place, so `raw` is spent."""
     first, selection, transforms = raw.runs[0].source, raw.selection, []
@@ -116,9 +133,11 @@ def clean_scans(raw: Raw, cleaning: Cleaning) -> Dataset:
     return Dataset(data, first.space, selection.index[keep], raw.runs, kept, raw.files, raw.background)
 
 
-def load_dataset(scans: Sequence[Scan], voxels: Voxels, cleaning: Cleaning, precision: str = AUTO) -> Dataset:
+def load_dataset(
+    scans: Sequence[Scan], voxels: Voxels, cleaning: Cleaning, precision: str = AUTO, outliers: str = "none"
+) -> Dataset:
     """Whole runs, read and cleaned, for the commands that fit no model to them."""
-    return clean_scans(read_scans(scans, voxels, cleaning, precision=precision), cleaning)
+    return clean_scans(without_spikes(read_scans(scans, voxels, cleaning, precision=precision), outliers), cleaning)
 
 
 def with_inputs(dataset: Dataset, files: Sequence[str]) -> Dataset:

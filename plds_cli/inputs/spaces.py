@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Array
 
 SCANNER, ALIGNED, TALAIRACH, MNI = 1, 2, 3, 4  # NIfTI transform codes
@@ -153,3 +154,7 @@ def neighbours(grid: Grid, index: Array) -> Array:
         both = (layers[:-1] >= 0) & (layers[1:] >= 0)
         pairs.append(np.column_stack([layers[:-1][both], layers[1:][both]]))
     return np.concatenate(pairs)
+
+
+def lattice(grid: Grid, index: Array) -> Lattice:
+    return Lattice(neighbours(grid, index), len(index), float(np.prod(grid.zooms) ** (1 / 3)))

@@ -1,15 +1,17 @@
-"""The estimator from start to finish: start, warm-up, frame, penalties, EM, order and sign."""
+"""The estimator of one scan, from start to finish: start, warm-up, frame, penalties, EM, order and sign."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from plds_cli.model.core.course import Course, Estimate, finished_estimate, rounding_error, warm_up_rule
+from plds_cli.model.core.course import Course, Estimate, finished_estimate, stop_rule, warm_up_rule
 from plds_cli.model.core.dynamics import transitions, update_dynamics, whitener
-from plds_cli.model.core.em import Stopping, iterate
+from plds_cli.model.core.em import iterate
 from plds_cli.model.core.emission import evidence_of, update_emission
 from plds_cli.model.core.kalman import smooth
+from plds_cli.model.core.lattice import Lattice
+from plds_cli.model.core.oblique import oblique
 from plds_cli.model.core.records import (
     Array,
     Data,
@@ -19,10 +21,14 @@ from plds_cli.model.core.records import (
     Penalties,
     Posterior,
     Progress,
+    Search,
     no_progress,
 )
 from plds_cli.model.core.rotation import order_and_sign, varimax
 from plds_cli.model.core.start import SvdModel, noise_floor, paper_start, whitened_start
+from plds_cli.model.held import HeldProblem, noise_under, sharpening
+from plds_cli.model.networks.shrinkage import shrunk
+from plds_cli.model.networks.zmaps import typical_variances
 from plds_cli.model.selection.sparsity import choose_lambda_a
 from plds_cli.options.groups import AUTO, Estimation
 from plds_cli.threads import threaded_blas
@@ -43,13 +49,16 @@ class _Problem:
     penalties: Penalties
     laplacian: Any = None
 
+    def with_roughness(self, evidence: Evidence, C: Array) -> Evidence:
+        if not self.penalties.smoothness:
+            return evidence
+        from plds_cli.model.core.smoothness import with_roughness
+
+        return with_roughness(evidence, C, self.laplacian, self.penalties.smoothness)
+
     def e_step(self, dynamics: Dynamics, emission: Emission, evidence: Evidence | None = None) -> _State:
         if evidence is None:
-            evidence = evidence_of(self.data, emission)
-            if self.penalties.smoothness:
-                from plds_cli.model.core.smoothness import with_roughness
-
-                evidence = with_roughness(evidence, emission.C, self.laplacian, self.penalties.smoothness)
+            evidence = self.with_roughness(evidence_of(self.data, emission), emission.C)
         with threaded_blas(dynamics.A.size**1.5):
             posterior = smooth(dynamics, evidence, self.data.timeline)
         penalty = self.penalties.on_graph(dynamics.A) + self.penalties.on_maps(emission.C)
@@ -80,18 +89,17 @@ class _Problem:
 
 
 def estimate(
-    data: Data, svd: SvdModel, options: Estimation, neighbours: Array | None = None, progress: Progress = no_progress
+    data: Data, svd: SvdModel, options: Estimation, lattice: Lattice | None = None, progress: Progress = no_progress
 ) -> Estimate:
-    """Fit the model from `start_model(data, d)`. `neighbours` lists the pairs of voxels that smoothness ties."""
+    """Fit the model from `start_model(data, d)`."""
     floor, searches = noise_floor(data, svd.noise), {}
     dynamics, emission = (paper_start if options.start == "paper" else whitened_start)(svd, floor)
 
     smoothness, L = options.smoothness, None
-    if smoothness and neighbours is not None:
-        from plds_cli.model.core.smoothness import laplacian
+    if smoothness and lattice:
         from plds_cli.model.selection.smoothness import choose_smoothness
 
-        L = laplacian(neighbours, len(floor), data.Y.dtype)
+        L = lattice.laplacian.astype(data.Y.dtype)
         if smoothness == AUTO:
             searches["smoothness"] = choose_smoothness(data, np.maximum(svd.noise, floor), len(dynamics.A), L)
             smoothness = searches["smoothness"].chosen
@@ -99,22 +107,79 @@ def estimate(
     state = problem.e_step(dynamics, emission)
 
     warm_up = iterate(state, problem.expanded_step, warm_up_rule(options, data.n_values), progress, "Warm-up")
-    state = warm_up.state
+    problem = replace(
+        problem,
+        penalties=replace(problem.penalties, lambda_c=options.lambda_c, penalize_diagonal=options.penalize_diagonal),
+    )
+    if options.rotation == "oblique":
+        emission = _oblique_maps(problem, warm_up.state, lattice)
+        found = _under_held_maps(problem, emission, options, progress, sort=True)
+    else:
+        found = _in_orthogonal_frame(problem, warm_up.state, options, progress)
+    searches |= found.course.searches
+    return replace(found, course=replace(found.course, warm_up=np.array(warm_up.history), searches=searches))
+
+
+def estimate_on_nodes(data: Data, C: Array, options: Estimation, progress: Progress = no_progress) -> Estimate:
+    """Fit all but the maps, which keep their order and sign."""
+    emission = Emission(C, noise_under(data, C))
+    problem = _Problem(data, emission.R, Penalties(penalize_diagonal=options.penalize_diagonal))
+    return _under_held_maps(problem, emission, options, progress, sort=False)
+
+
+def _lambda_a(states: Array, dynamics: Dynamics, data: Data, options: Estimation) -> tuple[float, dict[str, Search]]:
+    if options.lambda_a != AUTO:
+        return float(options.lambda_a), {}
+    search = choose_lambda_a(states, data.timeline, options.penalize_diagonal).times(sharpening(dynamics))
+    return search.chosen, {"lambda_a": search}
+
+
+def _in_orthogonal_frame(problem: _Problem, state: _State, options: Estimation, progress: Progress) -> Estimate:
+    """Q = I, and EM moves all the rest."""
+    data = problem.data
     if options.rotation == "varimax":
         state = _rotated(state, varimax(state.emission.C))
-    lambda_a = options.lambda_a
-    if lambda_a == AUTO:
-        searches["lambda_a"] = choose_lambda_a(state.posterior.means, data.timeline, options.penalize_diagonal)
-        lambda_a = searches["lambda_a"].chosen
-
-    penalties = Penalties(float(lambda_a), options.lambda_c, problem.penalties.smoothness, options.penalize_diagonal)
+    lambda_a, searches = _lambda_a(state.posterior.means, state.dynamics, data, options)
+    penalties = replace(problem.penalties, lambda_a=lambda_a)
     penalty = penalties.on_graph(state.dynamics.A) + penalties.on_maps(state.emission.C)
-    state = replace(state, objective=penalty - state.posterior.loglik)
-    stopping = Stopping(options.max_iter, options.tol * data.n_values, rounding_error(data, state.emission.R))
-    descent = iterate(state, replace(problem, penalties=penalties).step, stopping, progress)
-
+    state, step = replace(state, objective=penalty - state.posterior.loglik), replace(problem, penalties=penalties).step
+    descent = iterate(state, step, stop_rule(data, state.emission.R, options), progress)
     state = _rotated(descent.state, order_and_sign(descent.state.emission.C))
-    return finished_estimate(data, state.dynamics, state.emission, Course.of(penalties, warm_up, descent, searches))
+    return finished_estimate(data, state.dynamics, state.emission, Course.of(penalties, [], descent, searches))
+
+
+def _oblique_maps(problem: _Problem, state: _State, lattice: Lattice | None) -> Emission:
+    """Turn the maps. Unless a penalty already tames their noise, shrink it, and let R take up what they let go."""
+    data, timeline = problem.data, problem.data.timeline
+    if problem.penalties.lambda_c:
+        state = problem.step(state)
+    (C, R), W = (state.emission.C, state.emission.R), oblique(state.emission.C, state.emission.R, lattice)
+    turned, posterior = Emission(C @ W.astype(C.dtype), R), state.posterior.transformed(np.linalg.inv(W).T)
+    if not lattice or problem.penalties.smoothness:
+        return turned
+    C = shrunk(turned.C, typical_variances(data, turned, posterior), lattice)
+    lost = turned.C - C
+    return Emission(C, R + np.einsum("pd,pd->p", lost @ posterior.second_moment(timeline), lost) / timeline.n_observed)
+
+
+def _under_held_maps(
+    problem: _Problem, emission: Emission, options: Estimation, progress: Progress, sort: bool
+) -> Estimate:
+    data, C = problem.data, emission.C.astype(np.float64)
+    plain = evidence_of(data, Emission(C, emission.R), np.float64)
+    held = HeldProblem(problem.with_roughness(plain, C), data.timeline, problem.penalties)
+    state = held.settled(options, data.n_values, progress)
+    lambda_a, searches = _lambda_a(state.posterior.means, state.dynamics, data, options)
+    held = replace(held, penalties=replace(held.penalties, lambda_a=lambda_a))
+    state = held.rescaling_step(state)
+    descent = iterate(state, held.step, stop_rule(data, emission.R, options), progress)
+
+    C *= state.scale
+    U = order_and_sign(C) if sort else np.eye(C.shape[1])
+    dynamics, evidence = descent.state.dynamics.transformed(U), plain.scaled(state.scale).turned(U)
+    course = Course.of(held.penalties, [], descent, searches)
+    course = replace(course, objective=course.objective + held.penalties.on_maps(C))
+    return Estimate(dynamics, Emission(C @ U, emission.R), evidence, smooth(dynamics, evidence, data.timeline), course)
 
 
 def _rotated(state: _State, U: Array) -> _State:

@@ -3,7 +3,7 @@
 from math import inf
 
 from plds_cli.options.declare import AUTO, FILE, SWITCH, choice, number, option, or_auto, several, text, whole
-from plds_cli.options.groups import Cleaning, Estimation, Placement, Voxels, Writing
+from plds_cli.options.groups import Cleaning, Estimation, Placement, Spikes, Testing, Voxels, Writing
 
 MASK_SOURCES = ("region", "atlas", "roi", "brain")
 
@@ -22,7 +22,7 @@ class MaskOptions(Writing, Placement):
     hemisphere: str = option("both", choice("left", "right", "both"), "Side of the midline to keep.")
 
 
-class DimensionOptions(Writing, Cleaning, Voxels):
+class DimensionOptions(Writing, Spikes, Voxels):
     """Choice"""
 
     method: str = option("auto", choice("auto", "profile", "variance"), "How to read the eigenvalues.")
@@ -49,7 +49,7 @@ class Driven(Cleaning):
     )
 
 
-class ScanOptions(Products, Driven, Estimation, Voxels):
+class ScanOptions(Products, Driven, Spikes, Testing, Estimation, Voxels):
     """What `fit`, `batch` and `group` have in common."""
 
 
@@ -110,7 +110,11 @@ class SimulateOptions(Writing):
 
     generator: str = option("networks", choice("networks", "paper"), "A NIfTI study, or the paper's table.")
     seed: int = option(0, whole(), "Seed of the random numbers.")
-    dim: int | str = option(AUTO, or_auto(whole(1)), "Number of networks; auto is 6, or 10 for paper.", "-d")
+    dim: int | str = option(
+        AUTO, or_auto(whole(1)), "Number of networks; auto is 6, 11 if realistic, 10 for paper.", "-d"
+    )
+    realistic: bool = option(False, SWITCH, "Add what BOLD has: a shared drive, smooth and slow noise, and spikes.")
+    hrf: bool = option(False, SWITCH, "Pass the networks' activity through a haemodynamic response.")
     volumes: int | None = option(None, whole(10), "Volumes in a scan. Default: 210, or 100 for paper.")
     noise: float = option(1.0, number(), "Standard deviation of the noise.")
     voxels: int = option(300, whole(2), "Columns of the paper's table.")
@@ -178,3 +182,7 @@ COMMANDS = (
     ReportOptions,
     StatesOptions,
 )
+
+
+# The defaults of release 0.1 that have since changed. Its records know no `outliers`.
+FORMER_DEFAULTS = {"rotation": "varimax", "outliers": "none"}

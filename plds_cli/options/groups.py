@@ -54,6 +54,26 @@ class Cleaning(Group):
     tr: float | None = option(None, number("SECONDS", above=True), "Repetition time. Default: sidecar, then header.")
 
 
+class Spikes(Cleaning):
+    """Cleaning"""
+
+    outliers: str = option(AUTO, choice(AUTO, "none"), "auto censors the volumes that are spikes, and lists them.")
+
+
+class Testing(Group):
+    """Graph"""
+
+    fdr: float = option(
+        0.05, number("RATE", below=1, above=True), "False-discovery rate at which an edge is supported."
+    )
+    nodes: str | None = option(
+        None,
+        text("columns|LABELS|MAPS|FIT"),
+        "Use these nodes: a table's columns, an atlas, given maps, or a fit's maps.",
+    )
+    node_names: str | None = option(None, text("TABLE"), "Names of the nodes: one on each line, or label and name.")
+
+
 class Estimation(Group):
     """Model"""
 
@@ -61,7 +81,11 @@ class Estimation(Group):
     lambda_a: float | str = option(AUTO, or_auto(number()), "L1 penalty on the graph A.")
     lambda_c: float = option(0.0, number(), "Ridge penalty on the maps C.")
     smoothness: float | str = option(0.0, or_auto(number()), "How strongly neighbouring voxels are tied; try auto.")
-    rotation: str = option("varimax", choice("varimax", "none"), "Rule that unmixes the maps.")
+    rotation: str = option(
+        "oblique",
+        choice("oblique", "varimax", "none"),
+        "Rule that unmixes the maps. Only oblique lets their innovations correlate.",
+    )
     start: str = option("whitened", choice("whitened", "paper"), "Where EM starts.")
     penalize_diagonal: bool = option(False, SWITCH, "Let the L1 penalty act on the diagonal of A too.")
     max_iter: int = option(500, whole(1), "Most EM iterations.")

@@ -13,8 +13,9 @@ from scipy import ndimage
 
 from plds_cli.inputs.spaces import Grid
 from plds_cli.model.core.records import Array
+from plds_cli.model.graph.records import LAGGED, Link
 from plds_cli.report.palette import FAINT, NEGATIVE, POSITIVE, colour
-from plds_cli.report.sketches import strongest_edges
+from plds_cli.report.sketches import strongest
 
 PIXELS = (220, 320)  # along the longest side, for three views and for a single slice
 # For a cut across each world axis: the axes that run right and up, and the letters at the left and right edges.
@@ -139,21 +140,24 @@ class Anatomy:
         }
 
 
-def glass_brain(A: Array, peaks: Array) -> Figure:
+def glass_brain(links: list[Link], peaks: Array) -> Figure:
     """The strongest edges between the networks' peaks, in MNI space."""
     from nilearn.plotting import plot_glass_brain
 
     figure = Figure((10, 3.5))
     display = plot_glass_brain(None, figure=figure, alpha=0.35)
-    edges = strongest_edges(A, GLASS_EDGES)
+    edges = strongest(links, GLASS_EDGES)
     for direction, view in display.axes.items():
         flat = peaks[:, list(VIEWS["xyz".index(direction)][:2])]
-        for target, source in edges:
-            weight = A[target, source] / abs(A[tuple(edges[-1])])
-            arrow = {"arrowstyle": "-|>", "lw": 0.4 + 2.2 * abs(weight), "shrinkA": 7, "shrinkB": 7, "alpha": 0.85}
-            arrow |= {"color": POSITIVE if weight > 0 else NEGATIVE, "connectionstyle": "arc3,rad=0.12"}
-            view.ax.annotate("", flat[target], flat[source], arrowprops=arrow)
+        for link in edges:
+            weight, lagged = link.weight / abs(edges[-1].weight), link.kind == LAGGED
+            arrow: dict[str, Any] = {"arrowstyle": "-|>" if link.arrow else "-", "ls": "--" if lagged else "-"}
+            arrow |= {"lw": 0.4 + 2.2 * abs(weight), "shrinkA": 7, "shrinkB": 7, "alpha": 0.85}
+            arrow |= {"color": POSITIVE if weight > 0 else NEGATIVE, "connectionstyle": f"arc3,rad={0.15 * lagged}"}
+            view.ax.annotate("", flat[link.target], flat[link.source], arrowprops=arrow)
         for k, point in enumerate(flat):
-            ring = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": colour(k), "lw": 2 if len(A) < 30 else 0.8}
-            view.ax.text(*point, str(k), ha="center", va="center", size=8 if len(A) < 30 else 4, bbox=ring, zorder=1001)
+            ring = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": colour(k), "lw": 2 if len(peaks) < 30 else 0.8}
+            view.ax.text(
+                *point, str(k), ha="center", va="center", size=8 if len(peaks) < 30 else 4, bbox=ring, zorder=1001
+            )
     return figure

@@ -9,11 +9,12 @@ from nibabel.affines import apply_affine
 from plds_cli.inputs.spaces import Cifti, Grid, element_names
 from plds_cli.model.core.dynamics import modes
 from plds_cli.model.core.records import Array
+from plds_cli.model.graph.records import Link
 from plds_cli.options.commands import ReportOptions
 from plds_cli.report import brain, charts, sketches
+from plds_cli.report.graph_section import tested_section, untested_section
 from plds_cli.report.html import render
 from plds_cli.report.methods import methods
-from plds_cli.results import names
 from plds_cli.results.fit import Fit
 from plds_cli.results.fit_folder import Page
 from plds_cli.results.melodic import power_spectra
@@ -43,7 +44,9 @@ def _vertex(fit: Fit, row: int) -> str:
     return f"{axis.name[element].removeprefix('CIFTI_STRUCTURE_').replace('_', ' ').lower()}, {place}"
 
 
-def _on_grid(fit: Fit, grid: Grid, networks: list[_Network], labels: Array, threshold: float) -> dict[str, Any]:
+def _on_grid(
+    fit: Fit, grid: Grid, networks: list[_Network], labels: Array, threshold: float, links: list[Link]
+) -> dict[str, Any]:
     anatomy, peaks = brain.Anatomy(grid, fit.index, fit.background), []
     for network, z in zip(networks, fit.zmaps.T, strict=True):
         voxel = anatomy.peak(z)
@@ -55,7 +58,7 @@ def _on_grid(fit: Fit, grid: Grid, networks: list[_Network], labels: Array, thre
         "in_mni": grid.in_mni,
         "montage": anatomy.montage(brain.label_colours(labels)),
         "cloud": anatomy.cloud(labels),
-        "glass": brain.glass_brain(fit.A, np.array(peaks)) if grid.in_mni else None,
+        "glass": brain.glass_brain(links, np.array(peaks)) if grid.in_mni and links else None,
         "noise": anatomy.montage(brain.scale_colours(fit.R, low, high)),
         "noise_range": (low, high),
     }
@@ -96,11 +99,12 @@ def fit_page(
             sketches.polyline(fit.states[:, k]),
             sketches.polyline(spectra[:, k]),
         )
-        for k, name in enumerate(names.networks(fit.dim))
+        for k, name in enumerate(fit.node_names)
     ]
     space = fit.space
+    graph = tested_section(fit.graph, fit.node_names) if fit.graph else untested_section(fit.A, fit.node_names)
     pictures = (
-        _on_grid(fit, space, networks, labels, threshold)
+        _on_grid(fit, space, networks, labels, threshold, graph.links)
         if isinstance(space, Grid)
         else _in_a_row(fit, networks, labels)
     )
@@ -115,8 +119,7 @@ def fit_page(
         threshold=threshold,
         networks=networks,
         matches=[list(match.values()) for match in matches or []],
-        graph=sketches.graph(fit.A),
-        matrix=charts.matrix_chart(fit.A),
+        graph=graph,
         diagnostics=_diagnostics(fit),
         censored=[stretch for stretch in sketches.stretches(timeline.observed.astype(int)) if not stretch[2]],
         run_edges=(1000 * timeline.starts[1:] / len(fit.states)).round(1).tolist(),

@@ -1,5 +1,6 @@
 """The methods paragraph of a report, from the options that were really used."""
 
+from pathlib import Path
 from typing import Any
 
 from plds_cli.inputs.spaces import Grid
@@ -12,6 +13,12 @@ REFERENCES = {
     "linear inverse problems. SIAM Journal on Imaging Sciences 2, 183–202.",
     "Kaiser, 1958": "Kaiser HF (1958). The varimax criterion for analytic rotation in factor analysis. "
     "Psychometrika 23, 187–200.",
+    "Bartlett, 1935": "Bartlett MS (1935). Some aspects of the time-correlation problem in regard to tests of "
+    "significance. Journal of the Royal Statistical Society 98, 536–543.",
+    "Benjamini and Hochberg, 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate. Journal of "
+    "the Royal Statistical Society B 57, 289–300.",
+    "Hyvärinen and Smith, 2013": "Hyvärinen A, Smith SM (2013). Pairwise likelihood ratios for estimation of "
+    "non-Gaussian structural equation models. Journal of Machine Learning Research 14, 111–152.",
     "Zhu and Ghodsi, 2006": "Zhu M, Ghodsi A (2006). Automatic dimensionality selection from the scree plot via the "
     "use of profile likelihood. Computational Statistics & Data Analysis 51, 918–930.",
 }
@@ -35,6 +42,10 @@ def _data(fit: Fit, options: dict[str, Any]) -> list[str]:
     if info["n_censored"]:
         rule = f" (framewise displacement limit {options['fd_threshold']:g} mm)" if options["fd_threshold"] else ""
         sentences.append(f"{info['n_censored']} volumes were censored{rule} and treated as missing observations.")
+    if options.get("outliers") == "auto" and not fit.counts:
+        sentences.append(
+            "Any volume that differed sharply from both its neighbours counted as a spike, to be censored."
+        )
     return sentences
 
 
@@ -46,6 +57,34 @@ def _cleaning(fit: Fit, options: dict[str, Any]) -> list[str]:
     smoothing = [f"Volumes were smoothed with a Gaussian of {options['fwhm']:g} mm FWHM."] if options["fwhm"] else []
     scaling = ", which was then scaled to unit variance" * options["standardize"]
     return [*smoothing, f"One regression removed {_listed(removed)} from each series{scaling}."]
+
+
+def _frame(fit: Fit, options: dict[str, Any]) -> str:
+    if fit.nodes:
+        source = "the columns of the data" if options["nodes"] == "columns" else Path(options["nodes"]).name
+        innovations = "free to correlate" if options["rotation"] == "oblique" else "independent"
+        return f"The nodes were {source}, and their innovations were {innovations}."
+    if options["rotation"] == "none":
+        return "The maps were not rotated."
+    if options["rotation"] == "varimax" or fit.counts:
+        return "The maps were rotated by varimax (Kaiser, 1958)."
+    shrunk = isinstance(fit.space, Grid) and not fit.smoothness and "frame" not in fit.info
+    return (
+        "The maps were rotated obliquely to be sparse and mostly positive, with their innovations free to correlate."
+        + " Loadings in neighbourhoods without signal were shrunk towards zero." * shrunk
+    )
+
+
+def _tests(fit: Fit) -> list[str]:
+    if not fit.graph:
+        return []
+    return [
+        "Lagged edges were tested by regressing each time course on the previous volume of all of them and on three "
+        "lags of its own, and same-volume edges by the partial correlations of the innovations.",
+        "Both allowed for autocorrelation (Bartlett, 1935), and the false-discovery rate of each kind was held at "
+        f"{fit.graph.fdr:g} (Benjamini and Hochberg, 1995).",
+        "The direction of same-volume edges was judged from skew (Hyvärinen and Smith, 2013).",
+    ]
 
 
 def _model(fit: Fit, options: dict[str, Any]) -> list[str]:
@@ -68,11 +107,7 @@ def _model(fit: Fit, options: dict[str, Any]) -> list[str]:
         sentences.append(f"Known inputs ({', '.join(info['input_mean'])}) drove the states.")
     if options["start"] == "paper":
         sentences.append("EM started from the singular value decomposition with unit noise.")
-    sentences.append(
-        "The maps were rotated by varimax (Kaiser, 1958)."
-        if options["rotation"] == "varimax"
-        else "The maps were not rotated."
-    )
+    sentences.append(_frame(fit, options))
     choice = "held-out prediction" if fit.sweep else "blocked cross-validation" if "lambda_a" in fit.searches else ""
     entries = "all entries" if options["penalize_diagonal"] else "the off-diagonal entries"
     sentences.append(
@@ -91,7 +126,9 @@ def methods(fit: Fit) -> tuple[str, list[str]]:
     """The paragraph, and the references that it cites."""
     options = fit.info["options"]
     signal = "activity" if fit.counts else "the BOLD signal"
-    sentences = _data(fit, options) + ([] if fit.counts else _cleaning(fit, options)) + _model(fit, options)
+    sentences = (
+        _data(fit, options) + ([] if fit.counts else _cleaning(fit, options)) + _model(fit, options) + _tests(fit)
+    )
     text = " ".join([*sentences, f"A describes lagged dependence in {signal}; it is not proof of neural causation."])
     text = text.replace("volumes", "bins").replace("regions", "neurons") if fit.counts else text
     return text, [reference for key, reference in REFERENCES.items() if key in text]

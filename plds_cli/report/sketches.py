@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plds_cli.model.core.records import Array
+from plds_cli.model.graph.records import LAGGED, Link
 from plds_cli.report.palette import NEGATIVE, POSITIVE
 
 MOST_POINTS, MOST_EDGES = 600, 250
@@ -28,9 +29,7 @@ def stretches(values: Array) -> list[tuple[float, float, int]]:
 
 @dataclass(frozen=True)
 class Edge:
-    source: int
-    target: int
-    weight: float
+    link: Link
     curve: str
     head: str
     width: float
@@ -38,7 +37,7 @@ class Edge:
 
 
 @dataclass(frozen=True)
-class Graph:
+class Drawing:
     """Nodes on a circle in a box from -250 to 250."""
 
     nodes: list[list[float]]
@@ -47,31 +46,30 @@ class Graph:
     total: int  # edges, counting those too weak to be drawn
 
 
-def strongest_edges(A: Array, count: int) -> Array:
-    """(n, 2) target and source, weakest first."""
-    strength = np.abs(A - np.diag(A.diagonal()))
-    order = np.argsort(strength, axis=None, kind="stable")[-count:]
-    return np.column_stack(np.unravel_index(order[strength.flat[order] > 0], A.shape))
-
-
 def _points(*points: complex) -> str:
     return " ".join(f"{point.real:.1f},{point.imag:.1f}" for point in points)
 
 
-def graph(A: Array) -> Graph:
-    d = len(A)
+def weights_of(A: Array) -> list[Link]:
+    """The weights that the lasso kept, for a fit without tests."""
+    return [Link(int(j), int(i), float(A[i, j])) for i, j in np.argwhere(A) if i != j]
+
+
+def strongest(links: list[Link], count: int) -> list[Link]:
+    """Weakest first."""
+    return sorted(links, key=lambda link: abs(link.weight))[-count:]
+
+
+def graph(links: list[Link], d: int) -> Drawing:
     nodes, radius = -225j * np.exp(2j * np.pi * np.arange(d) / d) * (d > 1), min(19.0, 660 / d)
-    drawn, edges = strongest_edges(A, MOST_EDGES), []
-    for target, source in drawn:
-        weight, start, end = A[target, source], nodes[source], nodes[target]
-        width = (0.5 + 5 * abs(weight / A[tuple(drawn[-1])])) * min(1, radius / 12) ** 0.5
-        bend = 0.75 * (start + end) / 2 + 0.12j * (end - start)  # opposite edges bend apart
+    drawn, edges = strongest(links, MOST_EDGES), []
+    for link in drawn:
+        start, end = nodes[link.source], nodes[link.target]
+        width = (0.5 + 5 * abs(link.weight / drawn[-1].weight)) * min(1, radius / 12) ** 0.5
+        bend = 0.75 * (start + end) / 2 + 0.2j * (end - start) * (link.kind == LAGGED)  # opposite edges bend apart
         way = (end - bend) / abs(end - bend)
         tip = end - (radius + 1) * way
-        base, wing = tip - (5 + 2 * width) * way, (2 + width) * 1j * way
-        curve, shade = f"M{_points(start)} Q{_points(bend, base)}", POSITIVE if weight > 0 else NEGATIVE
-        edges.append(
-            Edge(source, target, weight, curve, _points(tip, base + wing, base - wing), round(width, 2), shade)
-        )
-    total = np.count_nonzero(A) - np.count_nonzero(A.diagonal())
-    return Graph(np.column_stack([nodes.real, nodes.imag]).round(1).tolist(), radius, edges, int(total))
+        base, wing = (tip - (5 + 2 * width) * way, (2 + width) * 1j * way) if link.arrow else (end, 0)
+        curve, head = f"M{_points(start)} Q{_points(bend, base)}", _points(tip, base + wing, base - wing) * link.arrow
+        edges.append(Edge(link, curve, head, round(width, 2), POSITIVE if link.weight > 0 else NEGATIVE))
+    return Drawing(np.column_stack([nodes.real, nodes.imag]).round(1).tolist(), radius, edges, len(links))

@@ -8,8 +8,8 @@ from urllib.parse import quote
 import numpy as np
 
 from plds_cli.model.comparison.retest import outlying
-from plds_cli.model.core.records import Array
-from plds_cli.report import charts, sketches
+from plds_cli.report import charts
+from plds_cli.report.graph_section import GraphSection
 from plds_cli.report.html import render
 from plds_cli.results import names
 from plds_cli.results.comparison import Comparison
@@ -34,7 +34,7 @@ def study_page(
     scans: list[dict[str, Any]],
     comparison: Comparison | None,
     warnings: list[str],
-    mean_graph: Array | None = None,
+    graph: GraphSection | None = None,
 ) -> bytes:
     """`scans` are rows of a summary, each with the `folder` of its fit. The page is to stand in `folder`."""
     rows, pictures = [dict(scan) for scan in scans], []
@@ -58,6 +58,5 @@ def study_page(
         columns={key: heading for key, heading in COLUMNS.items() if any(row.get(key) is not None for row in rows)},
         comparison=comparison,
         pictures=pictures,
-        graph=None if mean_graph is None else sketches.graph(mean_graph),
-        matrix=None if mean_graph is None else charts.matrix_chart(mean_graph),
+        graph=graph,
     )

@@ -12,9 +12,9 @@ from plds_cli.results.study import Outcome
 from plds_cli.results.text import write_columns, write_rows
 
 
-def write_graphs(folder: Path, graphs: Array, scans: list[Outcome]) -> None:
+def write_graphs(folder: Path, graphs: Array, scans: list[Outcome], labels: list[str]) -> None:
     """`graphs` is (scans, d, d)."""
-    labels, weights = names.networks(graphs.shape[1]), graphs.reshape(len(graphs), -1)
+    weights = graphs.reshape(len(graphs), -1)
     sources, targets = np.tile(labels, len(labels)).tolist(), np.repeat(labels, len(labels)).tolist()
     rows = (
         (scan["name"], scan["subject"], scan["session"], *edge)
@@ -22,7 +22,7 @@ def write_graphs(folder: Path, graphs: Array, scans: list[Outcome]) -> None:
         for edge in zip(sources, targets, own.tolist(), strict=True)
     )
     write_rows(folder / names.EDGES, ["scan", "subject", "session", "source", "target", "weight"], rows)
-    write_graph(folder / names.MEAN_GRAPH, graphs.mean(axis=0))
+    write_graph(folder / names.MEAN_GRAPH, graphs.mean(axis=0), labels)
     if has_retest(subjects := [scan["subject"] for scan in scans]):
         columns = {"icc": icc(weights, subjects), "mean": weights.mean(axis=0), "nonzero": (weights != 0).mean(axis=0)}
         write_columns(folder / names.ICC, {"source": sources, "target": targets, **columns})

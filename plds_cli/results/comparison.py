@@ -21,6 +21,7 @@ class Comparison:
     subjects: list[str]  # empty when unknown
     identification: dict[str, Identification]
     matched: Matching | None  # the networks of exactly two fits
+    nodes: list[list[str]]  # the names of the networks of the first two
 
     def summary(self) -> dict[str, Any]:
         result = {"fits": self.fits, "metric": self.metric, "distances": self.distances}
@@ -37,5 +38,7 @@ def write_comparison(folder: Path, comparison: Comparison) -> None:
         rows = [{"metric": metric} | asdict(found) for metric, found in comparison.identification.items()]
         write_records(folder / names.IDENTIFICATION, rows)
     if match := comparison.matched:
-        first, second = (np.array(names.networks(side.max() + 1))[side] for side in (match.first, match.second))
+        first, second = (
+            np.array(own)[side] for own, side in zip(comparison.nodes, (match.first, match.second), strict=True)
+        )
         write_columns(folder / names.MATCHED, {"first": first, "second": second, "correlation": match.correlation})

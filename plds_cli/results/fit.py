@@ -17,13 +17,14 @@ from plds_cli.model.counts.records import CountModel
 from plds_cli.model.forecast.drift import HeldConfounds
 from plds_cli.model.forecast.forecaster import Forecaster
 from plds_cli.model.forecast.scoring import SvdBaseline
+from plds_cli.model.graph.records import Graph
 from plds_cli.model.selection.dimension import Dimension
 from plds_cli.model.selection.sweep import PenaltySweep
 from plds_cli.results import hdf5, names
 from plds_cli.results.text import to_json
 from plds_cli.text_files import check_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,17 @@ class Fit:
     forecaster: Forecaster | None = None
     svd: SvdBaseline | None = None
     counts: CountModel | None = None  # in place of the four above, for Poisson observations
+    Q: Array = field(default_factory=lambda: np.zeros((0, 0)))  # (d, d) covariance of w_t; I where none was stored
+    graph: Graph | None = None  # None for counts, and in format version 1
+    nodes: tuple[str, ...] = ()  # the names of given nodes
+
+    def __post_init__(self) -> None:
+        if not self.Q.size:
+            object.__setattr__(self, "Q", np.eye(self.dim))
+
+    @property
+    def node_names(self) -> list[str]:
+        return list(self.nodes) or names.networks(self.dim)
 
     @property
     def dim(self) -> int:
@@ -86,7 +98,7 @@ class Fit:
 
     @property
     def dynamics(self) -> Dynamics:
-        return Dynamics(self.A, self.pi0, self.B)
+        return Dynamics(self.A, self.pi0, self.B, self.Q)
 
     @property
     def emission(self) -> Emission:

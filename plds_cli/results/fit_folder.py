@@ -1,5 +1,6 @@
 """The files of a fit folder."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -27,8 +28,14 @@ def write_graph(path: Path, A: Array, series: list[str] | None = None) -> None:
     write_matrix(path, A, "target", labels, labels)
 
 
-def write_networks(folder: Path, writer: MapWriter, C: Array, zmaps: Array) -> None:
-    labels = names.networks(C.shape[1])
+def write_edges(folder: Path, columns: dict[str, Array], labels: Sequence[str]) -> None:
+    """`columns` are those of a `Graph`."""
+    write_columns(
+        folder / names.GRAPH, columns | {end: [labels[k] for k in columns[end]] for end in ("source", "target")}
+    )
+
+
+def write_networks(folder: Path, writer: MapWriter, C: Array, zmaps: Array, labels: Sequence[str]) -> None:
     writer.maps(folder / names.MAPS, C, labels)
     writer.maps(folder / names.ZMAPS, zmaps, labels, intent="z score")
     if not isinstance(writer.space, Regions):
@@ -36,13 +43,15 @@ def write_networks(folder: Path, writer: MapWriter, C: Array, zmaps: Array) -> N
 
 
 def write_fit(folder: Path, fit: Fit) -> None:
-    writer, labels = MapWriter(fit.space, fit.index), names.networks(fit.dim)
+    writer, labels = MapWriter(fit.space, fit.index), fit.node_names
     write_model(folder / names.MODEL, fit)
-    write_networks(folder, writer, fit.C, fit.zmaps)
+    write_networks(folder, writer, fit.C, fit.zmaps, labels)
     writer.maps(folder / names.NOISE, fit.R, [names.NOISE])
     writer.maps(folder / names.MEAN, fit.mean, [names.MEAN])
     write_rows(folder / names.TIMECOURSES, labels, fit.states.tolist())
-    write_graph(folder / names.CONNECTIVITY, fit.A)
+    write_graph(folder / names.CONNECTIVITY, fit.A, labels)
+    if fit.graph:
+        write_edges(folder, fit.graph.columns(), labels)
     if fit.B.size:
         write_matrix(folder / names.INPUT_WEIGHTS, fit.B, "target", labels, list(fit.info["input_mean"]))
     if fit.sweep:

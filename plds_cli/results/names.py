@@ -6,6 +6,7 @@ FIT_SUFFIX = ".plds"
 MODEL = "model.h5"
 MAPS, ZMAPS, NOISE, MEAN, MASK, LABELS = "maps", "zmaps", "noise", "mean", "mask", "labels"
 TIMECOURSES, CONNECTIVITY, INPUT_WEIGHTS = "timecourses.tsv", "connectivity.tsv", "input_weights.tsv"
+GRAPH = "graph.tsv"
 SWEEP, SWEEP_PLOT = "sweep.tsv", "sweep.png"
 MELODIC = "melodic.ica"
 REPORT, ATLAS_MATCH = "report.html", "atlas.tsv"
@@ -17,7 +18,7 @@ REGION, REGION_PLOT, SCORES, SCORES_PLOT = "region.tsv", "region.png", "scores.t
 DISTANCES, HEAT_MAP = "distances_{}.tsv", "distances.png"
 IDENTIFICATION, MATCHED = "identification.tsv", "matched.tsv"
 
-TRUTH, SUBJECTS = "truth", "subjects.tsv"
+TRUTH, SUBJECTS, SPIKES = "truth", "subjects.tsv", "spikes.tsv"
 
 SUMMARY, LEDGER, DESCRIPTION = "summary.tsv", ".ledger", "dataset_description.json"
 EDGES, MEAN_GRAPH, ICC = "edges.tsv", "mean_connectivity.tsv", "icc.tsv"

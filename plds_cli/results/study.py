@@ -50,7 +50,7 @@ def write_bids_copies(folder: Path, name: str, scan: Path, info: dict[str, Any])
     ):
         with replacing(place / f"{stem}_{ending}") as file:
             shutil.copyfile(source, file)
-    shares = zip(names.networks(info["dim"]), info["variance_by_network"], strict=True)
+    shares = zip(info.get("nodes") or names.networks(info["dim"]), info["variance_by_network"], strict=True)
     with replacing(place / f"{stem}_decomposition.json") as file:
         columns = {column: {"VarianceExplained": share} for column, share in shares}
         write_json(file, {"Method": "Sparse linear dynamical system (plds)", "Sources": [scan.name]} | columns)

@@ -1,4 +1,4 @@
-"""Choose what the options leave open before a fit: the number of networks, and the penalties of a sweep."""
+"""Choose what the options leave open: the nodes or the number of networks, and the penalties of a sweep."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -6,22 +6,24 @@ from functools import partial
 from plds_cli import log
 from plds_cli.errors import PldsError, naming
 from plds_cli.inputs.dataset import Dataset
-from plds_cli.inputs.spaces import Grid, Space, neighbours
+from plds_cli.inputs.spaces import Grid, Space, lattice
+from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Array
 from plds_cli.model.core.spectrum import Spectrum, full_spectrum, leading_spectrum
-from plds_cli.model.core.start import SvdModel, start_model
+from plds_cli.model.core.start import SvdModel, baseline_model, start_model
 from plds_cli.model.estimator import estimate
 from plds_cli.model.selection.dimension import Dimension, choose_dimension, leading_scree
 from plds_cli.model.selection.sweep import PenaltySweep, sweep_penalties
 from plds_cli.options.commands import FitOptions, ScanOptions
 from plds_cli.options.groups import AUTO, Estimation
 from plds_cli.results.melodic import require_volume
+from plds_cli.steps.nodes import Given, given_nodes
 
 
-def tied_voxels(name: object, space: Space, index: Array, options: ScanOptions) -> Array | None:
-    """The pairs that smoothness ties. Also refuses the other option that needs a grid."""
+def tied_voxels(name: object, space: Space, index: Array, options: ScanOptions) -> Lattice | None:
+    """The voxels' neighbours. Without a grid there are none, and the options that need one are refused."""
     if isinstance(space, Grid):
-        return neighbours(space, index) if options.smoothness else None
+        return lattice(space, index)
     if options.melodic:
         require_volume(name, space)
     if options.smoothness and options.smoothness != AUTO:
@@ -54,19 +56,23 @@ class Plan:
 
     start: SvdModel
     options: Estimation
-    neighbours: Array | None
-    scree: Dimension
-    sweep: PenaltySweep | None
+    lattice: Lattice | None = None
+    scree: Dimension | None = None
+    sweep: PenaltySweep | None = None
+    nodes: Given | None = None
 
 
 def choose(dataset: Dataset, options: FitOptions) -> Plan:
-    data, pairs = dataset.data, tied_voxels(dataset.name, dataset.space, dataset.index, options)
+    data, tied = dataset.data, tied_voxels(dataset.name, dataset.space, dataset.index, options)
+    if nodes := given_nodes(dataset.name, dataset.space, dataset.index, options):
+        with naming(dataset.name):
+            return Plan(baseline_model(data, len(nodes.names)), options, nodes=nodes)
     (spectrum, scree), sweep = _dimension(dataset, options.dim), None
     with naming(dataset.name):
         start = start_model(data, scree.dim, spectrum)
         if options.sweep or (options.sweep is None and options.sweep_a + options.sweep_c):
-            candidates, fit = (options.sweep_a, options.sweep_c), partial(estimate, neighbours=pairs)
+            candidates, fit = (options.sweep_a, options.sweep_c), partial(estimate, lattice=tied)
             sweep = sweep_penalties(data, scree.dim, options, candidates, fit, log.progress)
             options = replace(options, lambda_a=sweep.lambda_a[sweep.best], lambda_c=sweep.lambda_c[sweep.best])
             log.info(f"The sweep chose lambda_a = {options.lambda_a:.4g} and lambda_c = {options.lambda_c:.4g}.")
-    return Plan(start, options, pairs, scree, sweep)
+    return Plan(start, options, tied, scree, sweep)

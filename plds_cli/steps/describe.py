@@ -12,8 +12,8 @@ from plds_cli.inputs.bids import subject_and_session
 from plds_cli.inputs.files import scan_name
 from plds_cli.model.core.dynamics import spectral_radius
 from plds_cli.model.core.em import MAX_ITER
+from plds_cli.model.graph.records import INSTANT, LAGGED
 from plds_cli.options.commands import ScanOptions
-from plds_cli.results import names
 from plds_cli.results.fit import Fit
 from plds_cli.results.text import plain, provenance
 
@@ -29,13 +29,31 @@ def _warn_of_doubts(fit: Fit, options: ScanOptions) -> None:
         log.warn(f"A has spectral radius {radius:.3f}: it is unstable, and long forecasts diverge. Look for drift.")
     if len(timeline.pairs) < 3 * fit.dim:
         log.warn(f"{len(timeline.pairs)} transitions are few for {fit.dim} networks. Read the graph with caution.")
+    if fit.graph and (untested := np.isnan(fit.graph.columns()["p"])).any():
+        log.warn(
+            f"{untested.sum()} of {len(untested)} edges were not tested, and have p = n/a: the volumes are too few "
+            f"or too filtered for {fit.dim} nodes, or some nodes repeat others. Use fewer nodes, or more runs."
+        )
     if timeline.observed.mean() < 0.5:
         log.warn(f"Only {timeline.n_observed} of {len(fit.states)} volumes are left after censoring.")
     energy = np.square(fit.states[timeline.observed])
     spiky = energy.sum(axis=0) ** 2 < SPIKE_VOLUMES * np.square(energy).sum(axis=0)
     if spiky.any() and timeline.n_observed > 10 * SPIKE_VOLUMES:
-        listed = ", ".join(np.array(names.networks(fit.dim))[spiky][:8])
+        listed = ", ".join(np.array(fit.node_names)[spiky][:8])
         log.warn(f"{listed}: the time course is mostly a few volumes, which suggests an artefact. See --censor.")
+
+
+def _edge_counts(fit: Fit) -> dict[str, int]:
+    """The supported edges. A fit of counts has no tests, so its edges are the weights that the lasso kept."""
+    kept = int(np.count_nonzero(fit.A) - np.count_nonzero(fit.A.diagonal()))
+    if not fit.graph:
+        return {"edges": kept, "nonzero_weights": kept}
+    kinds = fit.graph.supported()["kind"].tolist()
+    return {
+        "edges": len(kinds),
+        **{f"{kind}_edges": kinds.count(kind) for kind in (LAGGED, INSTANT)},
+        "nonzero_weights": kept,
+    }
 
 
 def described(fit: Fit, options: ScanOptions, warnings: list[str], **known: Any) -> Fit:
@@ -63,7 +81,8 @@ def described(fit: Fit, options: ScanOptions, warnings: list[str], **known: Any)
         "stop_reason": fit.stop_reason,
         "objective": fit.objective[-1],
         "loglik": fit.loglik,
-        "edges": np.count_nonzero(fit.A) - np.count_nonzero(fit.A.diagonal()),
+        **_edge_counts(fit),
+        "nodes": fit.node_names,
         "spectral_radius": spectral_radius(fit.A),
         "directory": Path.cwd(),
     }

@@ -4,19 +4,16 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-from plds_cli import log
-from plds_cli.errors import naming
 from plds_cli.inputs.scans.series import Scan
-from plds_cli.model.estimator import estimate
 from plds_cli.options.commands import FitOptions, ScanOptions
 from plds_cli.results.fit import Fit
 from plds_cli.results.staging import Destination
 from plds_cli.steps.assess import assess
 from plds_cli.steps.choose import choose
 from plds_cli.steps.describe import described
+from plds_cli.steps.estimate import estimate
 from plds_cli.steps.read import clean, read, recording
 from plds_cli.steps.write import write
 
@@ -29,9 +26,8 @@ def fit_gaussian(
     dataset = clean(raw, options)
     with recording(dataset.files) as inputs:
         plan = choose(dataset, options)
-        with naming(dataset.name):
-            fitted = estimate(dataset.data, plan.start, plan.options, plan.neighbours, log.progress)
-        fit = replace(assess(dataset, fitted, plan.start), scree=plan.scree, sweep=plan.sweep)
+        fitted = estimate(dataset, plan)
+        fit = assess(dataset, fitted, plan, options)
         return finish(fit, options, destination, warnings, inputs=inputs(), **known)
 
 

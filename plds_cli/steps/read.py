@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,13 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import UsageError
-from plds_cli.inputs.dataset import Dataset, Raw, clean_scans, read_scans, with_inputs
+from plds_cli.inputs.dataset import Dataset, Raw, clean_scans, read_scans, with_inputs, without_spikes
 from plds_cli.inputs.files import checksum, companions
 from plds_cli.inputs.scans.series import Scan
 from plds_cli.options.commands import FitOptions, ScanOptions
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO
+from plds_cli.steps.nodes import check_node_options, node_files
 from plds_cli.threads import threads_in_use
 
 COUNTS_ONLY = ("link", "inference", "covariates", "history")
@@ -30,7 +32,7 @@ def as_list(items: Any) -> list[Any]:
 def files_named(options: ScanOptions) -> list[str]:
     """The input files among the options."""
     lists = (options.confounds, options.censor, options.inputs, getattr(options, "covariates", ()), [options.mask])
-    return [name for names in lists for name in names if name and name != AUTO]
+    return [name for names in lists for name in names if name and name != AUTO] + list(map(str, node_files(options)))
 
 
 def input_records(files: Sequence[Path]) -> list[dict[str, str]]:
@@ -51,6 +53,7 @@ def read(scans: Sequence[Scan], options: ScanOptions) -> Raw:
     for name in COUNTS_ONLY:
         if getattr(options, name, getattr(FitOptions, name)) != getattr(FitOptions, name):
             raise UsageError(f"{flag(name)} is for counts. Add --observations poisson, or leave it out.")
+    check_node_options(options)
     if len(scans) > 1:
         log.info(f"The {len(scans)} scans are pooled as runs of one subject. 'plds batch' fits them apart.")
     dim = options.dim if isinstance(options.dim, int) else 0
@@ -58,4 +61,5 @@ def read(scans: Sequence[Scan], options: ScanOptions) -> Raw:
 
 
 def clean(raw: Raw, options: ScanOptions) -> Dataset:
-    return with_inputs(clean_scans(raw, options), options.inputs)
+    dataset = with_inputs(clean_scans(without_spikes(raw, options.outliers), options), options.inputs)
+    return replace(dataset, files=dataset.files + node_files(options))

@@ -118,6 +118,8 @@ def read_unseen(fit: Fit, scan: str, given: dict[str, Any]) -> Unseen:
     if run.tr and fit.tr and abs(run.tr - fit.tr) > 1e-3:
         log.warn(f"{scan} has TR {run.tr:g} s and the fit {fit.tr:g} s, so a step of A does not mean the same.")
     observed = ~(run.censored | blank_volumes(raw))
+    if training is not None:  # its spikes stay censored. New ones are scored, as leaving them out would flatter.
+        observed[: fit.timeline.lengths[training]] &= fit.timeline.observed[fit.timeline.runs[training]]
     columns, inputs = _usable(scan, raw, observed, fit), None
     if names := list(fit.info["input_mean"]):
         path = Path(options.inputs[-1])

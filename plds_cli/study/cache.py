@@ -58,7 +58,8 @@ class Cached:
 def _read(job: Job) -> tuple[Cached, Space, Array]:
     with log.collect_warnings() as warnings:
         dataset = clean(read([job.member.scan], job.options), job.options)
-    start_model(dataset.data, job.options.dim)  # a scan too short for d fails here, alone
+    if not job.options.nodes:
+        start_model(dataset.data, job.options.dim)  # a scan too short for d fails here, alone
     cached = Cached(job, dataset.data.timeline, dataset.tr, list(dataset.input_mean))
     cached.save(dataset, warnings)
     return cached, dataset.space, dataset.index
@@ -137,7 +138,7 @@ def read_all(jobs: list[Job], workers: Workers) -> tuple[list[Cached], MapWriter
     if len(voxels.index) < largest:
         tell = log.warn if len(voxels.index) < 0.8 * largest else log.info
         tell(f"Using the {len(voxels.index)} {voxels.space.unit} that all scans have; the largest has {largest}.")
-    if len(voxels.index) <= jobs[0].options.dim:
+    if len(voxels.index) <= (1 if jobs[0].options.nodes else jobs[0].options.dim):
         raise PldsError(
             f"The scans have only {len(voxels.index)} {voxels.space.unit} in common. Check their registration."
         )

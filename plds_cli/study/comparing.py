@@ -47,7 +47,19 @@ class Entry:
     name: str
     A: Array
     info: dict[str, Any]
+    Q: Array
     maps: _Maps | None = None
+
+    def of_nodes(self, kept: list[int]) -> "Entry":
+        block, maps = np.ix_(kept, kept), self.maps
+        maps = maps and replace(maps, C=maps.C[:, kept], covariance=maps.covariance[block])
+        return replace(
+            self, A=self.A[block], Q=self.Q[block], info=self.info | {"nodes": [self.nodes[k] for k in kept]}, maps=maps
+        )
+
+    @property
+    def nodes(self) -> list[str]:
+        return self.info.get("nodes") or names.networks(len(self.A))
 
 
 def read_entry(item: Fit | str | Path, with_maps: bool = True) -> Entry:
@@ -57,15 +69,26 @@ def read_entry(item: Fit | str | Path, with_maps: bool = True) -> Entry:
         if A.shape[0] != A.shape[1] or not np.isfinite(A).all():
             raise PldsError(f"{path} is not a fit, nor a square matrix without gaps: it has the shape {A.shape}.")
         subject, session = subject_and_session(str(path))
-        return Entry(path, scan_name(path), A, {"subject": subject, "session": session})
+        return Entry(path, scan_name(path), A, {"subject": subject, "session": session}, np.eye(len(A)))
     fit = item if isinstance(item, Fit) else load_fit(item)
     path = Path(fit.info["name"]) if isinstance(item, Fit) else model_path(item)
     path = path.absolute().parent if path.name == names.MODEL else path
     maps = _Maps(fit.space, fit.index, fit.C, fit.R, fit.states.T @ fit.states / len(fit.states)) if with_maps else None
-    return Entry(path, names.fit_name(path), fit.A, fit.info, maps)
+    return Entry(path, names.fit_name(path), fit.A, fit.info, fit.Q, maps)
 
 
-def _on_common_voxels(entries: list[Entry]) -> list[_Maps]:
+def _on_common_nodes(entries: list[Entry]) -> list[Entry]:
+    """Fits on the same given nodes may each have dropped some, or have a table's columns in another order."""
+    own = [entry.nodes for entry in entries]
+    common = [name for name in own[0] if all(name in others for others in own)]
+    if not common:
+        raise PldsError("The fits have no node name in common. Fit them with the same --node-names.")
+    if len(common) < max(map(len, own)):
+        log.warn(f"Comparing the {len(common)} nodes common to all fits, of up to {max(map(len, own))}.")
+    return [entry.of_nodes([listed.index(name) for name in common]) for entry, listed in zip(entries, own, strict=True)]
+
+
+def _on_common_voxels(entries: list[Entry], shared: bool) -> list[_Maps]:
     maps = [entry.maps for entry in entries if entry.maps]
     if not maps:
         return []
@@ -74,7 +97,7 @@ def _on_common_voxels(entries: list[Entry]) -> list[_Maps]:
         require_same(having[0].path, maps[0].space, e.path, m.space, m.index) for e, m in zip(having, maps, strict=True)
     ]
     common = reduce(np.intersect1d, places)
-    if len(common) <= max(m.C.shape[1] for m in maps):
+    if len(common) <= (1 if shared else max(m.C.shape[1] for m in maps)):
         raise PldsError(f"The fits have only {len(common)} {maps[0].space.unit} in common. Fit them with one mask.")
     if len(common) < max(map(len, places)):
         tell = log.warn if len(common) < 0.8 * max(map(len, places)) else log.info
@@ -102,9 +125,11 @@ def _obstacle(metric: str, entries: list[Entry], shared: bool) -> str | None:
     return None
 
 
-def _distances(metric: str, maps: list[_Maps], graphs: list[Array], shared: bool) -> Array:
+def _distances(metric: str, maps: list[_Maps], entries: list[Entry], shared: bool) -> Array:
     log.progress(f"Measuring {metric}", METRICS.index(metric), len(METRICS))
-    C = [each.C for each in maps]
+    C, graphs = [each.C for each in maps], [entry.A for entry in entries]
+    if metric == "connectivity" and all(np.tril(entry.Q, -1).any() for entry in entries):
+        graphs = [np.stack([entry.A, entry.Q - np.eye(len(entry.Q))]) for entry in entries]
     if metric == "subspace":
         return measure.subspace_distances(C)
     if metric == "cohort":
@@ -139,7 +164,9 @@ def _subjects(entries: list[Entry], table: str | None) -> tuple[list[Any], list[
 
 def compare_entries(entries: list[Entry], options: CompareOptions, only_default: bool = False) -> Comparison:
     frames = {entry.info.get("frame") for entry in entries}
-    shared, maps = len(frames) == 1 and None not in frames, _on_common_voxels(entries)
+    shared = len(frames) == 1 and None not in frames
+    entries = _on_common_nodes(entries) if shared else entries
+    maps = _on_common_voxels(entries, shared)
     metric = options.metric or ("connectivity" if shared else "subspace" if len(maps) == len(entries) else "paper")
     if obstacle := _obstacle(metric, entries, shared):
         raise PldsError(f"--metric {metric} {obstacle}.")
@@ -152,7 +179,7 @@ def compare_entries(entries: list[Entry], options: CompareOptions, only_default:
         log.info(f"The fits are many and large, so only {metric} is measured. Ask for another with --metric.")
         others = ()
     usable = [name for name in dict.fromkeys((metric, *others)) if not _obstacle(name, entries, shared)]
-    distances = {name: _distances(name, maps, graphs, shared) for name in usable}
+    distances = {name: _distances(name, maps, entries, shared) for name in usable}
     subjects, sessions = _subjects(entries, options.subjects)
     identification = {
         name: identify(matrix, subjects, sessions, options.permutations, options.seed)
@@ -161,4 +188,6 @@ def compare_entries(entries: list[Entry], options: CompareOptions, only_default:
     }
     matched = measure.match_columns(maps[0].C, maps[1].C) if len(maps) == len(entries) == 2 else None
     fits = distinct_names([name_choices(entry.path, entry.name) for entry in entries])
-    return Comparison(fits, metric, distances, subjects, identification, matched)
+    return Comparison(
+        fits, metric, distances, subjects, identification, matched, [entry.nodes for entry in entries[:2]]
+    )

@@ -12,7 +12,7 @@ from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs.discovery.members import FILE_COLUMNS, Member
 from plds_cli.inputs.files import checksum, distinct_names
-from plds_cli.options.commands import BatchOptions
+from plds_cli.options.commands import FORMER_DEFAULTS, BatchOptions
 from plds_cli.options.groups import AUTO, Cleaning
 from plds_cli.results import names
 from plds_cli.results.staging import replacing, writing
@@ -109,6 +109,7 @@ def shared_dimension(jobs: list[Job], options: BatchOptions, workers: Workers, l
     """The folder keeps its d for as long as the cleaning is the same, so that scans added later are comparable."""
     settings = [getattr(options, item.name) for item in fields(Cleaning) if item.name not in FILE_COLUMNS]
     settings += [options.mask and checksum(Path(options.mask)), options.holdout, options.observations]
+    settings += [options.outliers] * (options.outliers != FORMER_DEFAULTS["outliers"])
     key = "dim-" + hashlib.sha256(repr(settings).encode()).hexdigest()[:12]
     found = None if ledger.get(key) else study_dimension(jobs, workers)
     agreed = ledger.agree(key, found) if found else ledger.get(key)

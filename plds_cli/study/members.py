@@ -17,6 +17,7 @@ from plds_cli.options.groups import AUTO
 from plds_cli.results import names
 from plds_cli.results.comparison import Comparison
 from plds_cli.results.study import FAILED, Outcome, outcome, write_bids_copies
+from plds_cli.steps.nodes import check_node_options
 from plds_cli.steps.read import clean, read
 from plds_cli.study.workers import Workers
 from plds_cli.text_files import check_file
@@ -56,6 +57,14 @@ def make_jobs(members: list[Member], fit_names: list[str], options: Any, folder:
     """A manifest's column beats the option, and the option beats what was found beside the scan."""
     if options.mask:
         check_file(Path(options.mask))
+    check_node_options(options)
+    if options.nodes:  # a worker on a cluster has a folder of its own
+        named = {
+            key: getattr(options, key)
+            for key in ("nodes", "node_names")
+            if getattr(options, key) not in (None, "columns")
+        }
+        options = replace(options, **{key: os.path.abspath(name) for key, name in named.items()})
     per_scan = [name for name in FILE_COLUMNS if name != "mask" and hasattr(options, name)]
     for name in per_scan:
         if len(getattr(options, name)) not in (0, 1, len(members)):

@@ -4,12 +4,13 @@ from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
+from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs.bids import confounds_beside
 from plds_cli.inputs.discovery.members import FILE_COLUMNS
 from plds_cli.inputs.files import checksum, companions, is_table
 from plds_cli.inputs.scans.series import open_scan, repetition_time
-from plds_cli.options.commands import FitOptions
+from plds_cli.options.commands import FORMER_DEFAULTS, FitOptions
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO
 from plds_cli.results import names
@@ -22,15 +23,17 @@ from plds_cli.study.members import Job
 from plds_cli.text_files import check_file
 
 # Files are compared by their content, and these options do not change a fit.
-NOT_COMPARED = ("threads", "overwrite", "report", "melodic", *FILE_COLUMNS)
+NOT_COMPARED = ("threads", "overwrite", "report", "melodic", "nodes", "node_names", *FILE_COLUMNS)
 
 
 def _difference(job: Job, info: dict[str, Any]) -> str | None:
     """How a finished fit differs from what is asked now."""
-    asked = plain(asdict(job.options))
+    asked, stored_options = plain(asdict(job.options)), FORMER_DEFAULTS | info["options"]
+    if bool(stored_options.get("nodes")) != bool(job.options.nodes):
+        return f"other --nodes ({stored_options.get('nodes')})"
     for item in fields(FitOptions):
-        if item.name not in NOT_COMPARED and info["options"].get(item.name, plain(item.default)) != asked[item.name]:
-            return f"another {flag(item.name)} ({info['options'].get(item.name)})"
+        if item.name not in NOT_COMPARED and stored_options.get(item.name, plain(item.default)) != asked[item.name]:
+            return f"another {flag(item.name)} ({stored_options.get(item.name)})"
     files = [job.member.scan, *map(Path, files_named(job.options))]
     files += [confounds_beside(job.member.scan)] if job.options.confounds == (AUTO,) else []
     for file in files:
@@ -60,3 +63,14 @@ def finished_info(job: Job) -> dict[str, Any]:
         raise PldsError(f"{job.folder} was fitted with {difference}. Add --overwrite to redo it, or choose another -o.")
     _add_products(job)
     return info
+
+
+def former_defaults(folder: Path, given: dict[str, Any]) -> dict[str, Any]:
+    """A folder that release 0.1 began goes on with the defaults of that release, so that all its fits are alike."""
+    kept = {name: value for name, value in FORMER_DEFAULTS.items() if name not in given}
+    records = (read_info(fit) for fit in folder.glob(f"*{names.FIT_SUFFIX}"))
+    if not kept or given.get("overwrite") or not any(info and "outliers" not in info["options"] for info in records):
+        return {}
+    listed = " ".join(f"{flag(name)} {value}" for name, value in kept.items())
+    log.info(f"{folder} holds fits of plds 0.1, so it goes on with {listed}. Add --overwrite to redo them all.")
+    return kept

@@ -9,7 +9,7 @@ from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs.discovery.members import find_members
 from plds_cli.options.commands import BatchOptions
-from plds_cli.options.config import configured
+from plds_cli.options.config import configured, given_options
 from plds_cli.options.groups import AUTO
 from plds_cli.results import names
 from plds_cli.results.staging import Destination, OutputExistsError, replacing
@@ -19,7 +19,7 @@ from plds_cli.steps.read import as_list, files_named
 from plds_cli.study.launch import start_workers
 from plds_cli.study.ledger import Ledger, claim_names, shared_dimension
 from plds_cli.study.members import Job, announce, make_jobs, page_comparison
-from plds_cli.study.resume import finished_info
+from plds_cli.study.resume import finished_info, former_defaults
 
 
 def _fit_one(job: Job) -> Outcome:
@@ -40,13 +40,14 @@ def batch(
 
     A scan that fails has the status "failed" and raises nothing. `options` are those of `plds batch`.
     """
-    with configured(BatchOptions, config, options) as (chosen, warnings):
+    given = given_options(BatchOptions, config, options)
+    with configured(BatchOptions, None, given | former_defaults(Path(output), given)) as (chosen, warnings):
         members, folder = find_members(as_list(sources), chosen), Path(output)
         make_jobs(members, [""] * len(members), chosen, folder)  # wrong usage must show before the folder is made
         with start_workers(chosen, len(members)) as workers:
             ledger = Ledger.open(folder)
             jobs, rows = make_jobs(members, claim_names(members, ledger), chosen, folder), []
-            if chosen.dim == AUTO:
+            if chosen.dim == AUTO and not chosen.nodes:
                 dim = shared_dimension(jobs, chosen, workers, ledger)
                 jobs = [replace(job, options=replace(job.options, dim=dim)) for job in jobs]
             try:

@@ -1,6 +1,5 @@
 """`plds group`."""
 
-import hashlib
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -13,10 +12,11 @@ import numpy as np
 from plds_cli import log
 from plds_cli.inputs.discovery.members import find_members
 from plds_cli.inputs.files import distinct_names
-from plds_cli.model.cohort import CohortEstimate, Own, estimate_cohort
+from plds_cli.model.cohort.estimator import CohortEstimate, estimate_cohort, estimate_cohort_on_nodes
+from plds_cli.model.cohort.problem import Own
 from plds_cli.model.core.course import finished_estimate
 from plds_cli.model.core.records import Data, Emission
-from plds_cli.model.core.start import start_model
+from plds_cli.model.core.start import baseline_model
 from plds_cli.options.commands import GroupOptions
 from plds_cli.options.config import configured
 from plds_cli.options.groups import AUTO
@@ -28,21 +28,38 @@ from plds_cli.results.staging import Destination
 from plds_cli.results.study import DONE, Outcome
 from plds_cli.results.text import provenance, write_json, write_records
 from plds_cli.steps.assess import assess
-from plds_cli.steps.choose import tied_voxels
+from plds_cli.steps.choose import Plan, tied_voxels
+from plds_cli.steps.nodes import Given, frame_of, given_nodes
 from plds_cli.steps.pipeline import finish
 from plds_cli.steps.read import as_list, files_named, input_records
 from plds_cli.study.cache import SCRATCH, Cached, all_or_none, read_all, with_data
 from plds_cli.study.launch import start_workers
 from plds_cli.study.members import announce, choices, make_jobs, page_comparison, study_dimension
+from plds_cli.study.workers import Workers
 
 
-def _finish(cohort: CohortEstimate, frame: str, task: tuple[Cached, Own]) -> Outcome:
+def _estimate(scans: list[Cached], voxels: MapWriter, nodes: Given | None, workers: Workers) -> CohortEstimate:
+    def map_scans(function: Callable[[Data, Any], Any], arguments: Iterable[Any]) -> Iterator[Any]:
+        return all_or_none(scans, workers.map(partial(with_data, function), zip(scans, arguments, strict=True)))
+
+    options = scans[0].job.options
+    tied = tied_voxels("each scan", voxels.space, voxels.index, options)
+    if nodes:
+        return estimate_cohort_on_nodes(map_scans, len(scans), nodes.maps, options, log.progress)
+    return estimate_cohort(map_scans, (len(scans), len(voxels.index), options.dim), options, tied, log.progress)
+
+
+def _finish(cohort: CohortEstimate, nodes: Given | None, task: tuple[Cached, Own]) -> Outcome:
     (cached, own), job = task, task[0].job
     dataset, earlier = cached.load()
     fitted = finished_estimate(dataset.data, own.dynamics, Emission(cohort.shared.C, own.R), cohort.course)
     with log.collect_warnings() as warnings:
         warnings += earlier
-        fit = assess(dataset, fitted, start_model(dataset.data, len(own.dynamics.A)), cohort.zmaps)
+        plan = Plan(baseline_model(dataset.data, len(own.dynamics.A)), job.options, nodes=nodes)
+        fit, frame = (
+            assess(dataset, fitted, plan, job.options, cohort.zmaps),
+            nodes.frame if nodes else frame_of(cohort.shared.C),
+        )
         destination, inputs = Destination.claim(job.folder, "fit", True), input_records(dataset.files)
         fit = finish(fit, job.options, destination, warnings, inputs=inputs, frame=frame, **job.known)
     return job.concluded(DONE, fit.info)
@@ -61,23 +78,19 @@ def group(
         destination = Destination.claim(output, "group", chosen.overwrite, inputs)
         with destination.staged() as folder, start_workers(chosen, len(members)) as workers:
             jobs = make_jobs(members, distinct_names([choices(member) for member in members]), chosen, folder)
-            d = (study_dimension(jobs, workers) or 1) if chosen.dim == AUTO else int(chosen.dim)
-            scans, voxels, failed = read_all(
-                [replace(job, options=replace(job.options, dim=d)) for job in jobs], workers
-            )
-
-            def map_scans(function: Callable[[Data, Any], Any], arguments: Iterable[Any]) -> Iterator[Any]:
-                return all_or_none(scans, workers.map(partial(with_data, function), zip(scans, arguments, strict=True)))
-
-            pairs = tied_voxels("each scan", voxels.space, voxels.index, chosen)
-            cohort = estimate_cohort(map_scans, (len(scans), len(voxels.index), d), chosen, pairs, log.progress)
-            frame, rows = hashlib.sha256(cohort.shared.C.tobytes()).hexdigest()[:16], []
-            each = partial(_finish, replace(cohort, scans=[]), frame)
+            if chosen.dim == AUTO and not chosen.nodes:
+                d = study_dimension(jobs, workers) or 1
+                jobs = [replace(job, options=replace(job.options, dim=d)) for job in jobs]
+            scans, voxels, failed = read_all(jobs, workers)
+            nodes = given_nodes("the study", voxels.space, voxels.index, chosen)
+            cohort = _estimate(scans, voxels, nodes, workers)
+            each, rows = partial(_finish, replace(cohort, scans=[]), nodes), []
             for row in all_or_none(scans, workers.map(each, zip(scans, cohort.scans, strict=True))):
                 rows.append(row)
                 announce(row, len(rows), len(scans))
             shutil.rmtree(folder / SCRATCH)
-            _write_group(folder, voxels, cohort, rows, failed, chosen, warnings)
+            labels = list(nodes.names) if nodes else names.networks(cohort.shared.C.shape[1])
+            _write_group(folder, voxels, cohort, labels, rows, failed, chosen, warnings)
         return rows + failed
 
 
@@ -85,19 +98,28 @@ def _write_group(
     folder: Path,
     voxels: MapWriter,
     cohort: CohortEstimate,
+    labels: list[str],
     rows: list[Outcome],
     failed: list[Outcome],
     options: GroupOptions,
     warnings: list[str],
 ) -> None:
+    from plds_cli.report.graph_section import untested_section
     from plds_cli.report.study_page import study_page
 
     graphs = np.stack([own.dynamics.A for own in cohort.scans])
-    write_networks(folder, voxels, cohort.shared.C, cohort.zmaps)
-    write_graphs(folder, graphs, rows)
+    write_networks(folder, voxels, cohort.shared.C, cohort.zmaps, labels)
+    write_graphs(folder, graphs, rows, labels)
     write_records(folder / names.SUMMARY, rows + failed)
     listed = [row | {"folder": folder / names.fit_folder(row["name"])} for row in rows + failed]
-    page = study_page("Group", folder, listed, page_comparison(folder, rows, True), warnings, graphs.mean(axis=0))
+    page = study_page(
+        "Group",
+        folder,
+        listed,
+        page_comparison(folder, rows, True),
+        warnings,
+        untested_section(graphs.mean(axis=0), labels),
+    )
     (folder / names.REPORT).write_bytes(page)
     record = {
         "dim": graphs.shape[1],

@@ -30,7 +30,7 @@ def _matches(fit: Fit, atlas: Path, options: ReportOptions) -> list[dict[str, An
     else:
         log.warn("A fit on a surface has no mesh, so its atlas matches get no p-value.")
     found = match_atlas(fit.zmaps >= options.z_threshold, labels, voxels, pairs)
-    return [{"network": name} | asdict(match) for name, match in zip(names.networks(fit.dim), found, strict=True)]
+    return [{"network": name} | asdict(match) for name, match in zip(fit.node_names, found, strict=True)]
 
 
 def make_report(

@@ -45,7 +45,7 @@ def _method(options: DimensionOptions) -> str:
 
 
 def _choose(scan: Scan, options: DimensionOptions, method: str) -> Dimension:
-    dataset = load_dataset([scan], options, options)
+    dataset = load_dataset([scan], options, options, outliers=options.outliers)
     spectrum = full_spectrum(dataset.data)
     if method == AUTO:
         found = automatic_dimension(dataset, spectrum)

@@ -12,14 +12,14 @@ from plds_cli.inputs.bids import KIRBY21
 from plds_cli.inputs.masks.selection import read_map
 from plds_cli.inputs.spaces import MNI, Grid, Regions
 from plds_cli.model.core.records import Array
-from plds_cli.model.simulation import System, paper_system, planted_cohort
+from plds_cli.model.simulation import SHARED_DRIVE, System, paper_system, planted_cohort, realistic_noise
 from plds_cli.options.commands import SimulateOptions
 from plds_cli.options.config import configured
 from plds_cli.results import names
 from plds_cli.results.fit_folder import write_graph
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.staging import Destination
-from plds_cli.results.text import provenance, write_json, write_records, write_rows
+from plds_cli.results.text import provenance, write_columns, write_json, write_records, write_rows
 
 TR, BASELINE = 2.0, 100.0
 MNI_3MM = Grid.of((61, 73, 61), np.array([[-3.0, 0, 0, 90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]]), MNI)
@@ -35,7 +35,15 @@ def motor_strip(grid: Grid) -> Array:
 
 
 def _dim(options: SimulateOptions) -> int:
-    return options.dim if isinstance(options.dim, int) else 10 if options.generator == "paper" else 6
+    return (
+        options.dim
+        if isinstance(options.dim, int)
+        else 10
+        if options.generator == "paper"
+        else 11
+        if options.realistic
+        else 6
+    )
 
 
 def _voxels(mask: str | None) -> MapWriter:
@@ -85,13 +93,20 @@ def _study(folder: Path, options: SimulateOptions, rng: np.random.Generator) -> 
     if len(writer.index) <= d:
         raise PldsError(f"The mask has {len(writer.index)} voxels, too few for {d} networks. Use a larger one.")
     limits.check_memory("The simulation", 32 * len(writer.index) * (volumes + d), "Use fewer --volumes")
-    assert isinstance(writer.space, Grid)
+    grid = writer.space
+    assert isinstance(grid, Grid)
     writer.maps(folder / names.MASK, np.ones(len(writer.index)), [names.MASK], np.uint8)
-    cohort, scans, rows = planted_cohort(writer.space.positions(writer.index), d, rng), [], []
+    cohort, scans, rows = planted_cohort(grid.positions(writer.index), d, rng), [], []
     for (subject, scan_names), system in zip(visits.items(), cohort, strict=False):
         _write_truth(folder / names.TRUTH, f"sub-{subject}_", writer, system)
         for session, name in enumerate(scan_names, start=1):
-            states, values = system.sample(volumes, options.noise, rng)
+            states = system.states(volumes, rng, shared=SHARED_DRIVE * options.realistic, tr=TR * options.hrf)
+            if options.realistic:
+                noise, spikes = realistic_noise(volumes, grid.voxels(writer.index), grid.zooms, options.noise, rng)
+                write_columns(folder / names.TRUTH / f"{name}_{names.SPIKES}", {"volume": spikes})
+            else:
+                noise = options.noise * rng.standard_normal((volumes, len(writer.index)))
+            values = states @ system.C.T + noise
             scans.append(_write_scan(folder, name, writer, states, BASELINE + values))
             rows.append({"fit": name, "subject": subject, "session": session})
             log.progress("Simulating", len(scans), options.n_subjects * options.n_sessions)
@@ -105,6 +120,8 @@ def simulate(output: str | Path, *, config: str | Path | None = None, **options:
     `options` are those of `plds simulate`.
     """
     with configured(SimulateOptions, config, options) as (chosen, warnings):
+        if chosen.generator == "paper" and (chosen.realistic or chosen.hrf):
+            raise UsageError("--realistic and --hrf are for planted networks. Leave them out, or --generator paper.")
         limits.check_limit("The simulation", _dim(chosen), limits.MAX_DIM, "networks (-d)")
         with Destination.claim(output, "simulate", chosen.overwrite, [chosen.mask, config]).staged() as folder:
             generate = _paper if chosen.generator == "paper" else _study

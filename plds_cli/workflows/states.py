@@ -14,7 +14,7 @@ from plds_cli.inputs.dataset import load_dataset
 from plds_cli.inputs.files import has_scan_suffix, is_table
 from plds_cli.inputs.spaces import element_names
 from plds_cli.model.core.records import Array, Data, Timeline
-from plds_cli.options.commands import FitOptions, StatesOptions
+from plds_cli.options.commands import FORMER_DEFAULTS, FitOptions, StatesOptions
 from plds_cli.options.config import configured
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO, Cleaning, Voxels
@@ -75,15 +75,18 @@ def _joined(fits: list[Fit]) -> Timeline:
 def _training_data(fit: Fit) -> Data:
     """The cleaned scan again, from the files that the fit names."""
     stored, home = fit.info["options"], Path(fit.info["directory"])
-    options = {item.name: stored[item.name] for item in fields(FitOptions) if item.name in stored}
+    options = FORMER_DEFAULTS | {item.name: stored[item.name] for item in fields(FitOptions) if item.name in stored}
     options |= {
         key: [name if name == AUTO else home / name for name in options[key]]
         for key in ("confounds", "censor", "inputs")
     }
     with log.muted():
-        chosen = FitOptions(**options | {"mask": stored["mask"] and home / stored["mask"]})
+        chosen = FitOptions(
+            **options | {"mask": stored["mask"] and home / stored["mask"], "nodes": None, "node_names": None}
+        )
         dataset = clean(read(fit.info["scans"], chosen), chosen)
-    if [entry["sha256"] for entry in input_records(dataset.files)] != [entry["sha256"] for entry in fit.info["inputs"]]:
+    now, then = ([entry["sha256"] for entry in each] for each in (input_records(dataset.files), fit.info["inputs"]))
+    if now != then[: len(now)]:  # the files of given nodes come last, and are not needed again
         raise PldsError(
             f"--state-maps needs {dataset.name} as it was when fitted, and a file has changed. Fit it again."
         )
@@ -148,7 +151,7 @@ def states(
         else:
             fits = _in_one_frame(items)
             values, timeline = np.concatenate([fit.states for fit in fits]), _joined(fits)
-            labels, tr = names.networks(fits[0].dim), chosen.tr or fits[0].tr
+            labels, tr = fits[0].node_names, chosen.tr or fits[0].tr
         title = _title(items)
         if len(labels) > MAX_SERIES:
             raise PldsError(

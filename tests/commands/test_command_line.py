@@ -37,7 +37,8 @@ def test_every_command_has_examples_and_the_shared_flags(name):
 
 
 @pytest.mark.parametrize(
-    "option", ["-d 0", "-d 2.5", "--lambda-a -1", "--tol nan", "--rotation oblique", "--threads 0", "--no-such"]
+    "option",
+    ["-d 0", "-d 2.5", "--lambda-a -1", "--tol nan", "--rotation promax", "--fdr 1", "--threads 0", "--no-such"],
 )
 def test_wrong_usage_exits_2(scene, option):
     refused(f"fit scan.nii.gz {option}", says=option.split()[0].lstrip("-"), status=2)

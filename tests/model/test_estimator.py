@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from plds_cli.inputs.spaces import Grid
+from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Data, Timeline
 from plds_cli.model.core.start import start_model
 from plds_cli.model.estimator import estimate
@@ -13,12 +14,12 @@ from plds_cli.model.simulation import System, paper_system, sparse_graph
 from plds_cli.options.groups import Estimation
 from plds_cli.threads import use_threads
 from scripts.recovery import recovery
-from tests.support import Scene, dense_posterior
+from tests.support import Scene, dense_posterior, matched
 
 
-def fitted(Y, d, pairs=None, timeline=None, **options):
+def fitted(Y, d, lattice=None, timeline=None, **options):
     data = Data(Y, timeline or Timeline.of(len(Y)))
-    return estimate(data, start_model(data, d), Estimation(**options), pairs)
+    return estimate(data, start_model(data, d), Estimation(**options), lattice)
 
 
 def standardised(Y):
@@ -31,17 +32,20 @@ def standardised(Y):
     lambda_c=st.sampled_from([0, 0.5, 300]),
     smoothness=st.sampled_from([0, 0.3, 5]),
     start=st.sampled_from(["paper", "whitened"]),
+    rotation=st.sampled_from(["oblique", "varimax"]),
     penalize_diagonal=st.booleans(),
 )
 def test_objective_never_rises_under_any_penalty(seed, **options):
     rng = np.random.default_rng(seed)
     timeline = Timeline.of([14, 12], rng.random(26) > 0.1, rng.standard_normal((26, 1)))
     Y = paper_system(6, 2, rng).sample(26, 1, rng)[1] * timeline.observed[:, None]
-    found = fitted(Y, 2, np.column_stack([np.arange(5), np.arange(1, 6)]), timeline, max_iter=12, tol=0, **options)
+    found = fitted(
+        Y, 2, Lattice(np.column_stack([np.arange(5), np.arange(1, 6)]), 6, 3.0), timeline, max_iter=12, tol=0, **options
+    )
     assert len(found.course.objective) == 12
     assert (np.diff(found.course.objective) <= 1e-10).all()
     (A, B, pi0), C = (getattr(found.dynamics, name) for name in ("A", "B", "pi0")), found.emission.C
-    means, covs, loglik = dense_posterior(Y, A, C, found.emission.R, pi0, timeline, B)
+    means, covs, loglik = dense_posterior(Y, A, C, found.emission.R, pi0, timeline, B, found.dynamics.Q)
     rough = np.kron(np.diag(timeline.observed), options["smoothness"] * np.diff(C, axis=0).T @ np.diff(C, axis=0))
     widened = np.eye(52) + covs.reshape(52, 52) @ rough
     loglik -= 0.5 * (np.linalg.slogdet(widened)[1] + means.ravel() @ rough @ np.linalg.solve(widened, means.ravel()))
@@ -87,3 +91,16 @@ def test_single_precision_and_threads_change_nothing_that_matters(rng):
     assert_allclose(single.dynamics.A, double.dynamics.A, atol=1e-3)
     with use_threads(2):
         assert_allclose(fitted(Y, 8, max_iter=8, tol=0).emission.C, double.emission.C, atol=1e-9)
+
+
+def test_correlated_innovations_are_recovered_and_no_penalty_turns_the_frame(rng):
+    A, C = 0.5 * np.eye(4) + 0.3 * np.eye(4, k=-1), np.kron(np.eye(4), rng.uniform(0.5, 1.5, (15, 1)))
+    Y = System(A, C).states(4000, rng, shared=0.5) @ C.T + rng.standard_normal((4000, 60))
+    free, sparse = (fitted(Y, 4, lambda_a=value) for value in (0, 2000))
+    order, _, r = matched(C, free.emission.C)
+    assert r > 0.995
+    assert_allclose(free.dynamics.Q, 0.5 * np.eye(4) + 0.5, atol=0.05)
+    assert_allclose(free.dynamics.A[np.ix_(order, order)], A, atol=0.05)
+    assert free.posterior.loglik == pytest.approx(fitted(Y, 4, lambda_a=0, rotation="varimax").posterior.loglik, abs=3)
+    assert matched(free.emission.C, sparse.emission.C)[2] == pytest.approx(1)
+    assert np.count_nonzero(sparse.dynamics.A) < 8

@@ -26,7 +26,7 @@ def test_a_flag_beats_the_file_and_the_file_beats_the_default(scene):
         0,
         True,
         False,
-        "varimax",
+        "oblique",
     ]
 
 

@@ -93,9 +93,9 @@ def test_a_stored_fit_opens_whole_and_gets_its_report(stored, name):
 
 @pytest.mark.parametrize("name", [name for name in FITS if name in survey.STORED])
 def test_the_options_of_the_release_give_its_fit(stored, name):
-    cli(survey.STORED[name], "-o", "again")
+    cli(survey.STORED[name], "-o", "again", *["--rotation", "varimax", "--outliers", "none"] * (name != "paper.plds"))
     old, new = plds.load_fit(name), plds.load_fit("again")
-    for key in ("A", "B", "C", "R", "pi0", "states", "loglik", "lambda_a"):
+    for key in ("A", "B", "C", "R", "pi0", "states", "loglik", "lambda_a", "Q"):
         assert_allclose(getattr(new, key), getattr(old, key), rtol=1e-5, atol=1e-6, err_msg=key)
 
 
@@ -105,7 +105,8 @@ def test_a_stored_batch_is_resumed_with_its_own_settings(stored):
     assert {path: path.read_bytes() for path in before} == before
     assert len(rows("batch/summary.tsv")) == 4
     old, new = (plds.load_fit(f"batch/sub-0{subject}_ses-1.plds").info["options"] for subject in (1, 2))
-    assert (new["dim"], new["rotation"]) == (old["dim"], old["rotation"])
+    assert (new["dim"], new["rotation"], new["outliers"]) == (old["dim"], old["rotation"], "none")
+    assert "--rotation" in cli("batch study -o batch --rotation oblique", status=1).stderr
 
 
 def test_states_are_written_as_the_stored_ones_were(stored):

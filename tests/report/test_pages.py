@@ -102,7 +102,12 @@ def test_the_report_of_an_mni_scan_works_offline_from_the_folder_alone(show):
     ):
         assert words in page.inner_text("main")
     page.hover("[data-node='2']")
-    assert page.locator(".graph .dim").count() == np.count_nonzero(plds.load_fit("out").A[[0, 1], [1, 0]])
+    supported = [row for row in rows("out/graph.tsv") if row["supported"] == "1"]
+    assert page.locator(".graph [data-ends]").count() == len(supported) > 0
+    assert page.locator(".graph polygon").count() == sum(
+        row["kind"] == "lagged" or float(row["direction"]) >= 0.9 for row in supported
+    )
+    assert page.locator(".graph .dim").count() == sum("PLDS_02" not in row.values() for row in supported)
     page.click("[data-node='2']")
     assert page.inner_text(":target h3") == "PLDS_02"
     pictures = [page.evaluate("cloud.toDataURL()")]

@@ -24,8 +24,8 @@ def test_the_folder_holds_what_the_contract_names(scene):
     scan.to_filename("scan.nii.gz")
     cli("fit scan.nii.gz --mask mask.nii.gz")
     assert sorted(os.listdir("scan.plds")) == [
-        "connectivity.tsv", "fit.json", "maps.nii.gz", "mask.nii.gz", "mean.nii.gz", "model.h5", "noise.nii.gz",
-        "timecourses.tsv", "zmaps.nii.gz",
+        "connectivity.tsv", "fit.json", "graph.tsv", "maps.nii.gz", "mask.nii.gz", "mean.nii.gz", "model.h5",
+        "noise.nii.gz", "timecourses.tsv", "zmaps.nii.gz",
     ]  # fmt: skip
     with h5py.File("scan.plds/model.h5") as file:
         assert {"format_version", "lambda_a", "lambda_c", "smoothness", "stop_reason", "loglik"} <= set(file.attrs)
@@ -54,7 +54,7 @@ def test_stored_loglik_and_states_are_those_of_the_stored_model(scene):
     Y = scene.series[:30, ::40]
     plds.fit(Y, "out", dim=2, detrend=False, standardize=False, lambda_c=0.01)
     fit = plds.load_fit("out/model.h5")
-    means, _, loglik = dense_posterior(Y - Y.mean(axis=0), fit.A, fit.C, fit.R, fit.pi0, fit.timeline)
+    means, _, loglik = dense_posterior(Y - Y.mean(axis=0), fit.A, fit.C, fit.R, fit.pi0, fit.timeline, Q=fit.Q)
     assert fit.loglik == pytest.approx(loglik, abs=1e-8)
     assert_allclose(fit.states, means, atol=1e-8)
 
@@ -67,6 +67,7 @@ def test_a_file_of_format_1_opens_whole():
         assert file.attrs["format_version"] == 1
         assert_array_equal(fit.A, file["A"])
         assert_array_equal(fit.space.voxels(fit.index), file["voxels"])
+    assert_array_equal(fit.Q, np.eye(fit.dim))
     assert all((fit.evidence, fit.forecaster, fit.svd, fit.scree, fit.searches, fit.runs, fit.tr))
     assert_allclose(plds.predict(fit, steps=2).region["mean"], FORECAST)
     assert plds.compare([fit, "model.h5"]).distances["subspace"][0, 1] == 0
@@ -77,7 +78,7 @@ def test_files_that_are_not_our_models_say_which(scene):
     plds.fit(scene.series, "newer", dim=2)
     Path("cut.h5").write_bytes(Path("newer/model.h5").read_bytes()[:5000])
     with h5py.File("newer/model.h5", "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     with h5py.File("other.h5", "w") as file:
         file["A"] = np.eye(2)
     Path("folder").mkdir()

@@ -69,7 +69,7 @@ def test_doubts_are_warned_of_and_the_result_is_stored(scene, rng):
     growing = np.outer(1.08 ** np.arange(80), rng.standard_normal(30)) + rng.standard_normal((80, 30))
     assert any("unstable" in warning for warning in plds.fit(growing, dim=1, detrend=False).info["warnings"])
     spiked = scene.series + 300 * np.outer(np.arange(80) == 40, rng.standard_normal(scene.mask.sum()))
-    assert any("artefact" in warning for warning in plds.fit(spiked, dim=4).info["warnings"])
+    assert any("artefact" in warning for warning in plds.fit(spiked, dim=4, outliers="none").info["warnings"])
 
 
 @pytest.mark.parametrize("option", ["--melodic", "--smoothness 1", "--fwhm 4", "--mask mask.nii.gz"])

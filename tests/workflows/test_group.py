@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import plds_cli as plds
-from plds_cli.model.cohort import estimate_cohort
+from plds_cli.model.cohort.estimator import estimate_cohort
+from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Data, Timeline, no_progress
 from plds_cli.model.simulation import System
 from plds_cli.options.groups import Estimation
@@ -20,13 +21,14 @@ GROUP = "group study --mask mask.nii.gz"
 
 
 @pytest.mark.parametrize(("lambda_c", "smoothness"), [(0, 0), (2, 0), (1, 0.5)])
-def test_objective_is_the_sum_over_scans_and_falls(rng, lambda_c, smoothness):
+@pytest.mark.parametrize("rotation", ["oblique", "varimax"])
+def test_objective_is_the_sum_over_scans_and_falls(rng, rotation, lambda_c, smoothness):
     system = System(0.6 * np.eye(2), rng.standard_normal((6, 2)))
     scans = [Data(system.sample(T, noise, rng)[1], Timeline.of(T)) for T, noise in ((20, 0.5), (30, 2))]
-    options = Estimation(lambda_a=3, lambda_c=lambda_c, smoothness=smoothness, max_iter=15, tol=0)
-    pairs = np.array([[0, 1], [1, 2]]) if smoothness else None
+    options = Estimation(rotation=rotation, lambda_a=3, lambda_c=lambda_c, smoothness=smoothness, max_iter=15, tol=0)
+    pairs = Lattice(np.array([[0, 1], [1, 2]]), 6, 3.0) if smoothness else None
     found = estimate_cohort(lambda f, arguments: map(f, scans, arguments), (2, 6, 2), options, pairs, no_progress)
-    assert (np.diff(found.course.objective) < 0).all()
+    assert (np.diff(found.course.objective) < (1e-10 if rotation == "oblique" else 0)).all()  # held maps settle sooner
     C, expected = found.shared.C, lambda_c * np.square(found.shared.C).sum()
     steps = np.diff(C[:3], axis=0)  # the smoothness factor is a zero seen through these, less its normaliser
     for scan, own in zip(scans, found.scans, strict=True):
@@ -38,6 +40,7 @@ def test_objective_is_the_sum_over_scans_and_falls(rng, lambda_c, smoothness):
             noise,
             own.dynamics.pi0,
             scan.timeline,
+            Q=own.dynamics.Q,
         )[2]
         expected += 3 * (abs(A[0, 1]) + abs(A[1, 0])) - loglik - len(scan.Y) * np.log(2 * np.pi)
     assert found.course.objective[-1] == pytest.approx(expected)

@@ -64,11 +64,11 @@ def _correlation_distance(first: Array, second: Array) -> float:
 
 
 def matched_graph_distance(first: tuple[Array, Array], second: tuple[Array, Array]) -> float:
-    """Each is (C, A). The graphs are compared on the networks whose maps match, with signs aligned."""
+    """Each is C, and A or a stack of A and Q. These are compared on networks whose maps match, signs aligned."""
     match = match_columns(first[0], second[0])
     signs = np.where(match.correlation < 0, -1, 1)
-    aligned = second[1][np.ix_(match.second, match.second)] * np.outer(signs, signs)
-    return _correlation_distance(first[1][np.ix_(match.first, match.first)], aligned)
+    aligned = second[1][..., match.second[:, None], match.second] * np.outer(signs, signs)
+    return _correlation_distance(first[1][..., match.first[:, None], match.first], aligned)
 
 
 def shared_graph_distances(graphs: Sequence[Array]) -> Array:

@@ -34,10 +34,8 @@ class Course:
     searches: dict[str, Search]  # by the name of each penalty that was chosen from the data
 
     @classmethod
-    def of(
-        cls, penalties: Penalties, warm_up: Descent[Any], descent: Descent[Any], searches: dict[str, Search]
-    ) -> Self:
-        return cls(penalties, np.array(warm_up.history), np.array(descent.history), descent.stop_reason, searches)
+    def of(cls, penalties: Penalties, warm_up: list[float], descent: Descent[Any], searches: dict[str, Search]) -> Self:
+        return cls(penalties, np.array(warm_up), np.array(descent.history), descent.stop_reason, searches)
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,8 @@ def rounding_error(data: Data, R: Array) -> float:
 
 def warm_up_rule(options: Estimation, n_values: float, tol: float = WARM_UP_TOL) -> Stopping:
     """The frame and lambda_a are read off the maps and states, so those must have settled first."""
-    return Stopping(0 if options.start == "paper" else options.max_iter // 3, max(options.tol / 10, tol) * n_values)
+    skipped = options.start == "paper" and options.rotation != "oblique"
+    return Stopping(0 if skipped else options.max_iter // 3, max(options.tol / 10, tol) * n_values)
 
 
 def finished_estimate(data: Data, dynamics: Dynamics, emission: Emission, course: Course) -> Estimate:
@@ -65,3 +64,7 @@ def finished_estimate(data: Data, dynamics: Dynamics, emission: Emission, course
     emission = Emission(emission.C.astype(np.float64, copy=False), emission.R)
     evidence = evidence_of(data, emission, np.float64)
     return Estimate(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), course)
+
+
+def stop_rule(data: Data, R: Array, options: Estimation) -> Stopping:
+    return Stopping(options.max_iter, options.tol * data.n_values, rounding_error(data, R))

@@ -17,6 +17,7 @@ class Scored(Protocol):
 
 
 State = TypeVar("State", bound=Scored)
+Reached = TypeVar("Reached")
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,8 @@ class Stopping:
 
 
 @dataclass(frozen=True)
-class Descent(Generic[State]):
-    state: State
+class Descent(Generic[Reached]):
+    state: Reached
     history: list[float]  # the objective after each iteration
     stop_reason: str
 

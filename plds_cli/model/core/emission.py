@@ -8,6 +8,9 @@ from numpy.typing import DTypeLike
 from plds_cli.model.core.records import Array, Data, Emission, Evidence, Posterior
 from plds_cli.threads import map_blocks
 
+# The share of its variance that is noise in a voxel or column that is a node by itself. It keeps the filter finite.
+LEAST_NOISE = 1e-4
+
 
 def _gather(
     data: Data, emission: Emission, dtype: DTypeLike, prepare: Callable[[slice], None] | None = None

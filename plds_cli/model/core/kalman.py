@@ -61,8 +61,7 @@ def _same(first: Array, second: Array) -> bool:
     return bool(np.vdot(change, change) <= SETTLED**2 * np.vdot(second, second))
 
 
-def _steps(A: Array, J: Array, timeline: Timeline) -> list[list[tuple[_Step, slice]]]:
-    identity = np.eye(len(A))
+def _steps(A: Array, Q: Array, J: Array, timeline: Timeline) -> list[list[tuple[_Step, slice]]]:
     first: dict[bool, _Step] = {}
     settled: dict[bool, _Step] = {}
 
@@ -76,7 +75,7 @@ def _steps(A: Array, J: Array, timeline: Timeline) -> list[list[tuple[_Step, sli
     def after(previous: _Step | None, observed: bool) -> _Step:
         links = previous.following if previous else first
         if observed not in links:
-            step = make(A @ previous.cov @ A.T + identity if previous else identity, observed)
+            step = make(A @ previous.cov @ A.T + Q if previous else Q, observed)
             for known in (settled.get(observed), previous):
                 if known and known.observed == observed and _same(step.precision, known.precision):
                     step = settled[observed] = known
@@ -101,7 +100,7 @@ def _steps(A: Array, J: Array, timeline: Timeline) -> list[list[tuple[_Step, sli
 def run_filter(dynamics: Dynamics, evidence: Evidence, timeline: Timeline) -> Filtered:
     """m_t = V_t (P_t^-1 a_t + h_t), with a_t = A m_{t-1} + B u_t the predicted mean."""
     A, J, H = dynamics.A, evidence.J, evidence.H * timeline.observed[:, None]
-    stretches = _steps(A, J, timeline)
+    stretches = _steps(A, dynamics.noise, J, timeline)
     drive = timeline.inputs @ dynamics.B.T
     drive[timeline.starts] = dynamics.pi0
     means, logdet = np.empty_like(H), 0.0

@@ -77,17 +77,22 @@ class Data:
 
 @dataclass(frozen=True)
 class Dynamics:
-    """x_1 ~ N(pi0, I) and x_t ~ N(A x_{t-1} + B u_t, I)."""
+    """x_1 ~ N(pi0, Q) and x_t ~ N(A x_{t-1} + B u_t, Q)."""
 
     A: Array  # (d, d)
     pi0: Array  # (d,)
     B: Array  # (d, m)
+    Q: Array | None = None  # (d, d); None holds it at I
+
+    @property
+    def noise(self) -> Array:
+        return np.eye(len(self.A)) if self.Q is None else self.Q
 
     def transformed(self, M: Array) -> "Dynamics":
-        """The law of the states x M. M is orthogonal, or whitens their innovations."""
+        """The law of the states x M. Where Q is held at I, M is orthogonal or whitens their innovations."""
         is_orthogonal = np.abs(M.T @ M - np.eye(len(M))).max() < 1e-12  # then exact zeros must stay exact
         back = M if is_orthogonal else np.linalg.inv(M).T
-        return Dynamics(M.T @ self.A @ back, self.pi0 @ M, M.T @ self.B)
+        return Dynamics(M.T @ self.A @ back, self.pi0 @ M, M.T @ self.B, None if self.Q is None else M.T @ self.Q @ M)
 
 
 @dataclass(frozen=True)
@@ -105,6 +110,19 @@ class Evidence:
     J: Array  # (d, d) C' R^-1 C
     H: Array  # (T, d) Y R^-1 C
     constant: float
+
+    @cached_property
+    def series(self) -> Array:
+        """(T, d) the states as each volume alone gives them, by weighted least squares. No dynamics have a say."""
+        return np.linalg.solve(self.J + np.diag(1e-12 * self.J.diagonal() + 1e-300), self.H.T).T
+
+    def scaled(self, scale: Array) -> "Evidence":
+        """Under the maps C diag(scale)."""
+        return Evidence(self.J * np.outer(scale, scale), self.H * scale, self.constant)
+
+    def turned(self, U: Array) -> "Evidence":
+        """Under the maps C U."""
+        return Evidence(U.T @ self.J @ U, self.H @ U, self.constant)
 
 
 @dataclass(frozen=True)
@@ -155,3 +173,6 @@ class Search:
     values: Array
     errors: Array
     chosen: float
+
+    def times(self, factor: float) -> "Search":
+        return Search(self.values * factor, self.errors, self.chosen * factor)

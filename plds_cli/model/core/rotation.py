@@ -10,7 +10,7 @@ SEARCH_ROWS_PER_MAP = 20
 POLISH_STEPS = 3
 
 
-def varimax(C: Array) -> Array:
+def varimax(C: Array, tol: float = 1e-10) -> Array:
     """The orthogonal U that makes the columns of C U as concentrated as they can be (Kaiser 1958).
 
     With many voxels the search runs on an importance sample of rows, and all rows then polish the result.
@@ -22,7 +22,7 @@ def varimax(C: Array) -> Array:
     C = C * float(energy.mean() ** -0.5)
     size = max(SEARCH_ROWS, SEARCH_ROWS_PER_MAP * d)
     if p <= 2 * size:
-        return _climb(C, _pivoted_start(C), np.ones(p, C.dtype), 1000 if d <= 64 else 100, 1e-10)
+        return _climb(C, _pivoted_start(C), np.ones(p, C.dtype), 1000 if d <= 64 else 100, tol)
     order = np.argsort(energy, kind="stable")
     share = np.cumsum(energy[order]) / energy.sum()
     rows = order[np.searchsorted(share, (np.arange(size) + 0.5) / size)]

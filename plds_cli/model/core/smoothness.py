@@ -7,17 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from plds_cli.model.core.emission import evidence_of, noise_variances, project
+from plds_cli.model.core.lattice import COLUMNS
 from plds_cli.model.core.records import Array, Data, Emission, Evidence, Penalties, Posterior
 from plds_cli.threads import for_blocks, map_blocks
-
-COLUMNS = 16
-
-
-def laplacian(neighbours: Array, p: int, dtype: np.dtype) -> sparse.csr_array:
-    """From (n, 2) pairs of neighbouring voxels, each pair once."""
-    links = sparse.coo_array((np.ones(len(neighbours)), tuple(neighbours.T)), shape=(p, p))
-    links = links + links.T
-    return sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links, dtype=dtype)
 
 
 def descend(

@@ -71,3 +71,12 @@ def start_model(data: Data, d: int, spectrum: Spectrum | None = None) -> SvdMode
     spectrum = spectrum or leading_spectrum(data, d + 1)
     check_dimension(data, d, spectrum)
     return svd_model(data, spectrum, d)
+
+
+def baseline_model(data: Data, d: int) -> SvdModel:
+    """The SVD model to score forecasts against when d nodes are given: as near to d as the data allow."""
+    spectrum = leading_spectrum(data, d + 1)
+    most = min(spectrum.rank, len(data.timeline.pairs) - data.timeline.inputs.shape[1] - 2)
+    if most < 1:
+        check_dimension(data, 1, spectrum)
+    return svd_model(data, spectrum, min(d, most))

@@ -128,6 +128,7 @@ def estimate_counts(
 ) -> CountEstimate:
     """`model` brings the data and the link. `svd` is the start for `standardised_counts`."""
     problem, searches = _Problem(timeline, inference, Penalties()), {}
+    options = replace(options, rotation="none" if options.rotation == "none" else "varimax")  # counts keep Q = I
     dynamics, C, model = _start(model, svd, timeline)
     state, values = problem.e_step(dynamics, C, model, np.zeros_like(svd.states)), timeline.n_observed * len(C)
     stopping = warm_up_rule(options, values, WARM_UP_TOL)
@@ -154,4 +155,6 @@ def estimate_counts(
     rates = mean_rate(
         model.link, *observations_of(state.C, state.model, timeline).predictor(state.path.means, state.path.covs)
     )
-    return CountEstimate(state, Course.of(problem.penalties, warm_up, descent, searches), state.C / errors, rates)
+    return CountEstimate(
+        state, Course.of(problem.penalties, warm_up.history, descent, searches), state.C / errors, rates
+    )

@@ -56,8 +56,9 @@ def _refit(data: Data, fitted: Estimate, Y: Array, early: Timeline) -> tuple[Dyn
     Z, d = regressors(states, early, early.pairs), states.shape[1]
     weights = fitted.course.penalties.weights(d, early.inputs.shape[1]) * np.sqrt(len(Z) / len(data.timeline.pairs))
     start = np.hstack([fitted.dynamics.A, fitted.dynamics.B])
-    W = solve_lasso(Z.T @ Z, states[early.pairs].T @ Z, weights, start, 1e-3, 100)
-    return Dynamics(W[:, :d], fitted.dynamics.pi0, W[:, d:]), Emission(C, R)
+    precision = np.linalg.inv(fitted.dynamics.noise)
+    W = solve_lasso(Z.T @ Z, states[early.pairs].T @ Z, weights, start, 1e-3, 100, precision)
+    return Dynamics(W[:, :d], fitted.dynamics.pi0, W[:, d:], fitted.dynamics.Q), Emission(C, R)
 
 
 def _detrend_causally(Y: Array, timeline: Timeline, is_early: Array) -> Array:

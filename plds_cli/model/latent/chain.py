@@ -102,8 +102,10 @@ def _reduce(D: Array, below: Array, h: Array) -> tuple[Array, Array, Array, floa
     return means[:T], covs[:T], lagged[: T - 1], logdet + float(np.linalg.slogdet(D[1::2])[1].sum())
 
 
-def dynamics_chain(W: Array, Q: Array, pi0: Array, weights: Array, timeline: Timeline) -> Chain:
-    """The log-density of x_1 ~ N(pi0, I) and x_t ~ N(W_k (x_{t-1}, u_t), Q_k), averaged over k by `weights` (T, K)."""
+def dynamics_chain(
+    W: Array, Q: Array, pi0: Array, weights: Array, timeline: Timeline, Q0: Array | None = None
+) -> Chain:
+    """log p of x_1 ~ N(pi0, Q0 or I) and x_t ~ N(W_k (x_{t-1}, u_t), Q_k), averaged over k by `weights` (T, K)."""
     T, d, starts = len(weights), len(pi0), timeline.starts
     weights = weights.copy()
     weights[starts] = 0
@@ -113,8 +115,10 @@ def dynamics_chain(W: Array, Q: Array, pi0: Array, weights: Array, timeline: Tim
     diagonal, linear = np.tensordot(weights, precision, 1), pull.sum(axis=0)
     diagonal[:-1] += np.tensordot(weights[1:], A.mT @ precision @ A, 1)
     linear[:-1] -= (pull[:, 1:] @ A).sum(axis=0)
-    diagonal[starts] += np.eye(d)
-    linear[starts] += pi0
-    energy = np.vdot(pull, drive) + weights.sum(axis=0) @ np.linalg.slogdet(Q)[1] + len(starts) * pi0 @ pi0
+    first = np.eye(d) if Q0 is None else np.linalg.inv(Q0)
+    diagonal[starts] += first
+    linear[starts] += first @ pi0
+    energy = np.vdot(pull, drive) + weights.sum(axis=0) @ np.linalg.slogdet(Q)[1]
+    energy += len(starts) * (pi0 @ first @ pi0 - np.linalg.slogdet(first)[1])
     below = -np.tensordot(weights[1:], precision @ A, 1)
     return Chain(diagonal, below, linear, -0.5 * float(energy + T * d * np.log(2 * np.pi)))

@@ -79,11 +79,12 @@ def fit_switching(
     model = Switching(timeline, Penalties(2 * np.sqrt(T / K) if lambda_a == AUTO else float(lambda_a)), plain.inference)
     W = np.tile(np.column_stack([plain.dynamics.A, plain.dynamics.B, np.zeros(d)]), (K, 1, 1))
     switches = Switches(np.zeros((K, K)), np.zeros((K, d)) if options.model == "rslds" and K > 1 else None)
-    regimes, even = Regimes(W, np.tile(np.eye(d), (K, 1, 1)), plain.dynamics.pi0, switches), np.full((T, K), 1 / K)
+    Q0 = plain.dynamics.noise
+    regimes, even = Regimes(W, np.tile(Q0, (K, 1, 1)), plain.dynamics.pi0, switches, Q0), np.full((T, K), 1 / K)
     sites = Sites(
         lambda x, _: float(seen.observations.expected(x, None).sum()), partial(seen.observations.slopes, weights=even)
     )
-    path = laplace(dynamics_chain(W, regimes.Q, regimes.pi0, even, timeline), sites, np.zeros((T, d)))
+    path = laplace(dynamics_chain(W, regimes.Q, regimes.pi0, even, timeline, Q0), sites, np.zeros((T, d)))
 
     starts = []
     for number in range(STARTS if K > 1 else 1):

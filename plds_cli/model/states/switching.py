@@ -27,6 +27,7 @@ class Regimes:
     Q: Array  # (K, d, d)
     pi0: Array
     switches: Switches
+    Q0: Array  # the plain model's Q: the covariance of the first state, and what each regime's Q is drawn towards
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Switching:
     timeline: Timeline
     penalties: Penalties
     inference: str = "variational"
-    own_noise: bool = True  # or Q = I, as in the plain model
+    own_noise: bool = True  # or the plain model's Q
     remap: Callable[[Path, Array], Seen] | None = None  # the M-step for each regime's maps
 
     @cached_property
@@ -74,9 +75,9 @@ class Switching:
             (path.lagged[rows - 1], -2 * P @ A),
         ):
             energy[rows] += np.tensordot(moments, matrices, ((1, 2), (1, 2)))
-        energy[starts] = (
-            np.square(path.means[starts] - regimes.pi0).sum(axis=1) + path.covs[starts].trace(axis1=1, axis2=2)
-        )[:, None]
+        away = path.means[starts] - regimes.pi0
+        spread = np.tensordot(path.covs[starts] + away[:, :, None] * away[:, None], np.linalg.inv(regimes.Q0), 2)
+        energy[starts] = spread[:, None] + np.linalg.slogdet(regimes.Q0)[1]
         return -0.5 * (energy + d * np.log(2 * np.pi))
 
     def assign(self, regimes: Regimes, seen: Seen, path: Path) -> Belief:
@@ -86,7 +87,8 @@ class Switching:
         scores = self._log_dynamics(regimes, path) + seen.observations.expected(path.means, path.covs)
         forward = Forward.run(np.full(K, 1 / K), moves, scores, self.first)
         bound = float(forward.scores.sum()) + path.entropy
-        noise = np.linalg.inv(regimes.Q).trace(axis1=1, axis2=2) + np.linalg.slogdet(regimes.Q)[1] - d
+        ratios = np.linalg.inv(regimes.Q) @ regimes.Q0
+        noise = ratios.trace(axis1=1, axis2=2) - np.linalg.slogdet(ratios)[1] - d
         penalty = sum(self.penalties.on_graph(W[:, :d]) for W in regimes.W) + _imagined_volumes(d) / 2 * noise.sum()
         return Belief(
             regimes, seen, path, *forward.smooth(), bound, penalty + regimes.switches.penalty + seen.penalty - bound
@@ -125,11 +127,11 @@ class Switching:
                 )
             if self.own_noise:
                 errors = (X.T * share) @ X + later - W[k] @ cross.T - cross @ W[k].T + W[k] @ gram @ W[k].T
-                Q[k] = ((errors + errors.T) / 2 + _imagined_volumes(d) * np.eye(d)) / (
+                Q[k] = ((errors + errors.T) / 2 + _imagined_volumes(d) * regimes.Q0) / (
                     share.sum() + _imagined_volumes(d)
                 )
         switches = regimes.switches.updated(np.roll(path.means, 1, axis=0), np.roll(path.covs, 1, axis=0), pairs)
-        return Regimes(W, Q, path.means[self.timeline.starts].mean(axis=0), switches)
+        return Regimes(W, Q, path.means[self.timeline.starts].mean(axis=0), switches, regimes.Q0)
 
     def step_with_fixed_path(self, belief: Belief) -> Belief:
         return self.assign(
@@ -139,7 +141,7 @@ class Switching:
     def step(self, belief: Belief) -> Belief:
         regimes = self.maximise(belief.regimes, belief.path, belief.weights, belief.pairs)
         seen = self.remap(belief.path, belief.weights) if self.remap else belief.seen
-        prior = dynamics_chain(regimes.W, regimes.Q, regimes.pi0, belief.weights, self.timeline)
+        prior = dynamics_chain(regimes.W, regimes.Q, regimes.pi0, belief.weights, self.timeline, regimes.Q0)
         sites = self.sites(regimes, seen.observations, belief.weights, belief.pairs)
         if self.inference == "variational":
             return self.assign(regimes, seen, variational(prior, sites, belief.path))
@@ -153,5 +155,5 @@ def _earlier(means: Array, covs: Array | None) -> tuple[Array, Array | None]:
 
 
 def _imagined_volumes(d: int) -> int:
-    """The weight of the prior that draws each Q towards I."""
+    """The weight of the prior that draws each Q towards the plain model's."""
     return d + 2

@@ -41,7 +41,7 @@ def predict_each(regimes: Regimes, observations: Observations, timeline: Timelin
     K, d = regimes.W.shape[:2]
     A, scores, forecasts = regimes.W[:, :, :d], np.zeros(len(timeline.observed)), np.zeros((len(timeline.observed), d))
     for run in timeline.runs:
-        shares, means, covs = np.full(K, 1 / K), np.tile(regimes.pi0, (K, 1)), np.tile(np.eye(d), (K, 1, 1))
+        shares, means, covs = np.full(K, 1 / K), np.tile(regimes.pi0, (K, 1)), np.tile(regimes.Q0, (K, 1, 1))
         for t in range(run.start, run.stop):
             if t > run.start:
                 moves = np.broadcast_to(np.exp(regimes.switches.log_moves(means, None)), (K, K, K))[

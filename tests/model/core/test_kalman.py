@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -29,13 +31,15 @@ def problem(seed, lengths, gaps, d=3, p=5, inputs=0, strength=1.0):
     d=st.integers(1, 4),
     inputs=st.integers(0, 2),
     strength=st.sampled_from([0.1, 1, 10]),
+    shared=st.sampled_from([0, -0.3, 0.9]),
 )
-def test_smoother_equals_the_dense_joint_gaussian(seed, lengths, gaps, d, inputs, strength):
+def test_smoother_equals_the_dense_joint_gaussian(seed, lengths, gaps, d, inputs, strength, shared):
     data, dynamics, emission = problem(seed, lengths, gaps, d, 4, inputs, strength)
+    dynamics = replace(dynamics, Q=(1 - shared) * np.eye(d) + shared)
     timeline = data.timeline
     found = smooth(dynamics, evidence_of(data, emission), timeline)
     means, covs, loglik = dense_posterior(
-        data.Y, dynamics.A, emission.C, emission.R, dynamics.pi0, timeline, dynamics.B
+        data.Y, dynamics.A, emission.C, emission.R, dynamics.pi0, timeline, dynamics.B, dynamics.Q
     )
     seen, later, every = np.flatnonzero(timeline.observed), timeline.later, np.arange(len(means))
     assert_allclose(found.means, means, atol=1e-8)

@@ -5,12 +5,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import ortho_group
 
+from plds_cli.inputs.spaces import Grid, lattice
 from plds_cli.model.core.dynamics import modes
 from plds_cli.model.core.emission import update_emission
 from plds_cli.model.core.lasso import solve_lasso
+from plds_cli.model.core.lattice import Lattice
+from plds_cli.model.core.oblique import oblique
 from plds_cli.model.core.records import Data, Emission, Penalties, Posterior, Timeline
 from plds_cli.model.core.rotation import order_and_sign, varimax
-from plds_cli.model.core.smoothness import laplacian, update_smooth_emission
+from plds_cli.model.core.smoothness import update_smooth_emission
 from plds_cli.model.core.spectrum import full_spectrum, leading_spectrum
 from tests.support import matched
 
@@ -56,7 +59,7 @@ def test_maps_and_noise_follow_the_row_formulas(moments, ridge):
 
 def test_smooth_maps_solve_the_dense_system(moments):
     data, posterior, emission, S = moments
-    L = laplacian(np.column_stack([np.arange(6), np.arange(1, 7)]), 7, np.dtype(float))
+    L = Lattice(np.column_stack([np.arange(6), np.arange(1, 7)]), 7, 3.0).laplacian
     steps, R = np.diff(np.eye(7), axis=0), emission.R
     system = np.kron(np.diag(1 / R) + 2 * steps.T @ steps, S) + 2 * 3 * np.eye(21)
     for _ in range(20):
@@ -97,3 +100,20 @@ def test_modes_of_a_damped_rotation():
         np.exp(-1 / 5) * np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
     )
     assert_allclose([constants, frequencies], [[5], [1 / 8]])
+
+
+@pytest.mark.parametrize("p", [600, 20_000])
+def test_the_oblique_frame_undoes_any_mixing_of_sparse_maps_that_overlap(rng, p):
+    maps = rng.exponential(size=(p, 5)) * (rng.random((p, 5)) < 0.3)
+    mixed = (maps + 0.01 * rng.standard_normal((p, 5))) @ (np.eye(5) + 0.4 * rng.standard_normal((5, 5)))
+    _, signs, r = matched(maps, mixed @ oblique(mixed, np.ones(p), None))
+    assert r > 0.999
+    assert (signs == 1).all()
+
+
+def test_blurring_spreads_a_point_by_the_width_asked_for():
+    grid, point = Grid.of((21, 21, 21), np.diag([2.0, 2, 2, 1]), 4), np.eye(21**3, 1, -(21**3 // 2))
+    spread = lattice(grid, np.arange(21**3)).blurred(point, 3.5)[:, 0]
+    assert_allclose(
+        np.cov(grid.positions(np.arange(21**3)).T, aweights=spread, bias=True), 3.5**2 * np.eye(3), atol=0.5
+    )

@@ -12,6 +12,7 @@ from plds_cli.model.core.kalman import run_filter, smooth
 from plds_cli.model.core.records import Dynamics, Penalties, Timeline
 from plds_cli.model.counts.emission import RateProblem
 from plds_cli.model.counts.estimator import count_sites, plain_chain
+from plds_cli.model.latent.chain import dynamics_chain
 from plds_cli.model.latent.inference import Sites, bound, laplace, variational
 from plds_cli.model.latent.observations import Counts, Voxels
 from plds_cli.model.states.switches import Switches
@@ -126,7 +127,7 @@ def test_variational_bound_rises_and_stays_just_below_quadrature(rng, link):
         heights.append(bound(prior, sites, path))
         path = variational(prior, sites, path)
     exact = quadrature(
-        seen, Regimes(dynamics.A[None], np.ones((1, 1, 1)), dynamics.pi0, Switches(np.zeros((1, 1)), None))
+        seen, Regimes(dynamics.A[None], np.ones((1, 1, 1)), dynamics.pi0, Switches(np.zeros((1, 1)), None), np.eye(1))
     )
     assert (np.diff(heights) >= 0).all()
     assert exact - 0.1 < heights[-1] < exact
@@ -137,7 +138,7 @@ def test_variational_bound_rises_and_stays_just_below_quadrature(rng, link):
 def test_switching_objective_never_rises_and_its_bound_stays_below_quadrature(rng, recurrent):
     seen, model = counts(rng, "exp", 8, 1), Switching(Timeline.of(8), Penalties())
     switches = Switches(np.eye(2), np.array([[1.0], [-1]]) if recurrent else None)
-    regimes = Regimes(np.array([[[0.9]], [[-0.5]]]), np.array([[[0.5]], [[1.5]]]), np.zeros(1), switches)
+    regimes = Regimes(np.array([[[0.9]], [[-0.5]]]), np.array([[[0.5]], [[1.5]]]), np.zeros(1), switches, np.eye(1))
     belief = model.assign(
         regimes,
         Seen(seen),
@@ -154,7 +155,11 @@ def test_one_regime_with_the_plain_terms_is_the_plain_model():
     (dynamics, evidence, timeline, voxels, sites), penalties = gaussian([25, 15]), Penalties(3.0)
     model = Switching(timeline, penalties, own_noise=False)
     regimes = Regimes(
-        np.hstack([dynamics.A, dynamics.B])[None], np.eye(3)[None], dynamics.pi0, Switches(np.zeros((1, 1)), None)
+        np.hstack([dynamics.A, dynamics.B])[None],
+        np.eye(3)[None],
+        dynamics.pi0,
+        Switches(np.zeros((1, 1)), None),
+        np.eye(3),
     )
     scores, forecasts = predict_each(regimes, voxels, timeline)
     assert scores.sum() == pytest.approx(smooth(dynamics, evidence, timeline).loglik)
@@ -169,3 +174,12 @@ def test_one_regime_with_the_plain_terms_is_the_plain_model():
     assert belief.objective == pytest.approx(
         penalties.on_graph(dynamics.A) - smooth(dynamics, evidence, timeline).loglik
     )
+
+
+def test_one_regime_with_correlated_innovations_has_the_plain_likelihood():
+    (dynamics, evidence, timeline, voxels, sites), Q = gaussian([25, 15]), 0.5 * np.eye(3) + 0.5
+    W, exact = np.hstack([dynamics.A, dynamics.B])[None], smooth(replace(dynamics, Q=Q), evidence, timeline).loglik
+    regimes = Regimes(W, Q[None], dynamics.pi0, Switches(np.zeros((1, 1)), None), Q)
+    assert predict_each(regimes, voxels, timeline)[0].sum() == pytest.approx(exact)
+    path = laplace(dynamics_chain(W, Q[None], dynamics.pi0, np.ones((40, 1)), timeline, Q), sites, np.zeros((40, 3)))
+    assert Switching(timeline, Penalties()).assign(regimes, Seen(voxels), path).objective == pytest.approx(-exact)

@@ -1,0 +1,189 @@
+"""The estimator of a group, through the stages of one scan's."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from plds_cli.model.cohort.problem import CohortProblem, MapScans, Own, Shared
+from plds_cli.model.core.course import Course, rounding_error, stop_rule, warm_up_rule
+from plds_cli.model.core.em import Descent, Stopping, iterate
+from plds_cli.model.core.emission import project
+from plds_cli.model.core.lattice import Lattice
+from plds_cli.model.core.oblique import oblique
+from plds_cli.model.core.records import Array, Data, Dynamics, Emission, Penalties, Posterior, Progress, Search
+from plds_cli.model.core.residuals import residuals_of
+from plds_cli.model.core.rotation import order_and_sign, varimax
+from plds_cli.model.core.spectrum import leading_spectrum
+from plds_cli.model.core.start import noise_floor, start_model
+from plds_cli.model.held import noise_under, sharpening
+from plds_cli.model.networks.zmaps import loading_variances
+from plds_cli.model.selection.smoothness import choose_smoothness
+from plds_cli.model.selection.sparsity import GRID, lean_choice, validation_errors
+from plds_cli.options.groups import AUTO, Estimation
+
+
+@dataclass(frozen=True)
+class CohortEstimate:
+    shared: Shared
+    scans: list[Own]
+    zmaps: Array
+    course: Course
+
+
+# The held-out errors of one scan along the grid of lambda_a, its transitions, and its `sharpening`.
+_Validation = tuple[Array, int, float]
+
+
+def _introduce(d: int, L: Any, data: Data, _: None) -> tuple[Array, Own, float, float, Search | None]:
+    """A scan's principal maps, its first parameters, its size, its rounding error, and its own smoothness."""
+    spectrum = leading_spectrum(data, 2 * d + 10)
+    svd = start_model(data, d, spectrum)
+    floor = noise_floor(data, svd.noise)
+    R = np.maximum(svd.noise, floor)
+    own = Own(Dynamics(0.5 * np.eye(d), np.zeros(d), np.zeros_like(svd.dynamics.B)), R, floor)
+    maps = project(data, spectrum.scores[:, : 2 * d + 10]).astype(np.float64)
+    return maps, own, data.n_values, rounding_error(data, R), None if L is None else choose_smoothness(data, R, d, L)
+
+
+def _merged(first: Array, second: Array) -> Array:
+    """The leading scaled principal maps of both together: incremental group PCA (Smith et al. 2014)."""
+    both = np.hstack([first, second])
+    return both @ np.linalg.eigh(both.T @ both)[1][:, ::-1][:, : max(first.shape[1], second.shape[1])]
+
+
+def _validate(shared: Shared, data: Data, own: Own) -> _Validation:
+    return _validated(shared.posterior(data, own), own.dynamics, data, shared.penalties)
+
+
+def _validated(posterior: Posterior, dynamics: Dynamics, data: Data, penalties: Penalties) -> _Validation:
+    errors = validation_errors(posterior.means, data.timeline, penalties.penalize_diagonal, len(GRID))
+    return errors, len(data.timeline.pairs), sharpening(dynamics)
+
+
+def _settle(shared: Shared, options: Estimation, data: Data, own: Own) -> tuple[Dynamics, Array, _Validation | None]:
+    state = shared.held(data, own).settled(options, data.n_values)
+    searched = options.lambda_a == AUTO
+    return (
+        state.dynamics,
+        state.scale,
+        _validated(state.posterior, state.dynamics, data, shared.penalties) if searched else None,
+    )
+
+
+def _descend(shared: Shared, options: Estimation, data: Data, own: Own) -> Descent[Own]:
+    held = shared.held(data, own)
+    descent = iterate(held.e_step(own.dynamics, np.ones(shared.C.shape[1])), held.step, stop_rule(data, own.R, options))
+    return Descent(replace(own, dynamics=descent.state.dynamics), descent.history, descent.stop_reason)
+
+
+def _precisions(shared: Shared, data: Data, own: Own) -> Array:
+    posterior, emission = shared.posterior(data, own), Emission(shared.C, own.R)
+    residuals = residuals_of(data, shared.C, posterior.means)
+    return 1 / loading_variances(emission, posterior, data.timeline, residuals.autocorrelation, 1)
+
+
+def _with_lambda_a(
+    problem: CohortProblem, validations: Callable[[], Iterable[_Validation]], options: Estimation
+) -> tuple[CohortProblem, dict[str, Search]]:
+    searches, lambda_a = {}, options.lambda_a
+    if lambda_a == AUTO:
+        errors, pairs, factor = (np.mean(each, axis=0) for each in zip(*validations(), strict=True))
+        searches["lambda_a"] = lean_choice(errors, float(pairs)).times(float(factor))
+        lambda_a = searches["lambda_a"].chosen
+    return replace(problem, penalties=replace(problem.penalties, lambda_a=float(lambda_a))), searches
+
+
+def _under_held_maps(
+    problem: CohortProblem, C: Array, scans: list[Own], options: Estimation, progress: Progress
+) -> tuple[Array, list[Own], Course]:
+    """Each scan finds its dynamics alone. The maps take the scale at which the innovations' mean variance is 1."""
+    settled, scales, validations = zip(
+        *problem.map_scans(partial(_settle, problem.share(C), options), scans), strict=True
+    )
+    problem, searches = _with_lambda_a(problem, lambda: validations, options)
+    scale = np.sqrt(np.square(scales).mean(axis=0))
+    scans = [
+        replace(own, dynamics=replace(dynamics.transformed(np.diag(own_scale / scale)), Q=dynamics.Q))
+        for own, dynamics, own_scale in zip(scans, settled, scales, strict=True)
+    ]
+    C, descents = C * scale, []
+    for descent in problem.map_scans(partial(_descend, problem.share(C), options), scans):
+        descents.append(descent)
+        progress("EM", len(descents), len(scans))
+    longest = max(descents, key=lambda descent: len(descent.history))
+    length = len(longest.history)
+    objective = np.sum([np.pad(each.history, (0, length - len(each.history)), "edge") for each in descents], axis=0)
+    course = Course(
+        problem.penalties, np.zeros(0), objective + problem.penalties.on_maps(C), longest.stop_reason, searches
+    )
+    return C, [descent.state for descent in descents], course
+
+
+def _in_orthogonal_frame(
+    problem: CohortProblem, C: Array, scans: list[Own], options: Estimation, stopping: Stopping, progress: Progress
+) -> tuple[Array, list[Own], Course]:
+    if options.rotation == "varimax":
+        U = varimax(C)
+        C, scans = C @ U, [own.transformed(U) for own in scans]
+    problem, searches = _with_lambda_a(
+        problem, partial(problem.map_scans, partial(_validate, problem.share(C)), scans), options
+    )
+    descent = iterate(problem.visit_all(C, scans), problem.step, stopping, progress)
+    return descent.state.shared.C, descent.state.scans, Course.of(problem.penalties, [], descent, searches)
+
+
+def _finished(problem: CohortProblem, C: Array, scans: list[Own], course: Course) -> CohortEstimate:
+    shared = replace(problem, penalties=course.penalties).share(C)
+    return CohortEstimate(
+        shared, scans, C * np.sqrt(sum(problem.map_scans(partial(_precisions, shared), scans))), course
+    )
+
+
+def estimate_cohort(
+    map_scans: MapScans, shape: tuple[int, int, int], options: Estimation, lattice: Lattice | None, progress: Progress
+) -> CohortEstimate:
+    """`shape` is (scans, p, d). The stages are those of `estimate`."""
+    count, p, d = shape
+    L = lattice.laplacian if lattice and options.smoothness else None
+    C, scans, values, rounding, chosen = np.zeros((p, 0)), [], 0.0, 0.0, []
+    introductions = map_scans(partial(_introduce, d, L if options.smoothness == AUTO else None), [None] * count)
+    for maps, own, size, error, search in introductions:
+        C, values, rounding = _merged(C, maps), values + size, rounding + error
+        scans.append(own)
+        chosen += [search.chosen] if search else []
+        progress("Starting", len(scans), count)
+    # Maps from n scans are n times less noisy than one scan's, and need that much less smoothing.
+    smoothness = float(np.median(chosen)) / count if chosen else 0.0 if L is None else float(options.smoothness)
+    problem = CohortProblem(map_scans, Penalties(smoothness=smoothness, penalize_diagonal=options.penalize_diagonal), L)
+
+    C = C[:, :d] / (np.linalg.norm(C[:, :d], axis=0) if options.start == "paper" else np.sqrt(values / p))
+    warm_up = iterate(
+        problem.visit_all(C, scans), problem.pooled_step, warm_up_rule(options, values), progress, "Warm-up"
+    )
+    C, scans = warm_up.state.shared.C, warm_up.state.scans
+    problem = replace(problem, penalties=replace(problem.penalties, lambda_c=options.lambda_c))
+    if options.rotation == "oblique":
+        C = problem.maps(warm_up.state) if options.lambda_c else C
+        C = C @ oblique(C, 1 / sum((1 / own.R for own in scans), np.zeros(p)), lattice)
+        C, scans, course = _under_held_maps(problem, C, scans, options, progress)
+    else:
+        stopping = Stopping(options.max_iter, options.tol * values, rounding)
+        C, scans, course = _in_orthogonal_frame(problem, C, scans, options, stopping, progress)
+    U, course = order_and_sign(C), replace(course, warm_up=np.array(warm_up.history))
+    return _finished(problem, C @ U, [own.transformed(U) for own in scans], course)
+
+
+def _introduce_to_nodes(C: Array, data: Data, _: None) -> Own:
+    R, d = noise_under(data, C), C.shape[1]
+    return Own(Dynamics(np.zeros((d, d)), np.zeros(d), np.zeros((d, data.timeline.inputs.shape[1]))), R, R)
+
+
+def estimate_cohort_on_nodes(
+    map_scans: MapScans, count: int, C: Array, options: Estimation, progress: Progress
+) -> CohortEstimate:
+    problem = CohortProblem(map_scans, Penalties(penalize_diagonal=options.penalize_diagonal), None)
+    scans = list(map_scans(partial(_introduce_to_nodes, C), [None] * count))
+    return _finished(problem, *_under_held_maps(problem, C, scans, options, progress))

@@ -1,0 +1,148 @@
+"""EM as a map over scans and a reduce for C.
+
+An iteration visits each scan once. The visit smooths its states, updates its A, pi0 and R, and hands back the sums
+that C needs. Updating R before C makes this a conditional M-step, so the objective still never rises.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from plds_cli.model.core.dynamics import Transitions, transitions, update_dynamics, whitener
+from plds_cli.model.core.emission import evidence_of, noise_variances, project
+from plds_cli.model.core.kalman import smooth
+from plds_cli.model.core.records import (
+    Array,
+    Data,
+    Dynamics,
+    Emission,
+    Evidence,
+    Penalties,
+    Posterior,
+)
+from plds_cli.model.core.smoothness import descend, roughness
+from plds_cli.model.held import HeldProblem
+
+# Calls function(data of scan s, arguments[s]) for every scan, wherever its data is, and yields the results in order.
+MapScans = Callable[[Callable[[Data, Any], Any], Iterable[Any]], Iterator[Any]]
+
+
+@dataclass(frozen=True)
+class Own:
+    """The parameters of one scan."""
+
+    dynamics: Dynamics
+    R: Array
+    floor: Array
+
+    def transformed(self, M: Array) -> "Own":
+        return replace(self, dynamics=self.dynamics.transformed(M))
+
+
+@dataclass(frozen=True)
+class Shared:
+    C: Array
+    penalties: Penalties
+    roughness: Array | float = 0.0  # s C' L C
+
+    def evidence(self, data: Data, own: Own) -> Evidence:
+        evidence = evidence_of(data, Emission(self.C, own.R))
+        return replace(evidence, J=evidence.J + self.roughness)
+
+    def held(self, data: Data, own: Own) -> HeldProblem:
+        return HeldProblem(self.evidence(data, own), data.timeline, self.penalties)
+
+    def posterior(self, data: Data, own: Own) -> Posterior:
+        return smooth(own.dynamics, self.evidence(data, own), data.timeline)
+
+
+@dataclass(frozen=True)
+class _Visit:
+    objective: float
+    updated: Own
+    pull: Array  # (p, d) R^-1 Y' X
+    second_moment: Array
+    transitions: Transitions
+
+
+def _visit(shared: Shared, data: Data, own: Own) -> _Visit:
+    posterior, timeline = shared.posterior(data, own), data.timeline
+    B, S = project(data, posterior.means).astype(np.float64), posterior.second_moment(timeline)
+    R = noise_variances(data, shared.C, B, S, own.floor)
+    updated = Own(update_dynamics(posterior, timeline, own.dynamics, shared.penalties), R, own.floor)
+    objective = shared.penalties.on_graph(own.dynamics.A) - posterior.loglik
+    return _Visit(objective, updated, B / R[:, None], S, transitions(posterior, timeline))
+
+
+@dataclass(frozen=True)
+class CohortState:
+    """Parameters, their objective, and what the visits under them returned."""
+
+    shared: Shared
+    scans: list[Own]
+    objective: float
+    updated: list[Own]
+    pull: Array
+    second_moments: list[Array]
+    transitions: Transitions  # of all scans together
+
+
+@dataclass(frozen=True)
+class CohortProblem:
+    map_scans: MapScans
+    penalties: Penalties
+    laplacian: Any
+
+    def share(self, C: Array) -> Shared:
+        s = self.penalties.smoothness
+        return Shared(C, self.penalties, s * roughness(C, self.laplacian) if s else 0.0)
+
+    def visit_all(self, C: Array, scans: list[Own]) -> CohortState:
+        shared, objective, pull, updated, moments, sums = (
+            self.share(C),
+            self.penalties.on_maps(C),
+            np.zeros_like(C),
+            [],
+            [],
+            None,
+        )
+        for visit in self.map_scans(partial(_visit, shared), scans):
+            objective += visit.objective
+            pull += visit.pull
+            sums = visit.transitions + sums if sums else visit.transitions
+            updated.append(visit.updated)
+            moments.append(visit.second_moment)
+        assert sums
+        return CohortState(shared, scans, objective, updated, pull, moments, sums)
+
+    def maps(self, state: CohortState) -> Array:
+        """Solve sum_s R_s^-1 C S_s + s L C sum_s S_s + 2 lambda_c C = sum_s R_s^-1 B_s."""
+        total, s, ridge = np.sum(state.second_moments, axis=0), self.penalties.smoothness, 2 * self.penalties.lambda_c
+
+        def apply(C: Array) -> Array:
+            result = ridge * C + (s * (self.laplacian @ C) @ total if s else 0)
+            for own, S in zip(state.updated, state.second_moments, strict=True):
+                result += C @ S / own.R[:, None]
+            return result
+
+        spread, axes = np.linalg.eigh(total)
+        weight = sum(1 / own.R for own in state.updated) / len(state.updated) + (s and s * self.laplacian.diagonal())
+        divisor = np.outer(weight, spread) + ridge
+        return descend(apply, lambda C: C @ axes / divisor @ axes.T, state.pull, state.shared.C, 1e-3)
+
+    def step(self, state: CohortState) -> CohortState:
+        return self.visit_all(self.maps(state), state.updated)
+
+    def pooled_step(self, state: CohortState) -> CohortState:
+        """Give all scans one A, and rescale the states so that its innovations are white.
+
+        With an unpenalised A each, the scans would bend the weakest maps into room for overfitting their dynamics.
+        """
+        sums, d = state.transitions, len(state.transitions.total)
+        W, innovations = sums.regression()
+        M = whitener(innovations, sums.total / sums.count)
+        scans = [replace(own, dynamics=Dynamics(W[:, :d], own.dynamics.pi0, W[:, d:])) for own in state.updated]
+        return self.visit_all(self.maps(state) @ np.linalg.inv(M), [own.transformed(M) for own in scans])

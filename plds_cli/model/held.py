@@ -1,0 +1,99 @@
+"""The dynamics under maps that are held: given as nodes, or found and turned to their frame before.
+
+The likelihood is the same in every frame, so the L1 term would turn maps that were free to move. Only their scale is
+left to find, and it is the one that gives each network's innovations unit variance. Nothing here visits the voxels.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from plds_cli.model.core.course import WARM_UP_TOL
+from plds_cli.model.core.dynamics import LEAST_INNOVATION, correlation, sparse_dynamics, transitions, update_dynamics
+from plds_cli.model.core.em import Stopping, iterate
+from plds_cli.model.core.emission import LEAST_NOISE, evidence_of
+from plds_cli.model.core.kalman import smooth
+from plds_cli.model.core.records import (
+    Array,
+    Data,
+    Dynamics,
+    Emission,
+    Evidence,
+    Penalties,
+    Posterior,
+    Progress,
+    Timeline,
+    no_progress,
+)
+from plds_cli.model.core.residuals import lag_one, residuals_of
+from plds_cli.options.declare import AUTO
+from plds_cli.options.groups import Estimation
+from plds_cli.threads import threaded_blas
+
+USUAL_LAMBDA = 2.0  # in units of sqrt(T)
+
+
+@dataclass(frozen=True)
+class Held:
+    dynamics: Dynamics
+    scale: Array  # (d,) the factor on each map
+    posterior: Posterior
+    objective: float
+
+
+@dataclass(frozen=True)
+class HeldProblem:
+    evidence: Evidence
+    timeline: Timeline
+    penalties: Penalties
+
+    def e_step(self, dynamics: Dynamics, scale: Array) -> Held:
+        with threaded_blas(dynamics.A.size**1.5):
+            posterior = smooth(dynamics, self.evidence.scaled(scale), self.timeline)
+        return Held(dynamics, scale, posterior, self.penalties.on_graph(dynamics.A) - posterior.loglik)
+
+    def start(self, correlated: bool) -> Held:
+        """An AR(1) for each network."""
+        series, rows, inputs = self.evidence.series, self.timeline.pairs, self.timeline.inputs
+        own, d = lag_one(series, self.timeline), series.shape[1]
+        errors = series[rows] - own * series[rows - 1]
+        innovations = errors.T @ errors / len(rows) + np.diag(LEAST_INNOVATION * np.square(series).mean(axis=0))
+        Q = correlation(innovations, len(rows)) if correlated else None
+        dynamics = Dynamics(np.diag(own), np.zeros(d), np.zeros((d, inputs.shape[1])), Q)
+        return self.e_step(dynamics, np.sqrt(innovations.diagonal()))
+
+    def rescaling_step(self, state: Held) -> Held:
+        """EM with the innovations' variances free, which then move into the maps."""
+        sums, first = transitions(state.posterior, self.timeline), state.posterior.means[self.timeline.starts]
+        with threaded_blas(state.dynamics.A.size**1.5):
+            dynamics, innovations = sparse_dynamics(sums, first.mean(axis=0), state.dynamics, self.penalties)
+        sd = np.sqrt(np.maximum(innovations.diagonal(), LEAST_INNOVATION * sums.total.diagonal() / sums.count))
+        Q = None if dynamics.Q is None else correlation(innovations, sums.count)
+        return self.e_step(replace(dynamics.transformed(np.diag(1 / sd)), Q=Q), state.scale * sd)
+
+    def settled(self, options: Estimation, n_values: float, progress: Progress = no_progress) -> Held:
+        """lambda_a can only be chosen once the states have their scale, so until then it has a usual value."""
+        state = self.start(options.rotation == "oblique")
+        usual = USUAL_LAMBDA * np.sqrt(len(self.timeline.pairs)) * sharpening(state.dynamics)
+        lambda_a = usual if options.lambda_a == AUTO else float(options.lambda_a)
+        step = replace(self, penalties=replace(self.penalties, lambda_a=lambda_a)).rescaling_step
+        stopping = Stopping(options.max_iter // 3, max(options.tol / 10, WARM_UP_TOL) * n_values)
+        return iterate(step(state), step, stopping, progress, "Scale").state
+
+    def step(self, state: Held) -> Held:
+        with threaded_blas(state.dynamics.A.size**1.5):
+            dynamics = update_dynamics(state.posterior, self.timeline, state.dynamics, self.penalties)
+        return self.e_step(dynamics, state.scale)
+
+
+def sharpening(dynamics: Dynamics) -> float:
+    """How much correlated innovations widen the lasso's gradient at an absent edge. lambda_a must grow as much."""
+    return float(np.sqrt(np.median(np.linalg.inv(dynamics.noise).diagonal())))
+
+
+def noise_under(data: Data, C: Array) -> Array:
+    """R for given maps: what least squares on them leaves of each voxel, allowing for its own part in the fit."""
+    basis = np.linalg.qr(C)[0]
+    series = evidence_of(data, Emission(basis, np.ones(len(C))), np.float64).H
+    left = residuals_of(data, basis, series).sum_squares / np.maximum(1 - np.square(basis).sum(axis=1), LEAST_NOISE)
+    return np.maximum(left, LEAST_NOISE * data.sum_squares) / data.timeline.n_observed

@@ -1,0 +1,92 @@
+"""The nodes that `--nodes` asks for, on the voxels of a scan or of a group."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from plds_cli.errors import PldsError, UsageError
+from plds_cli.inputs.files import checksum, is_table
+from plds_cli.inputs.masks.grids import onto_space, require_same
+from plds_cli.inputs.masks.nodes import COLUMNS, Nodes, column_nodes, image_nodes, renamed, usable
+from plds_cli.inputs.scans.images import Source
+from plds_cli.inputs.spaces import Regions, Space, element_names
+from plds_cli.model.core.records import Array
+from plds_cli.options.commands import ScanOptions
+from plds_cli.options.declare import AUTO, flag
+from plds_cli.options.groups import Testing
+from plds_cli.results import names
+from plds_cli.results.fit import load_fit, model_path
+from plds_cli.results.staging import made_by
+from plds_cli.text_files import check_file
+
+
+@dataclass(frozen=True)
+class Given:
+    names: tuple[str, ...]
+    maps: Array  # (p, d)
+    frame: str  # the same for all fits on these nodes, whose graphs can then be compared edge by edge
+
+
+def frame_of(C: Array) -> str:
+    return hashlib.sha256(C.tobytes()).hexdigest()[:16]
+
+
+def _model_behind(nodes: str) -> Path | None:
+    """The file that holds the maps of a fit or of a group. All the fits of a group have them."""
+    path = Path(nodes)
+    if made_by(path, "group"):
+        return model_path(min(path.glob(f"*{names.FIT_SUFFIX}"), default=path))
+    return model_path(path) if path.is_dir() or path.suffix == ".h5" else None
+
+
+def node_files(options: Testing) -> list[Path]:
+    source = [] if options.nodes in (None, COLUMNS) else [_model_behind(str(options.nodes)) or Path(str(options.nodes))]
+    return source + [Path(name) for name in [options.node_names] if name]
+
+
+def check_node_options(options: ScanOptions) -> None:
+    """Before the slow part."""
+    if options.node_names and not options.nodes:
+        raise UsageError("--node-names names the nodes of --nodes. Add that, or leave it out.")
+    for name in ("smoothness", "sweep", "sweep_a", "sweep_c") if options.nodes else ():
+        if getattr(options, name, None):
+            raise UsageError(f"{flag(name)} acts on maps that are estimated, and --nodes fixes them. Leave it out.")
+    for path in node_files(options):
+        check_file(path)
+
+
+def _of_fit(path: Path, name: object, space: Space, index: Array, resample: bool) -> tuple[Nodes, str]:
+    fit = load_fit(path)
+    rows = np.zeros(fit.space.size, int)
+    rows[fit.index] = np.arange(1, len(fit.index) + 1)
+    if isinstance(space, Regions):
+        rows = rows[require_same(path, fit.space, name, space, index)]
+    else:
+        rows = onto_space(rows, Source(path, fit.space, 1, None, lambda: iter(())), name, space, resample)[index]
+    maps = np.where(rows[:, None] > 0, fit.C[rows.astype(int) - 1], 0)
+    return Nodes(tuple(fit.node_names), maps), fit.info.get("frame") or frame_of(fit.C)
+
+
+def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) -> Given | None:
+    if options.nodes is None:
+        return None
+    if options.nodes == COLUMNS:
+        nodes = column_nodes(name, space, index)
+        frame = frame_of(np.sort(element_names(space, np.arange(space.size))))
+    elif model := _model_behind(options.nodes):
+        nodes, frame = _of_fit(model, name, space, index, options.resample_mask)
+    elif isinstance(space, Regions) or is_table(options.nodes):
+        raise PldsError(
+            f"{options.nodes} cannot give nodes to {name} ({space}). "
+            "An image takes an atlas, maps or a fit, and a table takes a fit or --nodes columns."
+        )
+    else:
+        nodes = image_nodes(Path(options.nodes), name, space, index, options.resample_mask)
+        frame = checksum(Path(options.nodes))[:16]
+    if options.dim not in (AUTO, len(nodes.names)):
+        raise PldsError(f"-d is {options.dim}, but --nodes {options.nodes} has {len(nodes.names)} nodes. Leave out -d.")
+    nodes = renamed(nodes, Path(options.node_names)) if options.node_names else nodes
+    source = name if options.nodes == COLUMNS else options.nodes
+    return Given(*usable(nodes, names.networks(len(nodes.names)), source), frame)

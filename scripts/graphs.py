@@ -1,0 +1,171 @@
+"""How true the graph is, beside four peers. Usage: python -m scripts.graphs [--alone]
+
+The peers come with the extra `peers`. --alone leaves out the two slow ones, VARLiNGAM and PCMCI+.
+"""
+
+import logging
+import sys
+import tempfile
+import warnings
+from functools import cache
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from scipy import signal, stats
+
+import plds_cli as plds
+from plds_cli.model.comparison.distances import match_columns
+from plds_cli.model.core.records import Array
+from scripts.beds import DATA, FIRST_SEED, Answer, Canvas, scores, simulations, strangers
+
+FDR, SEEDS = 0.05, 12
+# PCMCI+ takes minutes for one scan of 50 nodes, so the slow peers get this many scans of a large graph.
+LARGE, FEW = 20, 2
+
+
+def discovered(p: Array) -> Array:
+    off, found = ~np.eye(len(p), dtype=bool), np.zeros(p.shape, bool)
+    found[off] = stats.false_discovery_control(p[off]) <= FDR
+    return found
+
+
+def partial_correlation(series: Array) -> Answer:
+    precision = np.linalg.inv(np.cov(series.T))
+    r = -precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal())) * (1 - np.eye(len(precision)))
+    z = np.abs(np.arctanh(r)) * np.sqrt(len(series) - len(r) - 1)
+    return Answer(z, discovered(2 * stats.norm.sf(z)))
+
+
+def var(series: Array) -> Answer:
+    from statsmodels.tsa.api import VAR
+
+    fitted = VAR(series).fit(1, trend="n")
+    t = np.abs(fitted.tvalues.T)
+    return Answer(t, discovered(fitted.pvalues.T), np.where(t > t.T, 0.6, 0.4))
+
+
+def varlingam(series: Array) -> Answer:
+    from lingam import VARLiNGAM
+
+    weights = np.abs(VARLiNGAM(lags=1, criterion=None, random_state=0).fit(series).adjacency_matrices_)
+    return Answer(weights.max(axis=0), weights.any(axis=0), 0.5 + 0.5 * np.sign(weights[0] - weights[0].T))
+
+
+def pcmci(series: Array) -> Answer:
+    from tigramite.data_processing import DataFrame
+    from tigramite.independence_tests.parcorr import ParCorr
+    from tigramite.pcmci import PCMCI
+
+    found = PCMCI(DataFrame(series), ParCorr()).run_pcmciplus(tau_max=1, pc_alpha=0.01)
+    links, arrows = found["graph"].transpose(2, 1, 0), (found["graph"][..., 0].T == "-->").astype(float)
+    return Answer(1 - found["p_matrix"].min(axis=2).T, (links != "").any(axis=0), 0.5 + 0.5 * (arrows - arrows.T))
+
+
+METHODS = {
+    "plds": lambda series: Answer.of(plds.fit(series, nodes="columns")),
+    "partial correlation": partial_correlation,
+    "VAR": var,
+} | ({} if "--alone" in sys.argv else {"VARLiNGAM": varlingam, "PCMCI+": pcmci})
+
+
+@cache
+def answers(method: str, name: str) -> list[tuple[Answer, Array]]:
+    scans = list(simulations(name))
+    scans = scans[:FEW] if method in ("VARLiNGAM", "PCMCI+") and len(scans[0][1]) > LARGE else scans
+    return [(METHODS[method](stats.zscore(signal.detrend(series, axis=0))), truth) for series, truth in scans]
+
+
+def heading(*columns: str) -> None:
+    print("\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
+
+
+def row(*cells: object) -> None:
+    shown = ("–" if cell != cell else f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("| " + " | ".join(shown) + " |", flush=True)
+
+
+def given_nodes() -> None:
+    names = sorted(
+        (path.stem for path in (DATA / "graphs").glob("*.npz")), key=lambda n: (n[:3], len(n) * (n[0] == "n"), n)
+    )
+    groups = {"NetSim 1-3": ["netsim1", "netsim2", "netsim3"]}
+    groups |= {title: [name for name in names if name.startswith(title.lower())] for title in ("Feedback", "Delay")}
+    heading("Bed", "Method", "AUC", "Precision", "Recall", "Direction", "Right arrows", "Wrong arrows")
+    for title, own in groups.items():
+        for method in METHODS:
+            found = scores([answer for name in own for answer in answers(method, name)])
+            row(title, method, *(value for key, value in found.items() if key != "false"))
+    heading("Simulation", *METHODS)
+    for name in names:
+        found = [scores(answers(method, name)) for method in METHODS]
+        row(
+            name,
+            *(
+                " ".join(f"{each[key]:.2f}" for key in ("auc", "precision", "recall", "direction")).replace("nan", "–")
+                for each in found
+            ),
+        )
+
+
+def ica_then(peer, fit: plds.Fit, scan: Path, canvas: Canvas, maps: Array) -> tuple[Answer, float]:
+    """Spatial ICA of the volumes that plds kept, and then a peer on its time courses."""
+    from sklearn.decomposition import FastICA
+
+    Y = np.asarray(nib.load(scan).dataobj)[canvas.inside].T[fit.timeline.observed]
+    Y = stats.zscore(signal.detrend(Y.astype(float), axis=0))
+    C = FastICA(fit.dim, random_state=0, max_iter=1000).fit_transform(Y.T)
+    match = match_columns(maps, C)
+    return peer((Y @ np.linalg.pinv(C).T)[:, match.second]), np.abs(match.correlation).mean()
+
+
+def estimated_maps(canvas: Canvas) -> None:
+    heading("Bed", "Method", "Map r", "AUC", "Precision", "Recall", "False edges a scan", "Direction")
+    beds = {
+        "Painted NetSim 2": lambda: (
+            (*canvas.painted(series, FIRST_SEED + k), truth) for k, (series, truth) in enumerate(simulations("netsim2"))
+        ),
+        "Realistic": lambda: (canvas.realistic(FIRST_SEED + k) for k in range(SEEDS)),
+        "Realistic, no edge": lambda: (canvas.realistic(FIRST_SEED + k, edges=False) for k in range(SEEDS)),
+    }
+    for title, scans in beds.items():
+        results, pairs = {}, title.startswith("Painted")
+        for scan, maps, truth in scans():
+            for name, options in {
+                "plds": {"dim": len(truth)},
+                "plds, true maps as `--nodes`": {"nodes": canvas.save("maps", maps)},
+                "plds, `--rotation varimax --outliers none`": {
+                    "dim": len(truth),
+                    "rotation": "varimax",
+                    "outliers": "none",
+                },
+            }.items():
+                fit = plds.fit(scan, mask=canvas.mask, **options)
+                r = np.abs(match_columns(maps, fit.C).correlation).mean()
+                results.setdefault(name, []).append((Answer.of(fit, maps, not pairs), r, truth))
+                if name == "plds":
+                    peer = "partial correlation" if pairs else "VAR"
+                    found = ica_then(METHODS[peer], fit, scan, canvas, maps)
+                    results.setdefault(f"ICA, then {peer}", []).append((*found, truth))
+        for name, own in results.items():
+            found = scores([(answer, truth) for answer, _, truth in own], pairs)
+            row(title, name, np.mean([r for _, r, _ in own]), *list(found.values())[:5])
+
+
+def nulls() -> None:
+    heading("Strangers", "Lagged p < 0.05", "Same-volume p < 0.05")
+    for study in ("hcp30", "kirby21"):
+        for band_passed in (False, True):
+            row(
+                study + ", band-passed" * band_passed,
+                *(f"{np.mean(p < 0.05):.1%}" for p in strangers(study, band_passed)),
+            )
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
+    given_nodes()
+    with tempfile.TemporaryDirectory() as folder:
+        estimated_maps(Canvas(Path(folder)))
+    nulls()

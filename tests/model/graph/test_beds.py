@@ -1,0 +1,68 @@
+"""The graph on public simulations and real people, with default options, on the subjects that were set aside."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import plds_cli as plds
+from plds_cli.model.comparison.distances import match_columns
+from scripts.beds import FIRST_SEED, Answer, Canvas, scores, simulations, strangers
+
+
+def on_columns(*names):
+    return scores([(Answer.of(plds.fit(series, nodes="columns")), truth) for series, truth in simulations(*names)])
+
+
+def assert_reaches(found, *floors):
+    assert all(
+        found[key] >= floor for key, floor in zip(("auc", "precision", "recall", "direction"), floors, strict=False)
+    ), found
+
+
+def test_netsim(data):
+    found = on_columns("netsim1", "netsim2", "netsim3")
+    assert_reaches(found, 0.93, 0.90, 0.62, 0.85)
+    assert found["right"] >= 0.4
+    assert found["wrong"] <= 0.03
+
+
+def test_feedback_networks(data):
+    assert_reaches(on_columns(*(path.stem for path in data.glob("graphs/feedback*"))), 0.90, 0.80, 0.75, 0.90)
+
+
+def test_changing_strengths_get_few_wrong_arrows(data):
+    assert on_columns("delay_none", "delay_medium", "delay_large")["wrong"] <= 0.1
+
+
+def test_painted_netsim(data):
+    canvas, given, estimated = Canvas(Path()), [], []
+    for k, (series, truth) in enumerate(simulations("netsim2")):
+        scan, maps = canvas.painted(series, FIRST_SEED + k)
+        given.append((Answer.of(plds.fit(scan, mask=canvas.mask, nodes=canvas.save("maps", maps))), truth))
+        estimated.append((Answer.of(plds.fit(scan, mask=canvas.mask, dim=10), maps), truth))
+    assert_reaches(scores(given), 0.92, 0.88, 0.55, 0.80)
+    assert_reaches(scores(estimated), 0.85, 0.70, 0.40, 0.78)
+
+
+@pytest.mark.parametrize("edges", [True, False])
+def test_realistic_bed(data, edges):
+    canvas, answers, r = Canvas(Path()), [], []
+    for k in range(12 if edges else 4):
+        scan, maps, truth = canvas.realistic(FIRST_SEED + k, edges=edges)
+        fit = plds.fit(scan, mask=canvas.mask, dim=11)
+        answers.append((Answer.of(fit, maps, lagged_only=True), truth))
+        r.append(np.abs(match_columns(maps, fit.C).correlation).mean())
+        assert fit.info["n_censored"] == 6
+    assert np.mean(r) >= 0.87
+    if edges:
+        assert_reaches(scores(answers, pairs=False), 0.90, 0.90, 0.55)
+    else:
+        assert scores(answers, pairs=False)["false"] <= 0.5
+
+
+@pytest.mark.parametrize("study", ["hcp30", "kirby21"])
+@pytest.mark.parametrize("band_passed", [False, True])
+def test_strangers_share_no_edge(data, study, band_passed):
+    for p in strangers(study, band_passed, 20):
+        assert 0.02 < np.mean(p < 0.05) < 0.08

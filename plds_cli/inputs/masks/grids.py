@@ -115,7 +115,9 @@ def onto_space(values: Array, image: Source, name: object, space: Space, resampl
             f"{image.path} ({image.space}) does not match {name} ({space}). "
             "Use a file on the same mesh and hemisphere, that says which structure it is."
         )
-    if not resample and (min(space.code, image.space.code) < ALIGNED or space.oblique):
+    if not resample and (
+        space.code < ALIGNED or space.oblique or not (image.space.code >= ALIGNED or image.space.in_mni)
+    ):
         raise misplaced(image, name, space, "is on another grid than")
     found = nearest_voxels(image.space, space, everywhere)
     result = np.where(found >= 0, values[found], 0)

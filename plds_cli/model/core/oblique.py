@@ -14,9 +14,9 @@ from plds_cli.model.core.rotation import order_and_sign, varimax
 from plds_cli.threads import map_blocks
 
 # Loadings are judged after this much blur, as their noise would otherwise pull towards uncorrelated time courses.
-BLUR_MM = 3.5
+BLUR_MM = 4.0
 # A network raises the signal, so a negative loading costs this many times a positive one.
-NEGATIVE_COST = 3.0
+NEGATIVE_COST = 4.0
 # A faint Gaussian tail. Without it, a map that is exactly zero on most rows could gain without bound by growing.
 TAIL = 1e-3
 # With many voxels the search runs on this many, or this many for each map, and all of them then polish it.

@@ -44,10 +44,15 @@ def share_left(errors: Array, counted: Array, regressors: int) -> tuple[Array, A
     return left / whole, left
 
 
-def lagged_edges(series: Array, timeline: Timeline, cleaned: int, noise: Noise) -> Edges:
+def _needless(gains: Array) -> bool:
+    """Whether the two older lags, which cost power, gain nothing: by AIC over all nodes, nor at 5% in any one."""
+    return bool(gains.mean() < 2 * (OWN_LAGS - 1) and gains.max() < -2 * np.log(0.05 / len(gains)))
+
+
+def lagged_edges(series: Array, timeline: Timeline, cleaned: int, noise: Noise, most: int = OWN_LAGS) -> Edges:
     """One regression for each target. They differ only in the target's older lags, which are partialled out last."""
     d = series.shape[1]
-    lags = next(n for n in range(OWN_LAGS, 0, -1) if 2 * with_past(timeline, n).sum() >= len(timeline.pairs))
+    lags = next(n for n in range(most, 0, -1) if 2 * with_past(timeline, n).sum() >= len(timeline.pairs))
     counted = with_past(timeline, lags)
     basis = input_basis(timeline, lags, counted)
     now, Z, *older = (part - basis @ (basis.T @ part) for part in (past(series, n, counted) for n in range(lags + 1)))
@@ -64,6 +69,9 @@ def lagged_edges(series: Array, timeline: Timeline, cleaned: int, noise: Noise) 
     spread = np.linalg.pinv(gram[:, 1:, 1:], hermitian=True)
     tail = spread @ gram[:, 1:, :1]  # (target, older, 1) the weights of the older lags
     weight, errors = slopes[0] - (through @ tail)[..., 0], (left[..., :1] - left[..., 1:] @ tail)[..., 0].T
+    gains = counted.sum() * np.log(gram[:, 0, 0] / np.maximum(np.square(errors).sum(axis=0), 1e-300))
+    if lags == OWN_LAGS and not noise.variances.any() and _needless(gains):
+        return lagged_edges(series, timeline, cleaned, noise, 1)
     unscaled = inverse.diagonal() + (through @ spread * through).sum(axis=2)
 
     # Taking the noise out of the moments of the target's own past moves every weight. `reach` holds the columns of

@@ -15,8 +15,8 @@ from plds_cli.model.core.records import Array, Timeline
 # A spectrum is described by an AR(3), a noise-free signal by an AR(2), and each is judged by prediction from 8 volumes.
 SPECTRUM_ORDER, SIGNAL_ORDER, WINDOW = 3, 2, 8
 SHARES = np.linspace(0, 1, 11)
-# Half the 99th percentile of a chi-square with one degree of freedom.
-LIKELIHOOD_SLACK = 3.3
+# Half the 99.9th percentile of a chi-square with one degree of freedom. Allowing for noise costs power.
+LIKELIHOOD_SLACK = 5.4
 FREQUENCIES = 64
 
 _LAGS = np.abs(np.subtract.outer(np.arange(WINDOW + 1), np.arange(WINDOW + 1)))

@@ -41,7 +41,10 @@ def test_z_has_the_tail_of_t_and_stays_finite():
 
 
 def test_lagged_weights_are_least_squares_with_three_own_lags_and_skip_gaps_and_borders(rng):
-    series, observed = System(0.5 * np.eye(6) + 0.3 * np.eye(6, k=1), None).states(900, rng), np.arange(900) % 50 != 7
+    series, observed = (
+        System(0.5 * np.eye(6) + 0.3 * np.eye(6, k=1), None).states(900, rng, tr=5.0),
+        np.arange(900) % 50 != 7,
+    )
     found = graph(series, Timeline.of([400, 500], observed)).lagged
     x = (series - series[observed].mean(axis=0)) / series[observed].std(axis=0)
     t = np.array([t for t in range(3, 900) if observed[t - 3 : t + 1].all() and t not in (400, 401, 402)])

@@ -69,12 +69,14 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
     result = plds_cli.fit(scans, output, **options)
     info, d = result.info, result.dim
     edges = f"{info['edges']} of {d * (d - 1)} (lambda_a {info['lambda_a']:.3g})"
+    labels = ", ".join(f"{count} {label}" for label, count in info["labels"].items() if count)
     if result.graph:
         kinds = f"{info['lagged_edges']} lagged, {info['instant_edges']} same-volume"
         edges = f"{info['edges']} supported at FDR {result.graph.fdr:g}: {kinds}"
     show(
         f"{output}: {d} networks in {info['n_voxels']} {result.units[0]} × {info['n_volumes']} {result.units[1]}",
         f"  {'deviance' if result.counts else 'variance'} explained  {info['variance_explained']:.1%}",
+        *[f"  labels              {labels}"] * bool(labels),
         f"  edges               {edges}",
         f"  spectral radius     {info['spectral_radius']:.3f}",
         f"  iterations          {info['warm_up_iterations']} warm-up + {info['iterations']} ({info['stop_reason']})",

@@ -26,9 +26,8 @@ from plds_cli.model.core.records import (
 )
 from plds_cli.model.core.rotation import order_and_sign, varimax
 from plds_cli.model.core.start import SvdModel, noise_floor, paper_start, whitened_start
-from plds_cli.model.held import HeldProblem, noise_under, sharpening
+from plds_cli.model.held import HeldProblem, held_stop_rule, noise_under, sharpening
 from plds_cli.model.networks.shrinkage import shrunk
-from plds_cli.model.networks.zmaps import typical_variances
 from plds_cli.model.selection.sparsity import choose_lambda_a
 from plds_cli.options.groups import AUTO, Estimation
 from plds_cli.threads import threaded_blas
@@ -149,17 +148,15 @@ def _in_orthogonal_frame(problem: _Problem, state: _State, options: Estimation, 
 
 
 def _oblique_maps(problem: _Problem, state: _State, lattice: Lattice | None) -> Emission:
-    """Turn the maps. Unless a penalty already tames their noise, shrink it, and let R take up what they let go."""
-    data, timeline = problem.data, problem.data.timeline
+    """Turn the maps, and shrink their noise unless smoothness has tamed it."""
     if problem.penalties.lambda_c:
         state = problem.step(state)
-    (C, R), W = (state.emission.C, state.emission.R), oblique(state.emission.C, state.emission.R, lattice)
-    turned, posterior = Emission(C @ W.astype(C.dtype), R), state.posterior.transformed(np.linalg.inv(W).T)
+    C, R = state.emission.C, state.emission.R
+    W = oblique(C, R, lattice)
+    turned = Emission(C @ W.astype(C.dtype), R)
     if not lattice or problem.penalties.smoothness:
         return turned
-    C = shrunk(turned.C, typical_variances(data, turned, posterior), lattice)
-    lost = turned.C - C
-    return Emission(C, R + np.einsum("pd,pd->p", lost @ posterior.second_moment(timeline), lost) / timeline.n_observed)
+    return shrunk(problem.data, turned, state.posterior.transformed(np.linalg.inv(W).T), lattice)
 
 
 def _under_held_maps(
@@ -168,11 +165,11 @@ def _under_held_maps(
     data, C = problem.data, emission.C.astype(np.float64)
     plain = evidence_of(data, Emission(C, emission.R), np.float64)
     held = HeldProblem(problem.with_roughness(plain, C), data.timeline, problem.penalties)
-    state = held.settled(options, data.n_values, progress)
+    state = held.settled(options, data, progress)
     lambda_a, searches = _lambda_a(state.posterior.means, state.dynamics, data, options)
     held = replace(held, penalties=replace(held.penalties, lambda_a=lambda_a))
     state = held.rescaling_step(state)
-    descent = iterate(state, held.step, stop_rule(data, emission.R, options), progress)
+    descent = iterate(state, held.step, held_stop_rule(data, emission, options), progress)
 
     C *= state.scale
     U = order_and_sign(C) if sort else np.eye(C.shape[1])

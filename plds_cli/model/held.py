@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plds_cli.model.core.course import WARM_UP_TOL
+from plds_cli.model.core.course import stop_rule
 from plds_cli.model.core.dynamics import LEAST_INNOVATION, correlation, sparse_dynamics, transitions, update_dynamics
 from plds_cli.model.core.em import Stopping, iterate
 from plds_cli.model.core.emission import LEAST_NOISE, evidence_of
@@ -30,6 +30,9 @@ from plds_cli.options.declare import AUTO
 from plds_cli.options.groups import Estimation
 from plds_cli.threads import threaded_blas
 
+# The d² weights gain half a nat each by chance, and EM can crawl after a tenth of that for hundreds of iterations.
+# So the tolerance is taken over at least this many values for each.
+VALUES_PER_WEIGHT = 5000
 USUAL_LAMBDA = 2.0  # in units of sqrt(T)
 
 
@@ -71,19 +74,27 @@ class HeldProblem:
         Q = None if dynamics.Q is None else correlation(innovations, sums.count)
         return self.e_step(replace(dynamics.transformed(np.diag(1 / sd)), Q=Q), state.scale * sd)
 
-    def settled(self, options: Estimation, n_values: float, progress: Progress = no_progress) -> Held:
+    def settled(self, options: Estimation, data: Data, progress: Progress = no_progress) -> Held:
         """lambda_a can only be chosen once the states have their scale, so until then it has a usual value."""
         state = self.start(options.rotation == "oblique")
         usual = USUAL_LAMBDA * np.sqrt(len(self.timeline.pairs)) * sharpening(state.dynamics)
         lambda_a = usual if options.lambda_a == AUTO else float(options.lambda_a)
         step = replace(self, penalties=replace(self.penalties, lambda_a=lambda_a)).rescaling_step
-        stopping = Stopping(options.max_iter // 3, max(options.tol / 10, WARM_UP_TOL) * n_values)
+        stopping = Stopping(options.max_iter // 3, (options.tol or Estimation.tol) * _size(data, len(state.scale)))
         return iterate(step(state), step, stopping, progress, "Scale").state
 
     def step(self, state: Held) -> Held:
         with threaded_blas(state.dynamics.A.size**1.5):
             dynamics = update_dynamics(state.posterior, self.timeline, state.dynamics, self.penalties)
         return self.e_step(dynamics, state.scale)
+
+
+def _size(data: Data, d: int) -> float:
+    return max(data.n_values, VALUES_PER_WEIGHT * d**2)
+
+
+def held_stop_rule(data: Data, emission: Emission, options: Estimation) -> Stopping:
+    return replace(stop_rule(data, emission.R, options), least_gain=options.tol * _size(data, emission.C.shape[1]))
 
 
 def sharpening(dynamics: Dynamics) -> float:

@@ -78,6 +78,7 @@ class PredictOptions(Writing, Driven):
 
     steps: int = option(10, whole(1), "Volumes to look ahead.")
     scan: str | None = option(None, text("SCAN"), "Score the fit on the volumes of this scan that it has not seen.")
+    covariates: tuple[str, ...] = option((), several(FILE, split=False), "Those of the counts to score.")
     level: float = option(0.95, number(below=1, above=True), "Probability that a band should hold.")
     band_region: tuple[str, ...] = option(
         (), several(text("IMG|NAME"), split=False), "Region whose mean gets a band: a mask, or names. Default: all."

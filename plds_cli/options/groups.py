@@ -64,7 +64,7 @@ class Testing(Group):
     """Graph"""
 
     fdr: float = option(
-        0.05, number("RATE", below=1, above=True), "False-discovery rate at which an edge is supported."
+        0.05, number("RATE", below=1, above=True), "False-discovery rate for edges, and for thresholded maps."
     )
     nodes: str | None = option(
         None,

@@ -18,8 +18,10 @@ from plds_cli.model.forecast.drift import HeldConfounds
 from plds_cli.model.forecast.forecaster import Forecaster
 from plds_cli.model.forecast.scoring import SvdBaseline
 from plds_cli.model.graph.records import Graph
+from plds_cli.model.networks.labels import Components
 from plds_cli.model.selection.dimension import Dimension
 from plds_cli.model.selection.sweep import PenaltySweep
+from plds_cli.options.groups import Testing
 from plds_cli.results import hdf5, names
 from plds_cli.results.text import to_json
 from plds_cli.text_files import check_file
@@ -83,10 +85,16 @@ class Fit:
     Q: Array = field(default_factory=lambda: np.zeros((0, 0)))  # (d, d) covariance of w_t; I where none was stored
     graph: Graph | None = None  # None for counts, and in format version 1
     nodes: tuple[str, ...] = ()  # the names of given nodes
+    components: Components | None = None  # None for counts, and in format version 1
+    own_maps: Array | None = None  # (p, d) where the maps are shared or given: the scan's own, by dual regression
 
     def __post_init__(self) -> None:
         if not self.Q.size:
             object.__setattr__(self, "Q", np.eye(self.dim))
+
+    @property
+    def fdr(self) -> float:
+        return float(self.info["options"].get("fdr", Testing.fdr))
 
     @property
     def node_names(self) -> list[str]:

@@ -9,6 +9,8 @@ import numpy as np
 
 from plds_cli.inputs.spaces import Regions
 from plds_cli.model.core.records import Array
+from plds_cli.model.networks.labels import Components
+from plds_cli.model.networks.zmaps import thresholded
 from plds_cli.results import names
 from plds_cli.results.fit import Fit, write_model
 from plds_cli.results.maps import MapWriter
@@ -28,16 +30,24 @@ def write_graph(path: Path, A: Array, series: list[str] | None = None) -> None:
     write_matrix(path, A, "target", labels, labels)
 
 
-def write_edges(folder: Path, columns: dict[str, Array], labels: Sequence[str]) -> None:
-    """`columns` are those of a `Graph`."""
+def write_edges(folder: Path, columns: dict[str, Array], labels: Sequence[str], artefacts: Array) -> None:
+    """`columns` are those of a `Graph`. An edge is marked when either of its ends is an artefact."""
+    named = {end: [labels[k] for k in columns[end]] for end in ("source", "target")}
+    marked = artefacts[columns["source"]] | artefacts[columns["target"]]
+    write_columns(folder / names.GRAPH, columns | named | {"artefact": marked.astype(int)})
+
+
+def write_components(folder: Path, found: Components, labels: Sequence[str], variance: Sequence[float]) -> None:
+    columns = {"name": labels, "variance": variance, "reliability": found.reliability}
     write_columns(
-        folder / names.GRAPH, columns | {end: [labels[k] for k in columns[end]] for end in ("source", "target")}
+        folder / names.COMPONENTS, columns | {"label": found.labels, "reason": found.reasons} | found.measures
     )
 
 
-def write_networks(folder: Path, writer: MapWriter, C: Array, zmaps: Array, labels: Sequence[str]) -> None:
+def write_networks(folder: Path, writer: MapWriter, C: Array, zmaps: Array, labels: Sequence[str], fdr: float) -> None:
     writer.maps(folder / names.MAPS, C, labels)
     writer.maps(folder / names.ZMAPS, zmaps, labels, intent="z score")
+    writer.maps(folder / names.THRESHOLDED, thresholded(zmaps, fdr), labels, intent="z score")
     if not isinstance(writer.space, Regions):
         writer.maps(folder / names.MASK, np.ones(len(C)), [names.MASK], np.uint8)
 
@@ -45,13 +55,16 @@ def write_networks(folder: Path, writer: MapWriter, C: Array, zmaps: Array, labe
 def write_fit(folder: Path, fit: Fit) -> None:
     writer, labels = MapWriter(fit.space, fit.index), fit.node_names
     write_model(folder / names.MODEL, fit)
-    write_networks(folder, writer, fit.C, fit.zmaps, labels)
+    write_networks(folder, writer, fit.C, fit.zmaps, labels, fit.fdr)
+    if fit.own_maps is not None:
+        writer.maps(folder / names.OWN_MAPS, fit.own_maps, labels)
     writer.maps(folder / names.NOISE, fit.R, [names.NOISE])
     writer.maps(folder / names.MEAN, fit.mean, [names.MEAN])
     write_rows(folder / names.TIMECOURSES, labels, fit.states.tolist())
     write_graph(folder / names.CONNECTIVITY, fit.A, labels)
-    if fit.graph:
-        write_edges(folder, fit.graph.columns(), labels)
+    if fit.graph and fit.components:
+        write_edges(folder, fit.graph.columns(), labels, fit.components.artefacts)
+        write_components(folder, fit.components, labels, fit.info["variance_by_network"])
     if fit.B.size:
         write_matrix(folder / names.INPUT_WEIGHTS, fit.B, "target", labels, list(fit.info["input_mean"]))
     if fit.sweep:

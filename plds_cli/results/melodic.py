@@ -7,6 +7,8 @@ import numpy as np
 from plds_cli.errors import PldsError
 from plds_cli.inputs.spaces import Grid, Space
 from plds_cli.model.core.records import Array
+from plds_cli.model.networks.labels import ARTEFACT, NOISE, SIGNAL, Components
+from plds_cli.model.networks.zmaps import thresholded
 from plds_cli.results.fit import Fit
 from plds_cli.results.maps import write_nifti
 
@@ -31,3 +33,17 @@ def write_melodic(folder: Path, fit: Fit) -> None:
     write_nifti(folder / "mean.nii.gz", grid, *underlay)
     np.savetxt(folder / "melodic_mix", fit.states, "%.10g", "  ")
     np.savetxt(folder / "melodic_FTmix", power_spectra(fit.states), "%.10g", "  ")
+    (folder / "stats").mkdir()
+    for k, z in enumerate(thresholded(fit.zmaps, fit.fdr).T, 1):
+        write_nifti(folder / "stats" / f"thresh_zstat{k}.nii.gz", grid, fit.index, z, intent="z score")
+    if fit.components:
+        _write_labels(folder, fit.components)
+
+
+def _write_labels(folder: Path, found: Components) -> None:
+    """FIX's label file, which FSLeyes loads, and its last line alone, which is what `fsl_regfilt -f` takes."""
+    words = {SIGNAL: "Signal, False", ARTEFACT: "Unclassified Noise, True", NOISE: "Unknown, False"}
+    removed = [str(k + 1) for k in np.flatnonzero(found.artefacts)]
+    lines = [".", *(f"{k}, {words[label]}" for k, label in enumerate(found.labels, 1)), f"[{', '.join(removed)}]"]
+    (folder / "labels.txt").write_text("\n".join(lines) + "\n")
+    (folder / "artefacts.txt").write_text(",".join(removed) + "\n")

@@ -9,6 +9,7 @@ import shlex
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +23,16 @@ from plds_cli.results.staging import GENERATOR
 LIBRARIES = ("numpy", "scipy", "nibabel", "h5py")
 
 
+@lru_cache(maxsize=4096)
+def _text(value: str) -> str:
+    """The apostrophe keeps a spreadsheet from running a name as a formula."""
+    return re.sub(r"^(?=[=+@-])", "'", re.sub(r"[\t\r\n]+", " ", value))
+
+
 def _cell(value: Any) -> str:
-    if isinstance(value, float | np.floating):
-        return f"{value + 0.0:.10g}" if not math.isnan(value) else "n/a"
-    if isinstance(value, str):  # the apostrophe keeps a spreadsheet from running a name as a formula
-        return re.sub(r"^(?=[=+@-])", "'", re.sub(r"[\t\r\n]+", " ", value))
-    return "n/a" if value is None else str(value)
+    if type(value) is float or isinstance(value, np.floating):
+        return f"{value + 0.0:.10g}" if value == value else "n/a"
+    return _text(value) if isinstance(value, str) else "n/a" if value is None else str(value)
 
 
 def write_rows(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
@@ -38,7 +43,11 @@ def write_rows(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]])
 
 
 def write_columns(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
-    write_rows(path, list(columns), zip(*columns.values(), strict=True))
+    write_rows(
+        path,
+        list(columns),
+        zip(*(each.tolist() if isinstance(each, np.ndarray) else each for each in columns.values()), strict=True),
+    )
 
 
 def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:

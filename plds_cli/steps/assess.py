@@ -1,17 +1,21 @@
-"""From an estimate to a fit: z-maps, the tested graph, variance explained, and what forecasts need."""
+"""From an estimate to a fit: z-maps, labels, the tested graph, variance explained, and what forecasts need."""
 
 from typing import Any
 
 import numpy as np
 
 from plds_cli.inputs.dataset import Dataset
+from plds_cli.inputs.masks.anatomy import rim, ventricles
+from plds_cli.inputs.spaces import Grid
 from plds_cli.model.core.course import Course, Estimate
 from plds_cli.model.core.records import Array, Dynamics
 from plds_cli.model.core.residuals import residuals_of
 from plds_cli.model.forecast.forecaster import make_forecaster
 from plds_cli.model.forecast.scoring import SvdBaseline
 from plds_cli.model.graph.scan import graph_of
-from plds_cli.model.networks.zmaps import free_emission, loading_variances
+from plds_cli.model.networks.labels import Components, labelled, shares_inside, temporal_measures
+from plds_cli.model.networks.reliability import reliability
+from plds_cli.model.networks.zmaps import regress_voxels
 from plds_cli.options.commands import ScanOptions
 from plds_cli.results.fit import Fit, TrainingRun, probe_columns
 from plds_cli.steps.choose import Plan
@@ -42,17 +46,36 @@ def common_fields(dynamics: Dynamics, course: Course) -> dict[str, Any]:
     )
 
 
-def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions, zmaps: Array | None = None) -> Fit:
+def _removed(dataset: Dataset) -> Array:
+    """(T, k) the regressors that cleaning took out, each run's in columns of its own."""
+    from scipy.linalg import block_diag
+
+    runs = zip(dataset.transforms, dataset.runs, dataset.data.timeline.lengths, strict=True)
+    return block_diag(*(transform.design.rows(np.arange(n), run.confounds[:n]) for transform, run, n in runs))
+
+
+def _components(dataset: Dataset, fitted: Estimate, plan: Plan, zmaps: Array) -> Components:
+    data, space, series = dataset.data, dataset.space, fitted.evidence.series
+    motions = [
+        run.motion[:n] for run, n in zip(dataset.runs, data.timeline.lengths, strict=True) if run.motion is not None
+    ]
+    measures = {}
+    if isinstance(space, Grid) and (outer := rim(space, dataset.index)) is not None:
+        regions = {"rim": outer, "ventricles": ventricles(space, dataset.index)}
+        measures = {name: shares_inside(zmaps, region) for name, region in regions.items() if region is not None}
+    motion = np.concatenate(motions) if len(motions) == len(dataset.runs) else None
+    measures |= temporal_measures(series, data.timeline, dataset.tr, motion)
+    repeated = reliability(data, fitted.emission, series, shared=plan.scree is None)
+    return labelled(repeated, measures, plan.scree.above_noise if plan.scree else plan.above_noise)
+
+
+def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions) -> Fit:
     """The fit of one dataset, with as much of its record as the numbers give. See `described`."""
     data, emission, states = dataset.data, fitted.emission, fitted.posterior.means
     timeline, cleaned = data.timeline, sum(transform.rank for transform in dataset.transforms)
-    residuals = residuals_of(data, emission.C, states)
-    if zmaps is None:
-        held = plan.nodes or (options.rotation == "oblique" and not fitted.course.penalties.smoothness)
-        free = free_emission(data, fitted.posterior) if held else emission
-        zmaps = free.C / np.sqrt(
-            loading_variances(free, fitted.posterior, timeline, residuals.autocorrelation, cleaned)
-        )
+    residuals, own = residuals_of(data, emission.C, states), regress_voxels(data, states, _removed(dataset))
+    zmaps, moved = own.z, [run.displacement for run in dataset.runs if run.displacement is not None]
+    has_own = plan.scree is None and len(own.C) > len(own.freedom)
     counts = [timeline.observed[rows].sum() for rows in timeline.runs]
     energy = np.square(states[timeline.observed]).sum(axis=0) * np.einsum("pd,pd->d", emission.C, emission.C)
     info = {
@@ -61,6 +84,7 @@ def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions,
         "variance_by_network": energy / data.sum_squares.sum(),
         "scans": [str(run.source.path.absolute()) for run in dataset.runs],
         "confound_columns": [run.confound_names for run in dataset.runs],
+        "mean_displacement": np.mean(moved) if moved else None,
         "input_mean": dataset.input_mean,
     } | ({"frame": plan.nodes.frame} if plan.nodes else {})
     return Fit(
@@ -85,4 +109,6 @@ def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions,
         sweep=plan.sweep,
         graph=graph_of(fitted.evidence.series, timeline, cleaned, options.fdr),
         nodes=plan.nodes.names if plan.nodes else (),
+        components=_components(dataset, fitted, plan, zmaps),
+        own_maps=(own.C * states[timeline.observed].std(axis=0)).astype(np.float32) if has_own else None,
     )

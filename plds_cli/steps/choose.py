@@ -8,8 +8,8 @@ from plds_cli.errors import PldsError, naming
 from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.spaces import Grid, Space, lattice
 from plds_cli.model.core.lattice import Lattice
-from plds_cli.model.core.records import Array
-from plds_cli.model.core.spectrum import Spectrum, full_spectrum, leading_spectrum
+from plds_cli.model.core.records import Array, Data
+from plds_cli.model.core.spectrum import full_spectrum, leading_spectrum
 from plds_cli.model.core.start import SvdModel, baseline_model, start_model
 from plds_cli.model.estimator import estimate
 from plds_cli.model.selection.dimension import Dimension, choose_dimension, leading_scree
@@ -33,21 +33,27 @@ def tied_voxels(name: object, space: Space, index: Array, options: ScanOptions) 
     return None
 
 
-def _dimension(dataset: Dataset, dim: int | str) -> tuple[Spectrum, Dimension]:
+def warn_of_noise(name: object, dim: int, count: int | None) -> None:
+    if count == 0:
+        log.warn(f"{name}: no component stands above the noise, so any network found may be chance.")
+    elif count is not None and count < dim:
+        log.warn(
+            f"{name}: d = {dim} reaches into the noise, as only {count} components stand above it. Try -d {count}."
+        )
+
+
+def starting_point(name: object, data: Data, dim: int | str) -> tuple[SvdModel, Dimension]:
+    """The principal components to start from, and why there are so many."""
     if isinstance(dim, int):
-        spectrum = leading_spectrum(dataset.data, dim + 1)
-        return spectrum, leading_scree(spectrum, dim)
-    spectrum = full_spectrum(dataset.data)
-    scree = automatic_dimension(dataset, spectrum)
-    log.info(f"Chose d = {scree.dim} from {scree.reason}. Set it with -d.")
-    return spectrum, scree
-
-
-def automatic_dimension(dataset: Dataset, spectrum: Spectrum) -> Dimension:
-    found = choose_dimension(dataset.data, spectrum)
-    if found.only_noise:
-        log.warn(f"{dataset.name}: no component stands above the noise, so any network found may be chance.")
-    return found
+        spectrum = leading_spectrum(data, dim + 1)
+        start, scree = start_model(data, dim, spectrum), leading_scree(data, spectrum, dim)
+    else:
+        spectrum = full_spectrum(data)
+        scree = choose_dimension(data, spectrum)
+        start = start_model(data, scree.dim, spectrum)
+        log.info(f"Chose d = {scree.dim} from {scree.reason}. Set it with -d.")
+    warn_of_noise(name, scree.dim, scree.above_noise)
+    return start, scree
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,7 @@ class Plan:
     scree: Dimension | None = None
     sweep: PenaltySweep | None = None
     nodes: Given | None = None
+    above_noise: int | None = None  # of a group, whose scans have no scree of their own
 
 
 def choose(dataset: Dataset, options: FitOptions) -> Plan:
@@ -67,9 +74,8 @@ def choose(dataset: Dataset, options: FitOptions) -> Plan:
     if nodes := given_nodes(dataset.name, dataset.space, dataset.index, options):
         with naming(dataset.name):
             return Plan(baseline_model(data, len(nodes.names)), options, nodes=nodes)
-    (spectrum, scree), sweep = _dimension(dataset, options.dim), None
     with naming(dataset.name):
-        start = start_model(data, scree.dim, spectrum)
+        (start, scree), sweep = starting_point(dataset.name, data, options.dim), None
         if options.sweep or (options.sweep is None and options.sweep_a + options.sweep_c):
             candidates, fit = (options.sweep_a, options.sweep_c), partial(estimate, lattice=tied)
             sweep = sweep_penalties(data, scree.dim, options, candidates, fit, log.progress)

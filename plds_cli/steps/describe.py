@@ -13,6 +13,7 @@ from plds_cli.inputs.files import scan_name
 from plds_cli.model.core.dynamics import spectral_radius
 from plds_cli.model.core.em import MAX_ITER
 from plds_cli.model.graph.records import INSTANT, LAGGED
+from plds_cli.model.networks.labels import ARTEFACT, NOISE, SIGNAL
 from plds_cli.options.commands import ScanOptions
 from plds_cli.results.fit import Fit
 from plds_cli.results.text import plain, provenance
@@ -83,6 +84,7 @@ def described(fit: Fit, options: ScanOptions, warnings: list[str], **known: Any)
         "loglik": fit.loglik,
         **_edge_counts(fit),
         "nodes": fit.node_names,
+        "labels": {label: fit.components.labels.count(label) for label in (SIGNAL, ARTEFACT, NOISE) if fit.components},
         "spectral_radius": spectral_radius(fit.A),
         "directory": Path.cwd(),
     }

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from plds_cli.errors import PldsError
 from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.masks.grids import locate, require_same
 from plds_cli.inputs.spaces import Space
+from plds_cli.model.cohort.estimator import Start
 from plds_cli.model.core.records import Array, Data, Timeline
-from plds_cli.model.core.start import start_model
+from plds_cli.model.selection.noise import MOST_VOLUMES, MOST_WORK
 from plds_cli.results.maps import MapWriter
-from plds_cli.results.staging import writing
+from plds_cli.results.staging import replacing, writing
 from plds_cli.results.study import Outcome
 from plds_cli.steps.read import clean, read
 from plds_cli.study.members import Job, announce
@@ -50,6 +51,15 @@ class Cached:
         rest = replace(dataset, data=Data(np.zeros((0, 0)), self.timeline), runs=runs)
         self.path(".pickle").write_bytes(pickle.dumps((rest, warnings)))
 
+    def start(self) -> Start:
+        """Computed once for each set of voxels, and kept beside the scan."""
+        if not (path := self.path(".start")).exists():
+            start = Start.of(self.data(), self.job.options.dim)
+            with writing(path.parent), replacing(path) as file:
+                file.write_bytes(pickle.dumps(start))
+            return start
+        return cast(Start, pickle.loads(path.read_bytes()))
+
     def load(self) -> tuple[Dataset, list[str]]:
         dataset, warnings = pickle.loads(self.path(".pickle").read_bytes())
         return replace(dataset, data=self.data()), warnings
@@ -58,10 +68,10 @@ class Cached:
 def _read(job: Job) -> tuple[Cached, Space, Array]:
     with log.collect_warnings() as warnings:
         dataset = clean(read([job.member.scan], job.options), job.options)
-    if not job.options.nodes:
-        start_model(dataset.data, job.options.dim)  # a scan too short for d fails here, alone
     cached = Cached(job, dataset.data.timeline, dataset.tr, list(dataset.input_mean))
     cached.save(dataset, warnings)
+    if not job.options.nodes:
+        cached.start()  # a scan too short for d fails here, alone
     return cached, dataset.space, dataset.index
 
 
@@ -81,6 +91,8 @@ def _restrict(space: Space, common: Array, cached: Cached) -> Cached:
     narrowed.save(
         replace(dataset, data=data, space=space, index=common, transforms=transforms, background=background), warnings
     )
+    if not cached.job.options.nodes:
+        narrowed.start()
     return narrowed
 
 
@@ -146,3 +158,14 @@ def read_all(jobs: list[Job], workers: Workers) -> tuple[list[Cached], MapWriter
         log.warn("The scans have different repetition times, so an edge does not mean the same in all of them.")
     narrowed = workers.map(partial(_restrict, voxels.space, voxels.index), scans)
     return list(all_or_none(scans, narrowed)), voxels, failed
+
+
+def pooled_part(scans: list[Cached]) -> Data:
+    """The first scans end to end, on as many voxels as the test of d against the noise needs."""
+    count = 1 + int(np.searchsorted(np.cumsum([len(scan.timeline.observed) for scan in scans]), MOST_VOLUMES))
+    parts, timelines = [scan.data().Y for scan in scans[:count]], [scan.timeline for scan in scans[:count]]
+    step = int(np.ceil(parts[0].shape[1] * MOST_VOLUMES**2 / MOST_WORK))
+    timeline = Timeline.of(
+        [n for each in timelines for n in each.lengths], np.concatenate([each.observed for each in timelines])
+    )
+    return Data(np.concatenate([Y[:, ::step] for Y in parts]), timeline)

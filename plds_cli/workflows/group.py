@@ -17,24 +17,26 @@ from plds_cli.model.cohort.problem import Own
 from plds_cli.model.core.course import finished_estimate
 from plds_cli.model.core.records import Data, Emission
 from plds_cli.model.core.start import baseline_model
+from plds_cli.model.selection.noise import above_noise_among
 from plds_cli.options.commands import GroupOptions
 from plds_cli.options.config import configured
 from plds_cli.options.groups import AUTO
 from plds_cli.results import names
-from plds_cli.results.cohort import write_graphs
+from plds_cli.results.cohort import write_graphs, write_population
 from plds_cli.results.fit_folder import write_networks
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.staging import Destination
 from plds_cli.results.study import DONE, Outcome
 from plds_cli.results.text import provenance, write_json, write_records
 from plds_cli.steps.assess import assess
-from plds_cli.steps.choose import Plan, tied_voxels
+from plds_cli.steps.choose import Plan, tied_voxels, warn_of_noise
 from plds_cli.steps.nodes import Given, frame_of, given_nodes
 from plds_cli.steps.pipeline import finish
 from plds_cli.steps.read import as_list, files_named, input_records
-from plds_cli.study.cache import SCRATCH, Cached, all_or_none, read_all, with_data
+from plds_cli.study.cache import SCRATCH, Cached, all_or_none, pooled_part, read_all, with_data
 from plds_cli.study.launch import start_workers
 from plds_cli.study.members import announce, choices, make_jobs, page_comparison, study_dimension
+from plds_cli.study.population import Finished, Gathering, subject_of
 from plds_cli.study.workers import Workers
 
 
@@ -46,23 +48,41 @@ def _estimate(scans: list[Cached], voxels: MapWriter, nodes: Given | None, worke
     tied = tied_voxels("each scan", voxels.space, voxels.index, options)
     if nodes:
         return estimate_cohort_on_nodes(map_scans, len(scans), nodes.maps, options, log.progress)
-    return estimate_cohort(map_scans, (len(scans), len(voxels.index), options.dim), options, tied, log.progress)
+    starts = (scan.start() for scan in scans)
+    return estimate_cohort(map_scans, starts, (len(scans), len(voxels.index), options.dim), options, tied, log.progress)
 
 
-def _finish(cohort: CohortEstimate, nodes: Given | None, task: tuple[Cached, Own]) -> Outcome:
-    (cached, own), job = task, task[0].job
+def _finish(cohort: CohortEstimate, nodes: Given | None, count: int | None, task: tuple[Cached, Own]) -> Finished:
+    """`count` components of the group stand above the noise."""
+    (cached, own), job, C = task, task[0].job, cohort.shared.C
     dataset, earlier = cached.load()
-    fitted = finished_estimate(dataset.data, own.dynamics, Emission(cohort.shared.C, own.R), cohort.course)
+    fitted = finished_estimate(dataset.data, own.dynamics, Emission(C, own.R), cohort.course)
+    start = baseline_model(dataset.data, C.shape[1]) if nodes else cached.start().svd
     with log.collect_warnings() as warnings:
         warnings += earlier
-        plan = Plan(baseline_model(dataset.data, len(own.dynamics.A)), job.options, nodes=nodes)
-        fit, frame = (
-            assess(dataset, fitted, plan, job.options, cohort.zmaps),
-            nodes.frame if nodes else frame_of(cohort.shared.C),
+        warn_of_noise("The group", C.shape[1], count)
+        fit = assess(dataset, fitted, Plan(start, job.options, nodes=nodes, above_noise=count), job.options)
+        known = {"inputs": input_records(dataset.files), "frame": nodes.frame if nodes else frame_of(C), **job.known}
+        fit = finish(fit, job.options, Destination.claim(job.folder, "fit", True), warnings, **known)
+    assert fit.graph and fit.components
+    return Finished(job.concluded(DONE, fit.info), fit.graph, fit.zmaps, fit.own_maps, fit.components.artefacts)
+
+
+def _finish_all(scans: list[Cached], cohort: CohortEstimate, nodes: Given | None, workers: Workers) -> Gathering:
+    """Assess and write each scan's fit."""
+    d = cohort.shared.C.shape[1]
+    count = None if nodes else above_noise_among(pooled_part(scans), d)
+    warn_of_noise("The group", d, count)
+    if unknown := [scan.job.name for scan in scans if not scan.job.member.subject]:
+        log.info(
+            f"{len(unknown)} scan(s), such as {unknown[0]}, name no subject, so each counts as one. See --subjects."
         )
-        destination, inputs = Destination.claim(job.folder, "fit", True), input_records(dataset.files)
-        fit = finish(fit, job.options, destination, warnings, inputs=inputs, frame=frame, **job.known)
-    return job.concluded(DONE, fit.info)
+    gathered = Gathering([subject_of(scan.job.name, scan.job.member.subject) for scan in scans])
+    each = partial(_finish, replace(cohort, scans=[]), nodes, count)
+    for finished in all_or_none(scans, workers.map(each, zip(scans, cohort.scans, strict=True))):
+        gathered.add(finished)
+        announce(finished.row, len(gathered.rows), len(scans))
+    return gathered
 
 
 def group(
@@ -84,14 +104,11 @@ def group(
             scans, voxels, failed = read_all(jobs, workers)
             nodes = given_nodes("the study", voxels.space, voxels.index, chosen)
             cohort = _estimate(scans, voxels, nodes, workers)
-            each, rows = partial(_finish, replace(cohort, scans=[]), nodes), []
-            for row in all_or_none(scans, workers.map(each, zip(scans, cohort.scans, strict=True))):
-                rows.append(row)
-                announce(row, len(rows), len(scans))
+            gathered = _finish_all(scans, cohort, nodes, workers)
             shutil.rmtree(folder / SCRATCH)
             labels = list(nodes.names) if nodes else names.networks(cohort.shared.C.shape[1])
-            _write_group(folder, voxels, cohort, labels, rows, failed, chosen, warnings)
-        return rows + failed
+            _write_group(folder, voxels, cohort, labels, gathered, failed, chosen, warnings)
+        return gathered.rows + failed
 
 
 def _write_group(
@@ -99,16 +116,18 @@ def _write_group(
     voxels: MapWriter,
     cohort: CohortEstimate,
     labels: list[str],
-    rows: list[Outcome],
+    gathered: Gathering,
     failed: list[Outcome],
     options: GroupOptions,
     warnings: list[str],
 ) -> None:
-    from plds_cli.report.graph_section import untested_section
+    from plds_cli.report.graph_section import tested_section
     from plds_cli.report.study_page import study_page
 
+    rows, population = gathered.rows, gathered.population(options.fdr)
     graphs = np.stack([own.dynamics.A for own in cohort.scans])
-    write_networks(folder, voxels, cohort.shared.C, cohort.zmaps, labels)
+    write_networks(folder, voxels, cohort.shared.C, population.zmaps, labels, options.fdr)
+    write_population(folder, population, labels)
     write_graphs(folder, graphs, rows, labels)
     write_records(folder / names.SUMMARY, rows + failed)
     listed = [row | {"folder": folder / names.fit_folder(row["name"])} for row in rows + failed]
@@ -118,7 +137,7 @@ def _write_group(
         listed,
         page_comparison(folder, rows, True),
         warnings,
-        untested_section(graphs.mean(axis=0), labels),
+        tested_section(population.graph, labels),
     )
     (folder / names.REPORT).write_bytes(page)
     record = {
@@ -130,4 +149,4 @@ def _write_group(
         "stop_reason": cohort.course.stop_reason,
         "objective": cohort.course.objective,
     }
-    write_json(folder / names.record("group"), record | provenance(options, warnings))
+    write_json(folder / names.record("group"), record | population.summary() | provenance(options, warnings))

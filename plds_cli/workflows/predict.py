@@ -109,10 +109,6 @@ def _forecast_counts(fit: Fit, options: PredictOptions, region: Array) -> Predic
     from plds_cli.model.counts.forecast import RUNAWAY, simulate_ahead
 
     assert fit.counts
-    if options.scan:
-        raise PldsError(
-            "--scan cannot score a fit of counts: its cleaning, bands and baselines are Gaussian. Use --steps."
-        )
     if fit.counts.covariates.size:
         raise PldsError(
             "This fit of counts cannot be forecast, as the future of its covariates is unknown. Fit with --inputs."
@@ -126,6 +122,20 @@ def _forecast_counts(fit: Fit, options: PredictOptions, region: Array) -> Predic
     lower, upper = np.quantile(draws, [0.5 - options.level / 2, 0.5 + options.level / 2], axis=1)
     band = _band(first, mean @ region, draws.std(axis=1), options.level) | {"lower": lower, "upper": upper}
     return Prediction(mean, sd, band, options.level)
+
+
+def _score_counts(fit: Fit, options: PredictOptions, region: Array) -> Prediction:
+    from plds_cli.model.counts.estimator import standardised_counts
+    from plds_cli.model.counts.scoring import score_counts
+    from plds_cli.steps.counts import unseen_counts
+
+    assert fit.counts
+    training, how = standardised_counts(fit.counts.counts, fit.timeline), (options.steps, _width(options.level), region)
+    scores = score_counts(fit.dynamics, fit.C, training, fit.mean, *unseen_counts(fit, options), how)
+    observed, mean, sd = scores.region.T
+    return Prediction(
+        scores.predicted, None, _band(0, mean, sd, options.level) | {"observed": observed}, options.level, scores
+    )
 
 
 def _score(fit: Fit, options: PredictOptions, given: dict[str, Any], region: Array) -> Prediction:
@@ -193,7 +203,7 @@ def predict(
         limits.check_memory(f"--steps {chosen.steps}", 100 * chosen.steps * len(model.C), "Use fewer steps")
         region = _region_weights(model, chosen)
         if model.counts:
-            result = _forecast_counts(model, chosen, region)
+            result = (_score_counts if chosen.scan else _forecast_counts)(model, chosen, region)
         else:
             result = _score(model, chosen, given, region) if chosen.scan else _forecast(model, chosen, region)
         if destination:

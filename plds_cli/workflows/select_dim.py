@@ -17,7 +17,7 @@ from plds_cli.options.commands import DimensionOptions
 from plds_cli.options.config import configured
 from plds_cli.options.groups import AUTO
 from plds_cli.results.staging import Destination
-from plds_cli.steps.choose import automatic_dimension
+from plds_cli.steps.choose import warn_of_noise
 from plds_cli.steps.read import as_list
 
 USUAL_VARIANCE = 0.8
@@ -33,7 +33,10 @@ class DimensionChoice:
         scans = zip(self.paths, self.scans, strict=True)
         return {
             "dim": self.dim,
-            "scans": [{"path": path, "dim": s.dim, "elbows": s.elbows, "reason": s.reason} for path, s in scans],
+            "scans": [
+                {"path": path, "dim": s.dim, "elbows": s.elbows, "reason": s.reason, "above_noise": s.above_noise}
+                for path, s in scans
+            ],
         }
 
 
@@ -47,10 +50,8 @@ def _method(options: DimensionOptions) -> str:
 def _choose(scan: Scan, options: DimensionOptions, method: str) -> Dimension:
     dataset = load_dataset([scan], options, options, outliers=options.outliers)
     spectrum = full_spectrum(dataset.data)
-    if method == AUTO:
-        found = automatic_dimension(dataset, spectrum)
-    else:
-        found = choose_dimension(dataset.data, spectrum, method, options.elbow or 1, options.variance or USUAL_VARIANCE)
+    found = choose_dimension(dataset.data, spectrum, method, options.elbow or 1, options.variance or USUAL_VARIANCE)
+    warn_of_noise(dataset.name, found.dim, found.above_noise)
     log.info(f"{dataset.name}: d = {found.dim}, from {found.reason}.")
     return found
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import plds_cli as plds
-from plds_cli.model.cohort.estimator import estimate_cohort
+from plds_cli.model.cohort.estimator import Start, estimate_cohort
 from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Data, Timeline, no_progress
 from plds_cli.model.simulation import System
@@ -27,7 +27,14 @@ def test_objective_is_the_sum_over_scans_and_falls(rng, rotation, lambda_c, smoo
     scans = [Data(system.sample(T, noise, rng)[1], Timeline.of(T)) for T, noise in ((20, 0.5), (30, 2))]
     options = Estimation(rotation=rotation, lambda_a=3, lambda_c=lambda_c, smoothness=smoothness, max_iter=15, tol=0)
     pairs = Lattice(np.array([[0, 1], [1, 2]]), 6, 3.0) if smoothness else None
-    found = estimate_cohort(lambda f, arguments: map(f, scans, arguments), (2, 6, 2), options, pairs, no_progress)
+    found = estimate_cohort(
+        lambda f, arguments: map(f, scans, arguments),
+        [Start.of(scan, 2) for scan in scans],
+        (2, 6, 2),
+        options,
+        pairs,
+        no_progress,
+    )
     assert (np.diff(found.course.objective) < (1e-10 if rotation == "oblique" else 0)).all()  # held maps settle sooner
     C, expected = found.shared.C, lambda_c * np.square(found.shared.C).sum()
     steps = np.diff(C[:3], axis=0)  # the smoothness factor is a zero seen through these, less its normaliser

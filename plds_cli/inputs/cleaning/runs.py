@@ -8,7 +8,13 @@ import numpy as np
 
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.regressors.censoring import read_censored
-from plds_cli.inputs.regressors.confounds import framewise_displacement, read_confounds, regressors
+from plds_cli.inputs.regressors.confounds import (
+    framewise_displacement,
+    head_motion,
+    mean_displacement,
+    read_confounds,
+    regressors,
+)
 from plds_cli.inputs.scans.images import Source
 from plds_cli.inputs.scans.series import repetition_time
 from plds_cli.model.core.records import Array
@@ -27,6 +33,8 @@ class Run:
     confounds: Array  # (volumes after --drop-first, k)
     censored: Array  # (volumes after --drop-first,)
     files: list[Path]  # the confound and censor files that were read
+    motion: Array | None = None  # (volumes after --drop-first, 6)
+    displacement: float | None = None  # the mean framewise displacement, mm
 
     @property
     def length(self) -> int:
@@ -73,10 +81,12 @@ def _plan(source: Source, confounds: str | None, censor: str | None, options: Cl
 
     names: list[str] = []
     values, censored, files = np.zeros((length, 0)), np.zeros(length, bool), []
+    motion = displacement = None
     if confounds:
         table = read_confounds(confounds, source.path, source.length, options.drop_first)
         names, values = regressors(table, options)
         files.append(table.path)
+        motion, displacement = head_motion(table), mean_displacement(table)
         if options.fd_threshold:
             censored |= framewise_displacement(table) > options.fd_threshold
     if censor:
@@ -86,7 +96,7 @@ def _plan(source: Source, confounds: str | None, censor: str | None, options: Cl
         raise PldsError(
             f"All volumes of {source.path} are censored. Check --censor, --censor-marks and --fd-threshold."
         )
-    return Run(source, tr, cycles, names, values, censored, files)
+    return Run(source, tr, cycles, names, values, censored, files, motion, displacement)
 
 
 def blank_volumes(Y: Array) -> Array:

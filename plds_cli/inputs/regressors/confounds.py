@@ -2,6 +2,7 @@
 
 import difflib
 import fnmatch
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -126,6 +127,21 @@ def _unknown_order(table: Confounds) -> PldsError:
         f"{table.path} does not say which columns are rotations. "
         "Name it *.par (FSL: rotations first) or rp_*.txt (SPM: translations first), or add a header."
     )
+
+
+def head_motion(table: Confounds) -> Array | None:
+    """The six parameters, in any order, where the table has them whole."""
+    if not set(MOTION) <= set(table.names):
+        return None
+    motion = table.values[:, [table.names.index(name) for name in MOTION]]
+    return motion if np.isfinite(motion).all() else None
+
+
+def mean_displacement(table: Confounds) -> float | None:
+    known = table.motion_known and head_motion(table) is not None
+    with suppress(PldsError):
+        return float(framewise_displacement(table).mean()) if known or "framewise_displacement" in table.names else None
+    return None
 
 
 def framewise_displacement(table: Confounds) -> Array:

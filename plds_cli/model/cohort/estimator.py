@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 
 from plds_cli.model.cohort.problem import CohortProblem, MapScans, Own, Shared
-from plds_cli.model.core.course import Course, rounding_error, stop_rule, warm_up_rule
+from plds_cli.model.core.course import WARM_UP_TOL, Course, rounding_error, warm_up_rule
 from plds_cli.model.core.em import Descent, Stopping, iterate
 from plds_cli.model.core.emission import project
 from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.oblique import oblique
 from plds_cli.model.core.records import Array, Data, Dynamics, Emission, Penalties, Posterior, Progress, Search
-from plds_cli.model.core.residuals import residuals_of
 from plds_cli.model.core.rotation import order_and_sign, varimax
 from plds_cli.model.core.spectrum import leading_spectrum
-from plds_cli.model.core.start import noise_floor, start_model
-from plds_cli.model.held import noise_under, sharpening
-from plds_cli.model.networks.zmaps import loading_variances
+from plds_cli.model.core.start import SvdModel, noise_floor, start_model
+from plds_cli.model.held import held_stop_rule, noise_under, sharpening
 from plds_cli.model.selection.smoothness import choose_smoothness
 from plds_cli.model.selection.sparsity import GRID, lean_choice, validation_errors
 from plds_cli.options.groups import AUTO, Estimation
@@ -29,22 +27,37 @@ from plds_cli.options.groups import AUTO, Estimation
 class CohortEstimate:
     shared: Shared
     scans: list[Own]
-    zmaps: Array
     course: Course
 
+
+# Maps that will be held are settled to this much per data value. Their start is the group's principal components, and
+# what EM adds after the first few iterations is the slow drift of the weakest of them.
+HELD_TOL = 1e-3
+VALIDATED = 10  # scans that choose lambda_a, as their mean error is then steady
 
 # The held-out errors of one scan along the grid of lambda_a, its transitions, and its `sharpening`.
 _Validation = tuple[Array, int, float]
 
 
-def _introduce(d: int, L: Any, data: Data, _: None) -> tuple[Array, Own, float, float, Search | None]:
+@dataclass(frozen=True)
+class Start:
+    """A scan's principal components."""
+
+    svd: SvdModel
+    maps: Array  # (p, up to 2d + 10) scaled by their singular values
+
+    @classmethod
+    def of(cls, data: Data, d: int) -> "Start":
+        spectrum = leading_spectrum(data, 2 * d + 10)
+        return cls(start_model(data, d, spectrum), project(data, spectrum.scores[:, : 2 * d + 10]))
+
+
+def _introduce(L: Any, data: Data, start: Start) -> tuple[Array, Own, float, float, Search | None]:
     """A scan's principal maps, its first parameters, its size, its rounding error, and its own smoothness."""
-    spectrum = leading_spectrum(data, 2 * d + 10)
-    svd = start_model(data, d, spectrum)
+    svd, d = start.svd, start.svd.maps.shape[1]
     floor = noise_floor(data, svd.noise)
-    R = np.maximum(svd.noise, floor)
+    R, maps = np.maximum(svd.noise, floor), start.maps.astype(np.float64)
     own = Own(Dynamics(0.5 * np.eye(d), np.zeros(d), np.zeros_like(svd.dynamics.B)), R, floor)
-    maps = project(data, spectrum.scores[:, : 2 * d + 10]).astype(np.float64)
     return maps, own, data.n_values, rounding_error(data, R), None if L is None else choose_smoothness(data, R, d, L)
 
 
@@ -63,26 +76,22 @@ def _validated(posterior: Posterior, dynamics: Dynamics, data: Data, penalties: 
     return errors, len(data.timeline.pairs), sharpening(dynamics)
 
 
-def _settle(shared: Shared, options: Estimation, data: Data, own: Own) -> tuple[Dynamics, Array, _Validation | None]:
-    state = shared.held(data, own).settled(options, data.n_values)
-    searched = options.lambda_a == AUTO
-    return (
-        state.dynamics,
-        state.scale,
-        _validated(state.posterior, state.dynamics, data, shared.penalties) if searched else None,
-    )
+def _settle(
+    shared: Shared, options: Estimation, data: Data, task: tuple[Own, bool]
+) -> tuple[Dynamics, Array, list[_Validation]]:
+    state = shared.held(data, task[0]).settled(options, data)
+    found = [_validated(state.posterior, state.dynamics, data, shared.penalties)] if task[1] else []
+    return state.dynamics, state.scale, found
 
 
 def _descend(shared: Shared, options: Estimation, data: Data, own: Own) -> Descent[Own]:
     held = shared.held(data, own)
-    descent = iterate(held.e_step(own.dynamics, np.ones(shared.C.shape[1])), held.step, stop_rule(data, own.R, options))
+    descent = iterate(
+        held.e_step(own.dynamics, np.ones(shared.C.shape[1])),
+        held.step,
+        held_stop_rule(data, Emission(shared.C, own.R), options),
+    )
     return Descent(replace(own, dynamics=descent.state.dynamics), descent.history, descent.stop_reason)
-
-
-def _precisions(shared: Shared, data: Data, own: Own) -> Array:
-    posterior, emission = shared.posterior(data, own), Emission(shared.C, own.R)
-    residuals = residuals_of(data, shared.C, posterior.means)
-    return 1 / loading_variances(emission, posterior, data.timeline, residuals.autocorrelation, 1)
 
 
 def _with_lambda_a(
@@ -100,10 +109,10 @@ def _under_held_maps(
     problem: CohortProblem, C: Array, scans: list[Own], options: Estimation, progress: Progress
 ) -> tuple[Array, list[Own], Course]:
     """Each scan finds its dynamics alone. The maps take the scale at which the innovations' mean variance is 1."""
-    settled, scales, validations = zip(
-        *problem.map_scans(partial(_settle, problem.share(C), options), scans), strict=True
-    )
-    problem, searches = _with_lambda_a(problem, lambda: validations, options)
+    searched = (options.lambda_a == AUTO and k % -(-len(scans) // VALIDATED) == 0 for k in range(len(scans)))
+    results = problem.map_scans(partial(_settle, problem.share(C), options), zip(scans, searched, strict=True))
+    settled, scales, validations = zip(*results, strict=True)
+    problem, searches = _with_lambda_a(problem, lambda: [each for own in validations for each in own], options)
     scale = np.sqrt(np.square(scales).mean(axis=0))
     scans = [
         replace(own, dynamics=replace(dynamics.transformed(np.diag(own_scale / scale)), Q=dynamics.Q))
@@ -136,20 +145,22 @@ def _in_orthogonal_frame(
 
 
 def _finished(problem: CohortProblem, C: Array, scans: list[Own], course: Course) -> CohortEstimate:
-    shared = replace(problem, penalties=course.penalties).share(C)
-    return CohortEstimate(
-        shared, scans, C * np.sqrt(sum(problem.map_scans(partial(_precisions, shared), scans))), course
-    )
+    return CohortEstimate(replace(problem, penalties=course.penalties).share(C), scans, course)
 
 
 def estimate_cohort(
-    map_scans: MapScans, shape: tuple[int, int, int], options: Estimation, lattice: Lattice | None, progress: Progress
+    map_scans: MapScans,
+    starts: Iterable[Start],
+    shape: tuple[int, int, int],
+    options: Estimation,
+    lattice: Lattice | None,
+    progress: Progress,
 ) -> CohortEstimate:
     """`shape` is (scans, p, d). The stages are those of `estimate`."""
     count, p, d = shape
     L = lattice.laplacian if lattice and options.smoothness else None
     C, scans, values, rounding, chosen = np.zeros((p, 0)), [], 0.0, 0.0, []
-    introductions = map_scans(partial(_introduce, d, L if options.smoothness == AUTO else None), [None] * count)
+    introductions = map_scans(partial(_introduce, L if options.smoothness == AUTO else None), starts)
     for maps, own, size, error, search in introductions:
         C, values, rounding = _merged(C, maps), values + size, rounding + error
         scans.append(own)
@@ -161,7 +172,11 @@ def estimate_cohort(
 
     C = C[:, :d] / (np.linalg.norm(C[:, :d], axis=0) if options.start == "paper" else np.sqrt(values / p))
     warm_up = iterate(
-        problem.visit_all(C, scans), problem.pooled_step, warm_up_rule(options, values), progress, "Warm-up"
+        problem.visit_all(C, scans),
+        problem.pooled_step,
+        warm_up_rule(options, values, HELD_TOL if options.rotation == "oblique" else WARM_UP_TOL),
+        progress,
+        "Warm-up",
     )
     C, scans = warm_up.state.shared.C, warm_up.state.scans
     problem = replace(problem, penalties=replace(problem.penalties, lambda_c=options.lambda_c))

@@ -52,9 +52,9 @@ def _newton(slope: Array, bend: Array) -> Array:
     return (bend.T * slope - slope.T) / (bend * bend.T - 1)
 
 
-def _descend(maps: Array, W: Array, max_iter: int) -> Array:
+def _descend(maps: Array, W: Array, max_iter: int, flat: float) -> Array:
     """L-BFGS in relative steps, preconditioned as in Picard (Ablin, Cardoso and Gramfort 2018)."""
-    (height, slope, bend), flat = _loss(maps, W), FLAT if maps.dtype == np.float64 else FLAT**0.5
+    (height, slope, bend), flat = _loss(maps, W), max(flat, float(np.finfo(maps.dtype).eps) ** 0.5)
     memory: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
     for _ in range(max_iter):
         if np.abs(slope).max() < flat:
@@ -82,7 +82,7 @@ def _descend(maps: Array, W: Array, max_iter: int) -> Array:
     return W
 
 
-def oblique(C: Array, R: Array, lattice: Lattice | None) -> Array:
+def oblique(C: Array, R: Array, lattice: Lattice | None, flat: float = FLAT) -> Array:
     """W, from maps whose innovations are white. The search starts at varimax, with each heavier tail positive."""
     maps = C * (R[:, None] ** -0.5).astype(C.dtype)
     maps = lattice.blurred(maps, BLUR_MM) if lattice else maps
@@ -95,5 +95,5 @@ def oblique(C: Array, R: Array, lattice: Lattice | None) -> Array:
     W = varimax(sample, START_TOL)
     W = W @ order_and_sign(sample @ W)
     W /= np.sqrt(np.square(sample @ W).mean(axis=0)) + 1e-12 * np.sqrt(energy.mean())
-    W = _descend(sample, W, int(np.clip(WORK / (3 * sample.size * d), 30, 1000)))
-    return W if len(sample) == p else _descend(maps, W, POLISH_STEPS)
+    W = _descend(sample, W, int(np.clip(WORK / (3 * sample.size * d), 30, 1000)), flat)
+    return W if len(sample) == p else _descend(maps, W, POLISH_STEPS, flat)

@@ -51,15 +51,12 @@ def _gram(Y: Array, weights: Array | None = None) -> Array:
     return gram
 
 
-def weighted_eigenvalues(Y: Array, weights: Array) -> Array:
-    with threaded_blas(min(Y.shape) ** 3):
-        values = np.linalg.eigvalsh(_gram(Y, weights))[::-1]
-    return values[values > NULL * values[0]]
-
-
-def full_spectrum(data: Data) -> Spectrum:
-    values, vectors = _decompose(_gram(data.Y))
-    return _spectrum(values, vectors if len(vectors) == len(data.Y) else data.Y @ vectors / np.sqrt(values))
+def full_spectrum(data: Data, weights: Array | None = None) -> Spectrum:
+    """With each voxel scaled by its weight."""
+    values, vectors = _decompose(_gram(data.Y, weights))
+    if len(vectors) != len(data.Y):
+        vectors = data.Y @ (vectors if weights is None else vectors * weights[:, None]) / np.sqrt(values)
+    return _spectrum(values, vectors)
 
 
 def leading_spectrum(data: Data, count: int) -> Spectrum:

@@ -55,7 +55,15 @@ class Trial:
         return Data(Y, replace(self.timeline, inputs=inputs - levels)), drifts
 
 
-class _Totals:
+def baselines(svd: SvdBaseline, ar1: Array, volume: Array, inputs: Array) -> list[Array]:
+    return [
+        state_path(svd.dynamics, volume @ svd.maps, inputs) @ svd.maps.T,
+        powers(ar1, len(inputs)) * volume,
+        np.broadcast_to(volume, (len(inputs), len(volume))),
+    ]
+
+
+class Totals:
     """Running sums for each horizon."""
 
     def __init__(self, steps: int, scale: Array) -> None:
@@ -103,9 +111,7 @@ class Contest:
         """In the order of METHODS."""
         return [
             forecast_mean(self.forecaster, self.dynamics, self.emission.C, state, volume, inputs),
-            state_path(self.svd.dynamics, volume @ self.svd.maps, inputs) @ self.svd.maps.T,
-            powers(self.forecaster.ar1, len(inputs)) * volume,
-            np.broadcast_to(volume, (len(inputs), len(volume))),
+            *baselines(self.svd, self.forecaster.ar1, volume, inputs),
         ]
 
     def score(self, trial: Trial, steps: int, width: float, region: Array, progress: Progress = no_progress) -> Scores:
@@ -118,7 +124,7 @@ class Contest:
         T, start, observed, C = len(raw), drift.start, timeline.observed, self.emission.C
         filtered = run_filter(self.dynamics, evidence_of(data, self.emission), data.timeline)
         covariances = filtered.covariances
-        totals, variances_for = _Totals(steps, drift.scale), None
+        totals, variances_for = Totals(steps, drift.scale), None
         predicted = np.empty((T - start, raw.shape[1]), np.float32)
         predicted[:] = drift.coefficients[0]
         series = np.full((T, 3), np.nan)

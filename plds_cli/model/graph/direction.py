@@ -72,6 +72,7 @@ def confidence(scores: Array, clear: Array) -> Array:
     return 0.5 + np.sign(scores) * (np.minimum(ndtr(size), expit(2 * max(signal, LEAST_SIGNAL) * size)) - 0.5)
 
 
-def withheld(order: Array, doubtful: Array) -> Array:
-    """Keep the likelier order of the `doubtful` pairs, with next to no confidence."""
-    return np.where(doubtful, 0.5 + LEAST_SIGNAL * (order - 0.5), order)
+def likely_order(scores: Array, doubtful: Array, edges: Array) -> Array:
+    """`edges` is the z of each edge. A doubtful or untested one keeps its likelier order, with next to no confidence."""
+    order = confidence(scores, (np.abs(edges) > CLEAR_Z) & ~doubtful)
+    return np.where(doubtful | np.isnan(edges), 0.5 + LEAST_SIGNAL * (order - 0.5), order)

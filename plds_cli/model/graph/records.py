@@ -90,6 +90,8 @@ class Graph:
     instant: Edges
     order: Array  # the confidence that the source drives the target within a volume, and not the reverse
     fdr: float
+    skew: Array  # the z of the evidence behind `order`
+    doubtful: Array  # where that evidence cannot be trusted
 
     def columns(self) -> dict[str, Array]:
         """The rows of `graph.tsv`, with nodes by number: lagged edges, then same-volume ones in the likelier order."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from plds_cli.model.core.records import Array, Timeline
-from plds_cli.model.graph.direction import CLEAR_Z, confidence, heavy_tailed, skew_scores, withheld
+from plds_cli.model.graph.direction import heavy_tailed, likely_order, skew_scores
 from plds_cli.model.graph.instant import instant_edges
 from plds_cli.model.graph.lagged import input_basis, lagged_edges
 from plds_cli.model.graph.noise import measurement_noise
@@ -32,5 +32,4 @@ def graph_of(series: Array, timeline: Timeline, cleaned: int, fdr: float) -> Gra
         lagged = lagged_edges(series, timeline, cleaned, noise)
         instant = instant_edges(series, timeline, cleaned, noise, lagged)
         scores, doubtful = direction_evidence(series, timeline)
-    order = confidence(scores, (np.abs(instant.z) > CLEAR_Z) & ~doubtful)
-    return Graph(lagged, instant, withheld(order, doubtful | np.isnan(instant.z)), fdr)
+    return Graph(lagged, instant, likely_order(scores, doubtful, instant.z), fdr, scores, doubtful)

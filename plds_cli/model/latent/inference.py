@@ -7,6 +7,7 @@ import numpy as np
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.latent.chain import Chain, Path
+from plds_cli.model.latent.observations import Observations
 
 HALVINGS, NEWTON_STEPS = 25, 50
 
@@ -55,3 +56,30 @@ def variational(prior: Chain, sites: Sites, path: Path, steps: int = 1) -> Path:
         else:
             break
     return path
+
+
+def observe(volume: Observations, means: Array, covs: Array) -> tuple[Array, Array, Array]:
+    """Update each of several Gaussians by one volume, and score it: exact for voxels, Laplace's for counts."""
+    precisions, own = np.linalg.inv(covs), np.eye(len(means))
+
+    def heights(x: Array) -> Array:
+        return (own * volume.expected(x, None)).sum(axis=1) - 0.5 * np.einsum(
+            "ki,kij,kj->k", x - means, precisions, x - means
+        )
+
+    x, height = means, heights(means)
+    for _ in range(NEWTON_STEPS):
+        gradient, curvature = volume.slopes(x, None, own)
+        gradient, posterior = (
+            gradient - np.einsum("kij,kj->ki", precisions, x - means),
+            np.linalg.inv(precisions + curvature),
+        )
+        step = np.einsum("kij,kj->ki", posterior, gradient)
+        if np.vdot(step, gradient) < 1e-7:
+            break
+        for _ in range(HALVINGS):
+            if not (worse := (reached := heights(x + step)) < height - 1e-9 * np.abs(height)).any():
+                break
+            step[worse] /= 2
+        x, height = x + step, reached
+    return x, posterior, height + 0.5 * np.linalg.slogdet(posterior @ precisions)[1]

@@ -4,16 +4,31 @@ import numpy as np
 
 from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.oblique import BLUR_MM
-from plds_cli.model.core.records import Array
+from plds_cli.model.core.records import Array, Data, Emission, Posterior
+from plds_cli.model.core.residuals import degrees_of_freedom, lag_one, residuals_of
 
 # A map of nothing but noise must still have a direction, or its time course would be undefined.
 LEAST_KEPT = 0.1
+SAMPLE = 1000
 
 
-def shrunk(C: Array, variances: Array, lattice: Lattice) -> Array:
+def _variances(data: Data, emission: Emission, posterior: Posterior) -> Array:
+    """Rough squared standard errors of C, under AR(1) noise whose coefficient a sample of the voxels gives."""
+    some, timeline = np.argsort(emission.R, kind="stable")[:: 1 + len(emission.R) // SAMPLE], data.timeline
+    left = residuals_of(Data(data.Y[:, some], timeline), emission.C[some], posterior.means)
+    inverse = np.linalg.inv(posterior.second_moment(timeline))
+    shared = left.autocorrelation.mean() * lag_one(posterior.means @ inverse, timeline)
+    unbiased = emission.R * timeline.n_observed / degrees_of_freedom(timeline, len(inverse), 1)
+    return np.outer(unbiased, inverse.diagonal() * (1 + shared) / (1 - shared))
+
+
+def shrunk(data: Data, emission: Emission, posterior: Posterior, lattice: Lattice) -> Emission:
     """Each loading's posterior mean, with its prior variance estimated from its neighbourhood (Lee 1980).
 
-    `variances` are the squared standard errors of C. Nothing is blurred: a loading only moves towards zero.
+    Nothing is blurred: a loading only moves towards zero. R takes up what the maps let go.
     """
-    energy = lattice.blurred((np.square(C) / variances).astype(C.dtype), BLUR_MM)
-    return C * np.maximum(1 - 1 / np.maximum(energy, 1), LEAST_KEPT)
+    C, timeline = emission.C, data.timeline
+    energy = lattice.blurred((np.square(C) / _variances(data, emission, posterior)).astype(C.dtype), BLUR_MM)
+    lost = C * np.minimum(1 / np.maximum(energy, 1), 1 - LEAST_KEPT)
+    moments = (posterior.second_moment(timeline) / timeline.n_observed).astype(C.dtype)
+    return Emission(C - lost, emission.R + np.einsum("pd,pd->p", lost @ moments, lost))

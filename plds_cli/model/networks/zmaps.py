@@ -1,38 +1,73 @@
-"""How far each loading stands from zero."""
+"""How far each loading stands from zero, under noise with any spectrum."""
+
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.fft import dct
 
-from plds_cli.model.core.emission import LEAST_NOISE, noise_variances, project
-from plds_cli.model.core.records import Array, Data, Emission, Posterior, Timeline
-from plds_cli.model.core.residuals import degrees_of_freedom, lag_one, residuals_of
+from plds_cli.model.core.emission import LEAST_NOISE
+from plds_cli.model.core.records import Array, Data
+from plds_cli.threads import for_blocks
 
-SAMPLE = 1000
-
-
-def loading_variances(
-    emission: Emission, posterior: Posterior, timeline: Timeline, autocorrelation: Array, cleaned: int
-) -> Array:
-    """(p, d) squared standard errors of C, as in a regression on the states with AR(1) noise (Bartlett 1935)."""
-    inverse = np.linalg.inv(posterior.second_moment(timeline))
-    unbiased = emission.R * timeline.n_observed / degrees_of_freedom(timeline, len(inverse), cleaned)
-    shared = np.outer(
-        autocorrelation.astype(np.float32), lag_one(posterior.means @ inverse, timeline).astype(np.float32)
-    )
-    variances = (
-        (1 + shared) / (1 - shared) * np.outer(unbiased / unbiased.mean(), inverse.diagonal()).astype(np.float32)
-    )
-    return variances * np.float64(unbiased.mean())
+# Frequencies are weighed in bands of this many, which steadies the share of each that the regression has taken.
+BAND = 8
+LEAST_LEFT = 0.05  # the share of a band that is taken to be left, at the least
 
 
-def typical_variances(data: Data, emission: Emission, posterior: Posterior) -> Array:
-    """`loading_variances` with one autocorrelation for all voxels, which a sample of them gives at little cost."""
-    some = np.argsort(emission.R, kind="stable")[:: 1 + len(emission.R) // SAMPLE]
-    left = residuals_of(Data(data.Y[:, some], data.timeline), emission.C[some], posterior.means)
-    return loading_variances(emission, posterior, data.timeline, left.autocorrelation.mean(keepdims=True), 1)
+@dataclass(frozen=True)
+class Loadings:
+    """The plain regression of every voxel on the time courses: the second stage of dual regression."""
+
+    C: Array  # (p, d)
+    errors: Array  # (p, d) standard errors
+    freedom: Array  # (d,) of those
+
+    @property
+    def z(self) -> Array:
+        """From t, by Wallace's (1959) approximation."""
+        t, freedom = self.C / self.errors, self.freedom.astype(self.C.dtype)
+        return np.sign(t) * np.sqrt((freedom - 0.5) * np.log1p(np.square(t) / freedom))
 
 
-def free_emission(data: Data, posterior: Posterior) -> Emission:
-    """The plain regression of every voxel on the states. z is judged on this where the maps were given or shrunk."""
-    B, S = project(data, posterior.means), posterior.second_moment(data.timeline)
-    C = B @ np.linalg.inv(S).astype(B.dtype)
-    return Emission(C, noise_variances(data, C, B, S, LEAST_NOISE * data.sum_squares / data.timeline.n_observed))
+def regress_voxels(data: Data, states: Array, removed: Array) -> Loadings:
+    """`removed` holds the regressors of cleaning, (T, k).
+
+    A loading's variance is the voxel's own noise power, summed over the frequencies at which the time course has its
+    weight. The regression has itself taken part of the noise at just those frequencies, and that part is put back.
+    """
+    (T, p), dtype, seen = data.Y.shape, data.Y.dtype, data.timeline.observed[:, None]
+    states = states * seen
+    solve = np.linalg.pinv(states, rcond=1e-10)
+    left, singular, _ = np.linalg.svd(np.hstack([states / np.linalg.norm(states, axis=0), removed * seen]), False)
+    starts = np.linspace(0, T, max(T // BAND, 1), endpoint=False).astype(int)
+    widths = np.diff(starts, append=T)
+
+    def by_band(series: Array) -> Array:
+        return np.add.reduceat(np.square(dct(series, axis=0, norm="ortho")), starts)
+
+    kept = np.maximum(widths * seen.mean() - by_band(left[:, singular > 1e-8]).sum(axis=1), LEAST_LEFT * widths)
+    weights = by_band(solve.T)
+    freedom = weights.sum(axis=0) ** 2 / ((1 / kept) @ weights**2) + 1  # Satterthwaite's
+    result = Loadings(np.empty((p, len(solve)), dtype), np.empty((p, len(solve)), dtype), freedom)
+    states, solve, per_power = (part.astype(dtype) for part in (states, solve, weights / kept[:, None]))
+    floor = LEAST_NOISE * np.outer(data.sum_squares / T, weights.sum(axis=0))
+
+    def visit(block: slice) -> None:
+        C = solve @ data.Y[:, block]
+        result.C[block] = C.T
+        result.errors[block] = np.sqrt(np.maximum(by_band(data.Y[:, block] - states @ C).T @ per_power, floor[block]))
+
+    for_blocks(visit, p, data.Y.size * (30 + 2 * len(solve)), 512)
+    return result
+
+
+def thresholded(zmaps: Array, fdr: float) -> Array:
+    """Each map's z-values that pass at this false-discovery rate, two-sided, and zero elsewhere."""
+    from scipy.special import ndtr, ndtri
+
+    result, sizes = np.zeros_like(zmaps), np.abs(zmaps)
+    for k, size in enumerate(sizes.T):
+        ranked = -np.sort(-size[size >= -ndtri(fdr / 2)])
+        passing = ranked[2 * ndtr(-ranked.astype(float)) <= fdr * np.arange(1, len(ranked) + 1) / len(size)]
+        result[:, k] = np.where(size >= passing.min(initial=np.inf), zmaps[:, k], 0)
+    return result

@@ -4,16 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plds_cli.model.core.emission import project
 from plds_cli.model.core.records import Array, Data, Timeline
-from plds_cli.model.core.spectrum import Spectrum, weighted_eigenvalues
+from plds_cli.model.core.spectrum import Spectrum
+from plds_cli.model.selection.noise import above_noise, above_noise_among, informative, searched
 
-# A frequency under this share of the mean power has been filtered out.
-STOP_BAND = 0.01
-# A gap is clear when it is this many times the whole drop over the next WINDOW eigenvalues.
-WINDOW, CLEAR = 5, 1.5
-# The eigenvalues after a gap are flat when the first is within this factor of the top of a fitted noise bulk.
-FLAT = 1.25
+FILTERED = 0.9  # data that has lost more than a tenth of its frequencies
 ONLY_NOISE = "a spectrum in which nothing stands above the noise"
 
 
@@ -24,6 +19,7 @@ class Dimension:
     elbows: tuple[int, ...]
     eigenvalues: Array  # without the zeros that cleaning or filtering left
     profile: Array  # log-likelihood of a split after 1, 2, ... eigenvalues; empty if only the leading are known
+    above_noise: int | None = None  # how many of the `dim` components are; None where that was not asked
 
     @property
     def only_noise(self) -> bool:
@@ -52,85 +48,18 @@ def elbows(values: Array, count: int) -> list[int]:
     return found[1:] or [1]
 
 
-def informative(spectrum: Spectrum, timeline: Timeline) -> Array:
-    """The eigenvalues, less one for each frequency that a temporal filter has emptied."""
-    series, count = spectrum.scores * np.sqrt(spectrum.eigenvalues), 0
-    for run in timeline.runs:
-        taper = np.hanning(run.stop - run.start + 2)[1:-1, None]
-        power = np.square(np.abs(np.fft.rfft(series[run] * taper, axis=0))).sum(axis=1)
-        count += 2 * int((power > STOP_BAND * power.mean()).sum())
-    return spectrum.eigenvalues[: max(count, 2)]
-
-
-def _bulk_edge(values: Array) -> float:
-    """The top of the Marchenko-Pastur law with the median and upper quartile of `values`.
-
-    Its aspect ratio is fitted too, because correlated noise has fewer independent voxels than the mask has voxels.
-    """
-    ratios, angle = np.geomspace(1e-5, 1, 120)[:, None], np.linspace(np.pi, 0, 402)[1:-1]
-    support = 1 + ratios + 2 * np.sqrt(ratios) * np.cos(angle)
-    mass = np.cumsum(np.sin(angle) ** 2 / support, axis=1)
-    middle, upper = (support[np.arange(len(ratios)), (mass < q * mass[:, -1:]).sum(axis=1)] for q in (0.5, 0.75))
-    median, quartile = np.quantile(values, [0.5, 0.75])
-    best = int(np.abs(upper / middle - quartile / median).argmin())
-    return float(median / middle[best] * (1 + np.sqrt(ratios[best, 0])) ** 2)
-
-
-def _clear_gap(values: Array) -> int | None:
-    """The last gap that dwarfs the drop after it and is followed by flat noise.
-
-    Equalising the noise can itself open a gap of about 2 / (n - k), so a real one must be well above that.
-    """
-    logs = np.log(values)
-    window = min(WINDOW, max(1, len(values) // 6))
-    for k in range(min(len(values) - window - 1, 2 * len(values) // 3), 0, -1):
-        gap, drop = logs[k - 1] - logs[k], logs[k] - logs[k + window]
-        if gap > max(CLEAR * WINDOW / window * drop, 6 / (len(values) - k)) and values[k] < FLAT * _bulk_edge(
-            values[k:]
-        ):
-            return k
-    return None
-
-
-def _above_noise(values: Array) -> int:
-    count, margin = 0, 1 + len(values) ** (-2 / 3)  # the scale on which the largest noise eigenvalue strays
-    while count < len(values) - 8 and (more := int((values > margin * _bulk_edge(values[count:])).sum())) > count:
-        count = more
-    return count
-
-
-def _equal_noise(data: Data, spectrum: Spectrum, k: int, kept: int) -> Array:
-    """The eigenvalues once every voxel has the same noise, which is what makes a noise bulk flat.
-
-    Standardising does the opposite: it quietens the noise wherever the signal is strong. A voxel's noise is taken as
-    what `k` components of the other voxels leave of it.
-    """
-    energy = np.square(project(data, spectrum.scores[:, :k]), dtype=np.float64)
-    leverage = np.minimum(energy @ (1 / spectrum.eigenvalues[:k]), 0.99)
-    noise = np.maximum(data.sum_squares - energy.sum(axis=1), 1e-6 * data.sum_squares) / (1 - leverage) ** 2
-    return weighted_eigenvalues(data.Y, noise**-0.5)[:kept]
-
-
 def _ringing(scores: Array, timeline: Timeline) -> int:
     """How many time courses live at the ends of runs, where a recursive filter rings in every voxel at once."""
     position = np.concatenate([(np.arange(n) + 0.5) / n for n in timeline.lengths])
     return int((np.square(scores[np.abs(position - 0.5) > 0.4]).sum(axis=0) > 0.42).sum())
 
 
-def _automatic(data: Data, spectrum: Spectrum, values: Array, found: list[int]) -> tuple[int, str]:
-    guess = _clear_gap(values) or min(_above_noise(values), len(values) // 3)
-    level = _equal_noise(data, spectrum, max(guess, 1), len(values))
-    if gap := _clear_gap(level):
-        filtered = len(values) < 0.9 * spectrum.rank
-        return max(
-            1, gap - filtered * _ringing(spectrum.scores[:, :gap], data.timeline)
-        ), "a clear gap in the eigenvalues"
-    above, second = _above_noise(level), found[min(1, len(found) - 1)]
-    if above == 0:
-        return 1, ONLY_NOISE
-    if above < second:
-        return above, "the eigenvalues that stand above the noise"
-    return second, "the second elbow of the profile likelihood"
+def _automatic(data: Data, spectrum: Spectrum, filtered: bool) -> tuple[int, str]:
+    count = above_noise(data, spectrum, searched(data))
+    count -= _ringing(spectrum.scores[:, :count], data.timeline) * filtered
+    if count == searched(data):
+        return count, "the eigenvalues that stand above the noise, as far as a scan of this size can support"
+    return count, "the eigenvalues that stand above the noise" if count else ONLY_NOISE
 
 
 def choose_dimension(
@@ -138,6 +67,7 @@ def choose_dimension(
 ) -> Dimension:
     values = informative(spectrum, data.timeline)
     found = elbows(values, max(3, elbow))
+    count = None
     if method == "profile":
         index = min(elbow, len(found))
         dim, reason = found[index - 1], f"elbow {index} of the profile likelihood"
@@ -145,14 +75,14 @@ def choose_dimension(
         share = np.cumsum(spectrum.eigenvalues) / spectrum.eigenvalues.sum()
         dim, reason = int(np.searchsorted(share, variance - 1e-12)) + 1, f"{variance:.0%} of the variance"
     else:
-        dim, reason = _automatic(data, spectrum, values, found)
-        dim = max(1, min(dim, len(data.timeline.pairs) - 2))
-    return Dimension(dim, reason, tuple(found), values, profile_likelihood(values))
+        count, reason = _automatic(data, spectrum, len(values) < FILTERED * spectrum.rank)
+        dim = max(1, min(count, len(data.timeline.pairs) - 2))
+    return Dimension(dim, reason, tuple(found), values, profile_likelihood(values), count)
 
 
-def leading_scree(spectrum: Spectrum, dim: int) -> Dimension:
+def leading_scree(data: Data, spectrum: Spectrum, dim: int) -> Dimension:
     """The scree behind a d that was given. A profile likelihood needs all the eigenvalues."""
-    values = spectrum.eigenvalues
+    values, count = spectrum.eigenvalues, above_noise_among(data, dim, spectrum)
     if not spectrum.complete or len(values) < 2:
-        return Dimension(dim, "the option -d", (), values, np.zeros(0))
-    return Dimension(dim, "the option -d", tuple(elbows(values, 3)), values, profile_likelihood(values))
+        return Dimension(dim, "the option -d", (), values, np.zeros(0), count)
+    return Dimension(dim, "the option -d", tuple(elbows(values, 3)), values, profile_likelihood(values), count)

@@ -1,0 +1,47 @@
+"""Where artefacts live in a brain: its rim, and its ventricles."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from plds_cli.inputs.masks.grids import nearest_voxels
+from plds_cli.inputs.scans.images import open_image
+from plds_cli.inputs.spaces import Grid
+from plds_cli.model.core.records import Array
+
+# A mask of this many cubic millimetres, and this deep, is a whole brain. The edge of a smaller one is not a rim.
+WHOLE_BRAIN, RIM_MM, LEAST_CORE = 6e5, 8.0, 0.3
+# The lateral ventricles are what is dark in the MNI template inside this box, in mm.
+BOX, DARK = np.array([[-32, -52, 0], [32, 32, 32]]), 110
+TEMPLATE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+
+
+def rim(grid: Grid, index: Array) -> Array | None:
+    """Which voxels are near the mask's outer edge."""
+    if len(index) * np.prod(grid.zooms) < WHOLE_BRAIN:
+        return None
+    from scipy import ndimage
+
+    inside = np.pad(grid.fill(index, np.ones(len(index)), bool), 1)
+    layers = max(1, round(RIM_MM / float(np.prod(grid.zooms) ** (1 / 3))))
+    core = ndimage.binary_erosion(ndimage.binary_fill_holes(inside), iterations=layers)[1:-1, 1:-1, 1:-1].ravel()[index]
+    return ~core if core.mean() > LEAST_CORE else None
+
+
+def ventricles(grid: Grid, index: Array) -> Array | None:
+    """From nilearn's copy of the template, which is read without the seconds that importing nilearn takes."""
+    spec = find_spec("nilearn")
+    path = Path(spec.origin).parent / TEMPLATE if spec and spec.origin else None
+    if not grid.in_mni or path is None or not path.is_file():
+        return None
+    template, positions = open_image(path), grid.positions(index)
+    boxed = np.flatnonzero(((positions >= BOX[0]) & (positions <= BOX[1])).all(axis=1))
+    assert isinstance(template.space, Grid)
+    (volume,) = (
+        each[tuple(template.space.voxels(nearest_voxels(template.space, grid, index[boxed])).T)]
+        for each in template.volumes()
+    )
+    found = np.zeros(len(index), bool)
+    found[boxed] = volume < DARK
+    return found if found.any() else None

@@ -1,0 +1,44 @@
+"""How well each network comes back when the two halves of a scan are fitted apart."""
+
+import numpy as np
+
+from plds_cli.model.core.emission import project
+from plds_cli.model.core.lasso import least_squares
+from plds_cli.model.core.oblique import oblique
+from plds_cli.model.core.records import Array, Data, Emission, Timeline
+from plds_cli.model.core.spectrum import leading_spectrum
+
+# Each half is fitted on this many voxels, or this many for each map, and its frame is found only this closely.
+SAMPLE, SAMPLE_PER_MAP, ROUGHLY = 3000, 20, 1e-2
+
+
+def _unit(maps: Array) -> Array:
+    centred = maps - maps.mean(axis=0) * (len(maps) > maps.shape[1] + 1)
+    return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+
+
+def _own_maps(Y: Array, R: Array, d: int) -> Array:
+    """Principal components, weighed by the voxels' noise and turned to the oblique frame."""
+    half = Data(Y * (R**-0.5).astype(Y.dtype), Timeline.of(len(Y)))
+    C = project(half, leading_spectrum(half, d).scores[:, :d]).astype(np.float64)
+    return C @ oblique(C, np.ones(len(C)), None, ROUGHLY) * np.sqrt(R)[:, None] if C.size else np.zeros((len(R), 1))
+
+
+def reliability(data: Data, emission: Emission, states: Array, shared: bool) -> Array:
+    """(d,) the correlation between the maps of the two halves that are most like each network's.
+
+    Where the maps are `shared` with other scans or given, each half's maps are its regression on the time courses.
+    """
+    p, d = emission.C.shape
+    some, rows = slice(None, None, 1 + p // max(SAMPLE, SAMPLE_PER_MAP * d)), np.flatnonzero(data.timeline.observed)
+    whole, found = _unit(emission.C[some]), []
+    for half in np.array_split(rows, 2):
+        Y = data.Y[:, some][half]
+        Y = Y - Y.mean(axis=0)
+        if shared:
+            found.append(_unit(least_squares(states[half].T @ states[half], Y.T @ states[half])))
+        else:
+            maps = _unit(_own_maps(Y, emission.R[some], d))
+            found.append(maps[:, np.abs(whole.T @ maps).argmax(axis=1)])
+    agreement = np.einsum("pd,pd->d", *found)
+    return np.clip(agreement if shared else np.abs(agreement), 0, 1)

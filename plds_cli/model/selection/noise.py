@@ -1,0 +1,156 @@
+"""How many components stand above noise that is as smooth, in space and in time, as the data's own.
+
+Component k is judged against a model of all that the k - 1 before it leave: noise that is the product of a spatial and
+a temporal covariance. The largest eigenvalue of such noise follows from their two spectra (Paul and Silverstein 2009).
+"""
+
+import numpy as np
+from scipy.fft import dct
+
+from plds_cli.model.core.emission import project
+from plds_cli.model.core.records import Array, Data, Timeline
+from plds_cli.model.core.spectrum import Spectrum, full_spectrum
+
+# A component counts when its eigenvalue is CLEAR times the noise's largest, and so do all before it and those right
+# after it that still reach FAINT. On noise alone the ratio stays within a few hundredths of 1.
+CLEAR, FAINT = 1.1, 1.02
+# Real scans have weak components without end. They are searched for up to one for this many volumes, as a graph
+# between more could not be tested. Beyond that it takes a gap of this size, in the eigenvalues and over the noise.
+VOLUMES_PER_NETWORK, GAP = 8, 1.5
+# Each band of the temporal spectrum is averaged over this many values, and each spectrum is kept in this many bins.
+BAND_VALUES, BINS = 2000, 48
+# Nor can a table hold a network for every few of its columns, unless it is tiny.
+SERIES_PER_NETWORK, FEWEST_SEARCHED = 3, 5
+# Of the scan on which a given d is checked: volumes, and multiplications.
+MOST_VOLUMES, MOST_WORK = 1200, 1e10
+SAMPLE = 2000  # voxels that give the spread of the noise's variance
+# A frequency under this share of the mean power has been filtered out.
+STOP_BAND = 0.01
+
+Law = tuple[Array, Array]  # the eigenvalues of a covariance, and how many there are of each
+
+_DECAYS = np.geomspace(1e-2, 1e5, 400)
+_SHARES = np.r_[0, np.geomspace(1e-6, 1, 100)]
+_NEARNESS = np.r_[np.geomspace(1e-7, 0.3, 60), 1 - np.geomspace(0.65, 1e-5, 60)][:, None]
+
+
+def _binned(values: Array, counts: Array) -> Law:
+    bins = (values / values.max() * BINS).astype(int)
+    totals = np.bincount(bins, counts)
+    return np.bincount(bins, counts * values)[totals > 0] / totals[totals > 0], totals[totals > 0]
+
+
+def _spread(law: Law) -> float:
+    """One over the effective number of dimensions."""
+    return float(np.square(law[0]) @ law[1] / (law[0] @ law[1]) ** 2)
+
+
+def largest_eigenvalue(space: Law, time: Law) -> float:
+    """The least u / (x y) with u = sum s x / (1 - s x) over one spectrum, and likewise for y over the other."""
+    curves = []
+    for values, counts in (space, time):
+        scaled = _NEARNESS * values / values.max()
+        curves.append((np.log(scaled / (1 - scaled) @ counts), np.log(_NEARNESS[:, 0] / values.max())))
+    u = np.linspace(max(curve[0][0] for curve in curves), min(curve[0][-1] for curve in curves), 400)
+    return float(np.exp((u - sum(np.interp(u, *curve) for curve in curves)).min()))
+
+
+def _smoothed(variances: Law, crowding: float) -> Law:
+    """Under the Gaussian blur of a sheet that leaves one in `crowding` dimensions. Its spectrum falls exponentially."""
+    decay, shares = np.interp(crowding, _DECAYS / 2 / np.tanh(_DECAYS / 2), _DECAYS), np.diff(_SHARES)
+    blur = np.diff(np.exp(-decay * _SHARES)) / shares / np.expm1(-decay) + 1e-12
+    return _binned(np.outer(blur, variances[0]).ravel(), np.outer(shares, variances[1]).ravel())
+
+
+def informative(spectrum: Spectrum, timeline: Timeline) -> Array:
+    """The eigenvalues, less one for each frequency that a temporal filter has emptied."""
+    series, count = spectrum.scores * np.sqrt(spectrum.eigenvalues), 0
+    for run in timeline.runs:
+        taper = np.hanning(run.stop - run.start + 2)[1:-1, None]
+        power = np.square(np.abs(np.fft.rfft(series[run] * taper, axis=0))).sum(axis=1)
+        count += 2 * int((power > STOP_BAND * power.mean()).sum())
+    return spectrum.eigenvalues[: max(count, 2)]
+
+
+class NoiseTest:
+    def __init__(self, data: Data, spectrum: Spectrum, weights: Array | None = None) -> None:
+        """`spectrum` is the whole one of the data, with each voxel scaled by its weight."""
+        (T, p), self.values, self.volumes = data.Y.shape, spectrum.eigenvalues, data.timeline.n_observed
+        self.most = min(len(informative(spectrum, data.timeline)) * 2 // 3, spectrum.rank - 2)
+        self.freedom = spectrum.rank if p >= T else self.volumes - len(data.timeline.lengths)
+        some = slice(None, None, 1 + p // SAMPLE)
+        sample = data.Y[:, some] * (1.0 if weights is None else weights[some].astype(data.Y.dtype))
+        self.energy = np.square(sample.T @ spectrum.scores[:, : max(self.most, 0)].astype(sample.dtype), dtype=float)
+        self.total, self.voxels = np.square(sample, dtype=float).sum(axis=0), p
+        bands = np.linspace(0, T, int(np.clip(T * p / BAND_VALUES, 4, T)), endpoint=False).astype(int)
+        self.power = np.add.reduceat(np.square(dct(spectrum.scores, axis=0, norm="ortho")), bands)
+        self.widths = np.diff(bands, append=T)
+        # With fewer series than volumes they are regions, and what they share is no noise. Voxels share theirs.
+        self.smooth = p > T
+
+    def ratio(self, k: int) -> float:
+        """Eigenvalue k, counted from 1, over the largest that the noise would give."""
+        removed, left = k - 1, self.values[k:]
+        counts = np.maximum(self.widths - self.power[:, :removed].sum(axis=1), 1e-3)
+        counts *= (self.freedom - removed) / counts.sum()
+        power = self.power[:, removed:] @ self.values[removed:]
+        time = _binned(power / counts * counts.sum() / power.sum(), counts)
+
+        kept = np.maximum(1 - self.energy[:, :removed] @ (1 / self.values[:removed]), 1e-3)
+        variances = np.maximum(self.total - self.energy[:, :removed].sum(axis=1), 1e-12 * self.total) / kept
+        kept *= (self.voxels - removed) / kept.sum()
+        space = _binned(variances * power.sum() / counts.sum() / (variances @ kept), kept)
+        if self.smooth:
+            space = _smoothed(space, (left @ left / left.sum() ** 2 - _spread(time)) / _spread(space))
+        return float(self.values[removed] / largest_eigenvalue(space, time))
+
+    def count(self, usual: int) -> int:
+        """Searched for among the first `usual` components, and at the gaps after them."""
+        gaps = 1 + np.flatnonzero(self.values[:-1] > GAP * self.values[1:])
+        for k in range(self.most, 0, -1):
+            if (k <= usual or k in gaps) and self.ratio(k) > (CLEAR if k <= usual else GAP):
+                while k < min(usual, self.most) and self.ratio(k + 1) > FAINT:
+                    k += 1
+                return k
+        return 0
+
+
+def _equalised(data: Data, spectrum: Spectrum, k: int) -> NoiseTest:
+    """With the same noise in every voxel. Standardising does the opposite: it quietens it where the signal is strong.
+
+    A voxel's noise is what `k` components of the other voxels leave of it.
+    """
+    energy = np.square(project(data, spectrum.scores[:, :k]), dtype=np.float64)
+    leverage = np.minimum(energy @ (1 / spectrum.eigenvalues[:k]), 0.9)
+    weights = (1 - leverage) / np.sqrt(np.maximum(data.sum_squares - energy.sum(axis=1), 1e-6 * data.sum_squares))
+    return NoiseTest(data, full_spectrum(data, weights), weights)
+
+
+def searched(data: Data) -> int:
+    """How far the search for components without a gap goes."""
+    return max(
+        min(data.timeline.n_observed // VOLUMES_PER_NETWORK, data.Y.shape[1] // SERIES_PER_NETWORK), FEWEST_SEARCHED
+    )
+
+
+def above_noise(data: Data, spectrum: Spectrum, usual: int) -> int:
+    """From the whole spectrum. A first count says how to equalise the voxels for the second."""
+    first = NoiseTest(data, spectrum).count(usual)
+    return first and _equalised(data, spectrum, first).count(usual)
+
+
+def part_to_judge(data: Data) -> Data:
+    """A large scan is judged on its first volumes, and on some of its voxels."""
+    timeline, T = data.timeline, min(len(data.Y), MOST_VOLUMES)
+    step = int(np.ceil(data.Y.shape[1] * T * min(T, data.Y.shape[1]) / MOST_WORK))
+    if len(data.Y) == T and step == 1:
+        return data
+    lengths = np.diff([*timeline.starts[timeline.starts < T], T])
+    return Data(np.ascontiguousarray(data.Y[:T, ::step]), Timeline.of(lengths, timeline.observed[:T]))
+
+
+def above_noise_among(data: Data, d: int, spectrum: Spectrum | None = None) -> int:
+    """How many of d given components stand above the noise."""
+    part = part_to_judge(data)
+    whole = spectrum if spectrum and spectrum.complete and part is data else full_spectrum(part)
+    return min(d, above_noise(part, whole, max(d, searched(part))))

@@ -1,0 +1,60 @@
+"""Gather a group's finished fits, one at a time, into what is said of the population."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.model.comparison.retest import has_retest, icc
+from plds_cli.model.core.records import Array
+from plds_cli.model.graph.population import SubjectMeans, edge_values, pooled_parts, population_graph
+from plds_cli.model.graph.records import Graph
+from plds_cli.results.cohort import Population
+from plds_cli.results.study import Outcome
+
+FEW_SUBJECTS = 5
+
+
+@dataclass(frozen=True)
+class Finished:
+    """What a worker hands back of one scan."""
+
+    row: Outcome
+    graph: Graph
+    zmaps: Array
+    own_maps: Array | None
+    artefacts: Array
+
+
+def subject_of(name: str, subject: str | None) -> str:
+    """A scan whose subject is unknown counts as a person of its own."""
+    return subject or name
+
+
+class Gathering:
+    def __init__(self, subjects: list[str]) -> None:
+        self.subjects, self.rows = subjects, list[Outcome]()
+        self._edges, self._maps, self._values = SubjectMeans(subjects), SubjectMeans(subjects), list[Array]()
+        self._z: Any = 0.0
+        self._artefacts: Any = 0
+
+    def add(self, scan: Finished) -> None:
+        subject = self.subjects[len(self.rows)]
+        self.rows.append(scan.row)
+        self._edges.add(subject, pooled_parts(scan.graph))
+        if scan.own_maps is not None:
+            self._maps.add(subject, scan.own_maps)
+        self._values.append(edge_values(scan.graph).astype(np.float32))
+        self._z, self._artefacts = self._z + scan.zmaps, self._artefacts + scan.artefacts
+
+    def population(self, fdr: float) -> Population:
+        people, count = len(set(self.subjects)), len(self.rows)
+        if people < FEW_SUBJECTS:
+            log.warn(
+                f"The group has {people} subject(s), so its graph and z-maps can show little of a population."
+                + " Its edges are not tested, and its z-maps are of this one person." * (people == 1)
+            )
+        zmaps = self._maps.z if people > 1 and np.any(self._maps.count) else self._z / np.sqrt(count)
+        retest = icc(np.array(self._values), self.subjects) if has_retest(self.subjects) else None
+        return Population(population_graph(self._edges, fdr), zmaps, retest, self._artefacts > count / 2, people)

@@ -8,7 +8,7 @@ from typing import Any
 
 __version__ = "0.1.0"
 
-_COMMANDS = ("mask", "select_dim", "fit", "predict", "compare", "simulate", "batch", "group", "states")
+_COMMANDS = ("mask", "select_dim", "fit", "predict", "compare", "simulate", "batch", "group", "contrast", "states")
 _HOMES = {name: f"workflows.{name}" for name in _COMMANDS} | {
     "make_report": "workflows.report",  # `report` is the name of a subpackage
     "load_fit": "results.fit",

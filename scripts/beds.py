@@ -1,5 +1,6 @@
 """Test beds with a known graph, and how an answer on them is scored. The tests use these too."""
 
+import csv
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -122,3 +123,18 @@ def strangers(study: str, band_passed: bool, count: int = 30, regions: int = 8) 
         lagged += [graph.lagged.p[:regions, regions:], graph.lagged.p[regions:, :regions]]
         instant += [graph.instant.p[:regions, regions:]]
     return np.ravel(lagged), np.ravel(instant)
+
+
+def population(folder: str | Path, d: int) -> Answer:
+    """The same-volume edges in a group's graph.tsv."""
+    strength, found, order = np.zeros((3, d, d))
+    with open(Path(folder, "graph.tsv")) as file:
+        for row in (row for row in csv.DictReader(file, delimiter="\t") if row["kind"] == "instant"):
+            edge, sure = (int(row["target"][5:]), int(row["source"][5:])), float(row["direction"])
+            strength[edge], found[edge], order[edge], order[edge[::-1]] = (
+                abs(float(row["z"])),
+                row["supported"],
+                sure,
+                1 - sure,
+            )
+    return Answer(strength, found > 0, order)

@@ -20,9 +20,9 @@ def mask_of(scan: Path) -> Path | None:
     return scan.with_name("mask.nii.gz") if scan.suffix == ".gz" else None
 
 
-def one_step(scan: Path) -> list[float]:
+def one_step(scan: Path, dim: int | str = "auto") -> list[float]:
     """R² of plds, SVD + VAR, AR(1) and the last value; the margin over the best of those; coverage at 1 and 5 steps."""
-    fit = plds.fit(scan, mask=mask_of(scan), holdout=open_scan(scan).length // 5)
+    fit = plds.fit(scan, mask=mask_of(scan), dim=dim, holdout=open_scan(scan).length // 5)
     scores = plds.predict(fit, scan=scan, steps=5).scores
     r2 = [values[0] for values in scores.r2.values()]
     return [*r2, r2[0] - max(r2[1:]), *scores.coverage[::4], scores.region_coverage[0]]

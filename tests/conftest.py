@@ -1,5 +1,6 @@
 import os
 import socket
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -57,3 +58,10 @@ def scene():
     made.save("scan.nii.gz")
     made.save_mask("mask.nii.gz")
     return made
+
+
+@pytest.fixture
+def stored():
+    """The results of release 0.1.0, in the current folder."""
+    with tarfile.open(ROOT / "tests" / "release" / "0.1.0.tar.xz") as archive:
+        archive.extractall(filter="data")

@@ -7,7 +7,7 @@ from plds_cli.commands import scan, study
 
 COMMANDS = (
     scan.mask, scan.select_dim, scan.fit, scan.report, scan.predict,
-    study.compare, study.batch, study.group, study.states, study.simulate,
+    study.compare, study.batch, study.group, study.contrast, study.states, study.simulate,
 )  # fmt: skip
 
 

@@ -9,7 +9,14 @@ from plds_cli.commands.console import show, show_json, show_table
 from plds_cli.commands.flags import command
 from plds_cli.commands.scan import as_json
 from plds_cli.errors import PldsError
-from plds_cli.options.commands import BatchOptions, CompareOptions, GroupOptions, SimulateOptions, StatesOptions
+from plds_cli.options.commands import (
+    BatchOptions,
+    CompareOptions,
+    ContrastOptions,
+    GroupOptions,
+    SimulateOptions,
+    StatesOptions,
+)
 from plds_cli.results import names
 
 LARGEST_PRINTED = 8
@@ -91,6 +98,27 @@ def group(sources: tuple[str, ...], output: str, **options: Any) -> None:
     An INPUT is a scan, a folder of scans, a manifest table, or an fMRIPrep folder.
     """
     _conclude(output, plds_cli.group(sources, output, **options))
+
+
+@command(
+    ContrastOptions,
+    "plds contrast cohort --design study/participants.tsv --effect group --adjust age -o by_group",
+    "plds contrast cohort --effect session -o by_session",
+)
+@click.argument("group")
+@into_folder
+def contrast(group: str, output: str, **options: Any) -> None:
+    """Ask which edges and maps differ between subjects or sessions.
+
+    GROUP is a folder made by 'plds group', or by 'plds batch' with --nodes.
+    """
+    found = plds_cli.contrast(group, output, **options).summary()
+    show(
+        f"{output}: {found['meaning']}, in {found['n_subjects']} subjects",
+        f"  edges   {found['edges']} supported, {found['edges_fwe']} after family-wise correction",
+    )
+    if found["voxels"] is not None:
+        show(f"  maps    {found['voxels']} values supported, {found['voxels_fwe']} after family-wise correction")
 
 
 @command(

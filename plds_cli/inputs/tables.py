@@ -280,7 +280,9 @@ def has_columns(path: Path, *names: str) -> bool:
     return any(set(names) <= {cell.lower() for cell in row} for row in read_cells(path).rows[:10])
 
 
-def read_records(path: Path, required: tuple[str, ...], aliases: dict[str, str] | None = None) -> list[dict[str, str]]:
+def read_records(
+    path: Path, required: tuple[str, ...], aliases: dict[str, str] | None = None, skip_incomplete: bool = False
+) -> list[dict[str, str]]:
     """Rows of text under a header that has the `required` columns. Nothing is converted, so 007 stays 007."""
     cells = read_cells(path)
     for start, row in enumerate(cells.rows):  # noqa: B007
@@ -291,14 +293,16 @@ def read_records(path: Path, required: tuple[str, ...], aliases: dict[str, str] 
         raise PldsError(f"{path} needs a header row with the column(s) {' and '.join(required)}. Add one.")
     if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
         raise PldsError(f"{path} has two columns that mean {repeated[0]!r}. Keep one.")
-    records = []
+    records, missing = [], MISSING - {"none", "null"}  # those two can be the name of a condition
     for row, line in zip(cells.rows[start + 1 :], cells.lines[start + 1 :], strict=True):
         if row == cells.rows[start]:
             continue
         if _filled(row) > len(header):
             raise PldsError(f"{path}, line {line}, has more values than the header has names. Fix or quote that line.")
-        record = {name: _name(cell) for name, cell in zip(header, row, strict=False) if cell.lower() not in MISSING}
+        record = {name: _name(cell) for name, cell in zip(header, row, strict=False) if cell.lower() not in missing}
         if absent := [name for name in required if name not in record]:
+            if skip_incomplete:
+                continue
             raise PldsError(f"{path}, line {line}, has no {absent[0]}. Fill it in, or remove the line.")
         records.append(record)
     if not records:

@@ -99,8 +99,8 @@ class CompareOptions(Subjects):
 
     metric: str | None = option(
         None,
-        choice("subspace", "maps", "connectivity", "paper", "amari", "cohort"),
-        "Default: subspace; connectivity for the fits of one group; paper for plain matrices.",
+        choice("subspace", "maps", "connectivity", "paper", "amari", "cohort", "dynamics"),
+        "Default: subspace; dynamics for the fits of one group; paper for plain matrices.",
     )
     permutations: int = option(9999, whole(1), "Shuffles behind the p-value.")
     seed: int = option(0, whole(), "Seed of the random numbers.")
@@ -143,6 +143,19 @@ class GroupOptions(ScanOptions, Study):
     """The options of `fit` that make sense on shared maps."""
 
 
+class ContrastOptions(Writing):
+    """Contrast"""
+
+    design: str | None = option(None, text("TABLE"), "A row for each subject, as in a BIDS participants.tsv.")
+    effect: str | None = option(None, text("COLUMN"), "What to test: a column of levels or numbers, or session.")
+    adjust: tuple[str, ...] = option((), several(text("COLUMN"), separators=","), "Columns to adjust for.")
+    permutations: int = option(4999, whole(1), "Shuffles behind the p-values.")
+    seed: int = option(0, whole(), "Seed of the random numbers.")
+    fdr: float = option(
+        Testing.fdr, number("RATE", below=1, above=True), "False-discovery rate for edges, and for maps."
+    )
+
+
 class ReportOptions(Writing, Placement):
     """Report"""
 
@@ -180,6 +193,7 @@ COMMANDS = (
     SimulateOptions,
     BatchOptions,
     GroupOptions,
+    ContrastOptions,
     ReportOptions,
     StatesOptions,
 )

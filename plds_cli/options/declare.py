@@ -70,13 +70,13 @@ def text(metavar: str) -> Kind:
     return Kind(metavar, "a name", parse)
 
 
-def several(kind: Kind, split: bool = True) -> Kind:
+def several(kind: Kind, split: bool = True, separators: str = r",\s") -> Kind:
     """A list, from a YAML list, a repeated flag or (with `split`) items separated by commas or spaces."""
 
     def parse(value: Any) -> tuple[Any, ...]:
         items = list(value) if isinstance(value, list | tuple) else [value]
         if split:
-            items = [part for item in items for part in re.split(r"[,\s]+", _scalar(item)) if part]
+            items = [part for item in items for part in re.split(f"[{separators}]+", _scalar(item)) if part]
         return tuple(kind.parse(item) for item in items)
 
     return Kind(f"{kind.metavar}[,...]" if split else kind.metavar, f"{kind.expected}, or several", parse)

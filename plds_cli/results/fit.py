@@ -1,6 +1,8 @@
 """A fit, and its file `model.h5`. The names of the fields are the names in the file: docs/outputs.md lists them."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -140,7 +142,7 @@ def write_model(path: Path, fit: Fit) -> None:
             file["voxels"], file["affine"] = fit.space.voxels(fit.index), fit.space.affine
 
 
-def _read_space(group: h5py.Group) -> Space:
+def read_space(group: h5py.Group) -> Space:
     if group.attrs["kind"] == Cifti.kind:
         parser = nib.cifti2.parse_cifti2.Cifti2Parser()
         parser.parse(string=group["xml"][()])
@@ -159,8 +161,9 @@ def model_path(path: str | Path) -> Path:
     return path / names.MODEL if path.is_dir() else path
 
 
-def load_fit(path: str | Path) -> Fit:
-    """Read a fit from its folder or its `model.h5`."""
+@contextmanager
+def opened_model(path: str | Path) -> Iterator[h5py.File]:
+    """Whatever goes wrong while the file is read becomes an error that says why."""
     path = model_path(path)
     check_file(path)
     if not h5py.is_hdf5(path):
@@ -174,6 +177,12 @@ def load_fit(path: str | Path) -> Fit:
                 )
             if version is None or file.attrs.get("format") != "plds":
                 raise PldsError(f"{path} is an HDF5 file, but not a plds model. Name a folder made by 'plds fit'.")
-            return hdf5.restore_fields(file, Fit, space=_read_space(file["space"]), info=json.loads(file["info"][()]))
+            yield file
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise PldsError(f"{path} is damaged or truncated ({error}). Copy it again, or fit again.") from error
+
+
+def load_fit(path: str | Path) -> Fit:
+    """Read a fit from its folder or its `model.h5`."""
+    with opened_model(path) as file:
+        return hdf5.restore_fields(file, Fit, space=read_space(file["space"]), info=json.loads(file["info"][()]))

@@ -24,6 +24,9 @@ TRUTH, SUBJECTS, SPIKES = "truth", "subjects.tsv", "spikes.tsv"
 SUMMARY, LEDGER, DESCRIPTION = "summary.tsv", ".ledger", "dataset_description.json"
 EDGES, MEAN_GRAPH, ICC = "edges.tsv", "mean_connectivity.tsv", "icc.tsv"
 
+EFFECT, Q_VALUES, P_FWE, VALUES = "effect", "one_minus_q", "one_minus_p_fwe", "values.tsv"
+PARTICIPANTS = "participants.tsv"
+
 STATES, STATES_MODEL, TRANSITIONS = "states.tsv", "states.h5", "transitions.tsv"
 OCCUPANCY, HELD_OUT, CHAINS = "occupancy.tsv", "heldout.tsv", "chains.tsv"
 STATE_GRAPH, STATE_COVARIANCE, STATE_MAPS = "state_{}_connectivity.tsv", "state_{}_covariance.tsv", "state_{}_maps"

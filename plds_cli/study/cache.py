@@ -16,7 +16,7 @@ from plds_cli.inputs.masks.grids import locate, require_same
 from plds_cli.inputs.spaces import Space
 from plds_cli.model.cohort.estimator import Start
 from plds_cli.model.core.records import Array, Data, Timeline
-from plds_cli.model.selection.noise import MOST_VOLUMES, MOST_WORK
+from plds_cli.model.selection.noise import extent_to_judge
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.staging import replacing, writing
 from plds_cli.results.study import Outcome
@@ -162,9 +162,9 @@ def read_all(jobs: list[Job], workers: Workers) -> tuple[list[Cached], MapWriter
 
 def pooled_part(scans: list[Cached]) -> Data:
     """The first scans end to end, on as many voxels as the test of d against the noise needs."""
-    count = 1 + int(np.searchsorted(np.cumsum([len(scan.timeline.observed) for scan in scans]), MOST_VOLUMES))
+    volumes, step = extent_to_judge(scans[0].data().Y.shape[1])
+    count = 1 + int(np.searchsorted(np.cumsum([len(scan.timeline.observed) for scan in scans]), volumes))
     parts, timelines = [scan.data().Y for scan in scans[:count]], [scan.timeline for scan in scans[:count]]
-    step = int(np.ceil(parts[0].shape[1] * MOST_VOLUMES**2 / MOST_WORK))
     timeline = Timeline.of(
         [n for each in timelines for n in each.lengths], np.concatenate([each.observed for each in timelines])
     )

@@ -1,6 +1,7 @@
 """What `batch` and `group` share: each scan's own options, the study's d, and the closing page."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ from plds_cli.results.comparison import Comparison
 from plds_cli.results.study import FAILED, Outcome, outcome, write_bids_copies
 from plds_cli.steps.nodes import check_node_options
 from plds_cli.steps.read import clean, read
+from plds_cli.study.comparing import compare_entries
+from plds_cli.study.entries import Entry
 from plds_cli.study.workers import Workers
 from plds_cli.text_files import check_file
 
@@ -111,18 +114,15 @@ def announce(row: Outcome, done: int, total: int) -> None:
     log.progress("Scans", done, total)
 
 
-def page_comparison(folder: Path, rows: list[Outcome], shared: bool) -> Comparison | None:
-    from plds_cli.study.comparing import compare_entries, read_entry
-
-    rows = [row for row in rows if row["status"] != FAILED]
+def page_comparison(rows: list[Outcome], shared: bool, entries: Callable[[], list[Entry]]) -> Comparison | None:
+    """Of the fits in `rows`, which `entries` reads."""
     width = sum(row["dim"] for row in rows)
     height = max((row["dim" if shared else "n_voxels"] for row in rows), default=0)
     if len(rows) < 2 or width * height > PAGE_VALUES or width**2 * height > PAGE_WORK:
         return None
     try:
         with log.muted():
-            entries = [read_entry(folder / names.fit_folder(row["name"]), not shared) for row in rows]
-            return compare_entries(entries, CompareOptions(permutations=999), only_default=True)
+            return compare_entries(entries(), CompareOptions(permutations=999), only_default=True)
     except PldsError as error:
         log.info(f"The report does not compare the fits: {error}")
         return None

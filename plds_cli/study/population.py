@@ -12,6 +12,7 @@ from plds_cli.model.graph.population import SubjectMeans, edge_values, pooled_pa
 from plds_cli.model.graph.records import Graph
 from plds_cli.results.cohort import Population
 from plds_cli.results.study import Outcome
+from plds_cli.study.entries import Entry
 
 FEW_SUBJECTS = 5
 
@@ -25,6 +26,7 @@ class Finished:
     zmaps: Array
     own_maps: Array | None
     artefacts: Array
+    entry: Entry
 
 
 def subject_of(name: str, subject: str | None) -> str:
@@ -34,7 +36,7 @@ def subject_of(name: str, subject: str | None) -> str:
 
 class Gathering:
     def __init__(self, subjects: list[str]) -> None:
-        self.subjects, self.rows = subjects, list[Outcome]()
+        self.subjects, self.rows, self.entries = subjects, list[Outcome](), list[Entry]()
         self._edges, self._maps, self._values = SubjectMeans(subjects), SubjectMeans(subjects), list[Array]()
         self._z: Any = 0.0
         self._artefacts: Any = 0
@@ -42,6 +44,7 @@ class Gathering:
     def add(self, scan: Finished) -> None:
         subject = self.subjects[len(self.rows)]
         self.rows.append(scan.row)
+        self.entries.append(scan.entry)
         self._edges.add(subject, pooled_parts(scan.graph))
         if scan.own_maps is not None:
             self._maps.add(subject, scan.own_maps)

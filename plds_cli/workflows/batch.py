@@ -13,9 +13,10 @@ from plds_cli.options.config import configured, given_options
 from plds_cli.options.groups import AUTO
 from plds_cli.results import names
 from plds_cli.results.staging import Destination, OutputExistsError, replacing
-from plds_cli.results.study import DONE, SKIPPED, Outcome
+from plds_cli.results.study import DONE, FAILED, SKIPPED, Outcome
 from plds_cli.steps.pipeline import fit_scans
 from plds_cli.steps.read import as_list, files_named
+from plds_cli.study.entries import read_entry
 from plds_cli.study.launch import start_workers
 from plds_cli.study.ledger import Ledger, claim_names, shared_dimension
 from plds_cli.study.members import Job, announce, make_jobs, page_comparison
@@ -61,7 +62,9 @@ def batch(
         from plds_cli.report.study_page import study_page
 
         listed = [row | {"folder": folder / names.fit_folder(row["name"])} for row in everything]
-        page = study_page("Study", folder, listed, page_comparison(folder, everything, False), warnings)
+        fitted = [row for row in listed if row["status"] != FAILED]
+        comparison = page_comparison(fitted, False, lambda: [read_entry(row["folder"]) for row in fitted])
+        page = study_page("Study", folder, listed, comparison, warnings)
         with replacing(folder / names.REPORT) as file:
             file.write_bytes(page)
         return rows

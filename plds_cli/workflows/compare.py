@@ -13,7 +13,8 @@ from plds_cli.results.fit import Fit
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_json
 from plds_cli.steps.read import as_list
-from plds_cli.study.comparing import compare_entries, read_entry
+from plds_cli.study.comparing import compare_entries
+from plds_cli.study.entries import read_entry
 
 
 def compare(

@@ -34,6 +34,7 @@ from plds_cli.steps.nodes import Given, frame_of, given_nodes
 from plds_cli.steps.pipeline import finish
 from plds_cli.steps.read import as_list, files_named, input_records
 from plds_cli.study.cache import SCRATCH, Cached, all_or_none, pooled_part, read_all, with_data
+from plds_cli.study.entries import read_entry
 from plds_cli.study.launch import start_workers
 from plds_cli.study.members import announce, choices, make_jobs, page_comparison, study_dimension
 from plds_cli.study.population import Finished, Gathering, subject_of
@@ -65,7 +66,14 @@ def _finish(cohort: CohortEstimate, nodes: Given | None, count: int | None, task
         known = {"inputs": input_records(dataset.files), "frame": nodes.frame if nodes else frame_of(C), **job.known}
         fit = finish(fit, job.options, Destination.claim(job.folder, "fit", True), warnings, **known)
     assert fit.graph and fit.components
-    return Finished(job.concluded(DONE, fit.info), fit.graph, fit.zmaps, fit.own_maps, fit.components.artefacts)
+    return Finished(
+        job.concluded(DONE, fit.info),
+        fit.graph,
+        fit.zmaps,
+        fit.own_maps,
+        fit.components.artefacts,
+        read_entry(fit, False),
+    )
 
 
 def _finish_all(scans: list[Cached], cohort: CohortEstimate, nodes: Given | None, workers: Workers) -> Gathering:
@@ -135,7 +143,7 @@ def _write_group(
         "Group",
         folder,
         listed,
-        page_comparison(folder, rows, True),
+        page_comparison(rows, True, lambda: gathered.entries),
         warnings,
         tested_section(population.graph, labels),
     )

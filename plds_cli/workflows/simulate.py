@@ -111,6 +111,11 @@ def _study(folder: Path, options: SimulateOptions, rng: np.random.Generator) -> 
             rows.append({"fit": name, "subject": subject, "session": session})
             log.progress("Simulating", len(scans), options.n_subjects * options.n_sessions)
     write_records(folder / names.SUBJECTS, rows)
+    # Neither column has any bearing on the scans, so a contrast of them should find nothing.
+    people = [
+        {"participant_id": f"sub-{s}", "group": "AB"[k % 2], "age": 20 + 7 * k % 40} for k, s in enumerate(visits)
+    ]
+    write_records(folder / names.PARTICIPANTS, people)
     return scans
 
 

@@ -2,7 +2,6 @@
 
 import json
 import re
-import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +15,6 @@ from tests.support import cli, rows
 PINNED = json.loads((survey.HERE / "0.1.0.json").read_text())
 FITS = [*(name for name in survey.STORED if name.endswith(".plds")), "group/sub-01_ses-1.plds"]
 NOT_KEYS = {"--output", "--json", "--config", "--quiet", "--verbose"}
-
-
-@pytest.fixture
-def stored():
-    with tarfile.open(survey.HERE / "0.1.0.tar.xz") as archive:
-        archive.extractall(filter="data")
 
 
 def missing(pinned, now):

@@ -77,3 +77,23 @@ def test_what_is_not_a_count_is_an_error(rng, value, says):
 @pytest.mark.parametrize("method", ["laplace", "variational"])
 def test_held_out_neurons_are_predicted_better_than_by_their_mean_rates(data, method):
     assert bits_per_spike(np.load(data / "spikes/counts_trial_bin_neuron.npy"), method, 4, 0) > 0.05
+
+
+@pytest.mark.parametrize("history", [False, True])
+def test_new_trials_are_scored_from_their_past_alone(rng, history):
+    system = System(np.array([[0.9, 0.2], [-0.2, 0.9]]), 0.25 * rng.standard_normal((25, 2)))
+    rates = np.exp(np.array([system.states(40, rng) for _ in range(40)]) @ system.C.T)
+    counts = rng.poisson(rates)
+    np.save("old.npy", counts[:25])
+    fit = plds.fit("old.npy", "fit", observations="poisson", dim=2, history=history)
+    refused("predict fit --scan old.npy", says="has seen all")
+    np.save("new.npy", counts[25:])
+    found = plds.predict(fit, "out", scan="new.npy", steps=3)
+    assert found.scores.volumes.tolist() == [15 * 39, 15 * 38, 15 * 37]
+    assert found.scores.r2["plds"][0] > max(found.scores.r2[name][0] for name in ("ar1", "last"))
+    assert 0.93 < found.scores.coverage[0] < 0.99
+    later = found.mean.reshape(15, 40, 25)[:, 1:]
+    assert found.scores.mse["plds"][0] == pytest.approx(np.square(later - counts[25:, 1:]).mean())
+    counts[25:, 20:] = 0
+    np.save("new.npy", counts[25:])
+    assert_allclose(plds.predict(fit, scan="new.npy", steps=3).mean[:21], found.mean[:21])

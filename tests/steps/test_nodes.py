@@ -49,7 +49,7 @@ def test_columns_keep_their_order_sign_and_names_and_such_a_fit_works_like_any_o
     assert plds.predict(fit, scan="a.tsv", steps=1).scores.coverage[0] > 0.8
     save_table("b.tsv", series[:70, [2, 1, 3, 0, 4]], ["M1", "<b>", "flat", "V1", "V1"])
     found = plds.compare([fit, plds.fit("b.tsv", nodes="columns")])
-    assert (found.metric, found.distances[found.metric][0, 1]) == ("connectivity", pytest.approx(0, abs=1e-4))
+    assert (found.metric, found.distances[found.metric][0, 1]) == ("dynamics", pytest.approx(0, abs=1e-4))
 
 
 def test_the_likelihood_of_a_fit_on_columns_is_exact(scene):

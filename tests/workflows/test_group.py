@@ -85,7 +85,7 @@ def test_outputs_are_in_one_frame_and_every_command_takes_them():
     )
     assert len(rows("out/icc.tsv")) == 9
     found, graphs = plds.compare(fits), np.array([np.ravel([fit.A, fit.Q - np.eye(3)]) for fit in fits])
-    assert found.metric == "connectivity"
+    assert found.metric == "dynamics"
     assert_allclose(found.distances["connectivity"], 1 - np.corrcoef(np.nan_to_num(stats.zscore(graphs))), atol=1e-9)
     assert plds.predict(fits[2], scan=scans[2]).scores.volumes[0] == 10
     assert plds.make_report("out/sub-01_ses-1.plds").exists()

@@ -187,8 +187,9 @@ def test_inputs_are_cleaned_as_their_run_is(rng):
         plds.predict(fits[0], inputs="u.txt", steps=21)
 
 
-def test_forecasts_keep_up_with_the_best_baseline_on_real_scans(data):
+@pytest.mark.parametrize("dim", ["auto", 3, 11])
+def test_forecasts_keep_up_with_the_best_baseline_on_real_scans(data, dim):
     scans = [scan for name, pattern in SETS.items() for scan in sorted((data / name).glob(pattern))[:2]]
-    margins = [one_step(scan)[4] for scan in [*scans, low_passed(scans[1], Path())]]
+    margins = [one_step(scan, dim)[4] for scan in [*scans, low_passed(scans[1], Path())]]
     assert min(margins) > -0.015
     assert np.mean(margins) > 0

@@ -32,7 +32,7 @@ class CohortEstimate:
 
 # Maps that will be held are settled to this much per data value. Their start is the group's principal components, and
 # what EM adds after the first few iterations is the slow drift of the weakest of them.
-HELD_TOL = 1e-3
+HELD_TOL = 3e-3
 VALIDATED = 10  # scans that choose lambda_a, as their mean error is then steady
 
 # The held-out errors of one scan along the grid of lambda_a, its transitions, and its `sharpening`.

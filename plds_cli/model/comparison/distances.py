@@ -88,7 +88,7 @@ def _overlaps(maps: Sequence[Array]) -> Array:
     return pairwise(lambda a, b: np.square(a.T @ b).sum(), bases) + np.diag([basis.shape[1] for basis in bases])
 
 
-def _cosine_distances(gram: Array) -> Array:
+def cosine_distances(gram: Array) -> Array:
     norms = np.sqrt(np.maximum(gram.diagonal(), 0))
     apart = norms[:, None] ** 2 + norms**2 - 2 * gram > 1e-10
     return np.where(apart, 1 - gram / np.maximum(np.outer(norms, norms), 1e-300), 0.0)
@@ -96,7 +96,7 @@ def _cosine_distances(gram: Array) -> Array:
 
 def subspace_distances(maps: Sequence[Array]) -> Array:
     """1 - the mean squared cosine of the principal angles between the spans of the maps."""
-    return _cosine_distances(_overlaps(maps))
+    return cosine_distances(_overlaps(maps))
 
 
 def cohort_distances(maps: Sequence[Array], covariances: Sequence[Array], noises: Sequence[Array]) -> Array:
@@ -115,4 +115,4 @@ def cohort_distances(maps: Sequence[Array], covariances: Sequence[Array], noises
         whitened = (vectors * np.sqrt(np.maximum(values, 0) / (1 + values))).T
     gram = _overlaps(np.split(whitened, np.cumsum([C.shape[1] for C in maps])[:-1], axis=1))
     centred = gram - gram.mean(axis=0) - gram.mean(axis=1)[:, None] + gram.mean()
-    return _cosine_distances((centred + centred.T) / 2)
+    return cosine_distances((centred + centred.T) / 2)

@@ -73,6 +73,6 @@ def confidence(scores: Array, clear: Array) -> Array:
 
 
 def likely_order(scores: Array, doubtful: Array, edges: Array) -> Array:
-    """`edges` is the z of each edge. A doubtful or untested one keeps its likelier order, with next to no confidence."""
+    """`edges` is the z of each edge. A doubtful or untested one keeps its likelier order, but no confidence."""
     order = confidence(scores, (np.abs(edges) > CLEAR_Z) & ~doubtful)
     return np.where(doubtful | np.isnan(edges), 0.5 + LEAST_SIGNAL * (order - 0.5), order)

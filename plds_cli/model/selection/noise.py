@@ -21,8 +21,8 @@ VOLUMES_PER_NETWORK, GAP = 8, 1.5
 BAND_VALUES, BINS = 2000, 48
 # Nor can a table hold a network for every few of its columns, unless it is tiny.
 SERIES_PER_NETWORK, FEWEST_SEARCHED = 3, 5
-# Of the scan on which a given d is checked: volumes, and multiplications.
-MOST_VOLUMES, MOST_WORK = 1200, 1e10
+# Of the scan on which a given d is checked: volumes (of voxels), values, and multiplications.
+MOST_VOLUMES, MOST_VALUES, MOST_WORK = 1200, 3e6, 1e10
 SAMPLE = 2000  # voxels that give the spread of the noise's variance
 # A frequency under this share of the mean power has been filtered out.
 STOP_BAND = 0.01
@@ -139,9 +139,16 @@ def above_noise(data: Data, spectrum: Spectrum, usual: int) -> int:
     return first and _equalised(data, spectrum, first).count(usual)
 
 
+def extent_to_judge(p: int) -> tuple[int, int]:
+    """The most volumes to judge a given d on, and the step between the voxels that are used."""
+    if p <= MOST_VOLUMES:
+        return int(min(MOST_WORK / p**2, MOST_VALUES / p)), 1
+    return MOST_VOLUMES, int(np.ceil(p * MOST_VOLUMES**2 / MOST_WORK))
+
+
 def part_to_judge(data: Data) -> Data:
     """A large scan is judged on its first volumes, and on some of its voxels."""
-    timeline, T = data.timeline, min(len(data.Y), MOST_VOLUMES)
+    timeline, T = data.timeline, min(len(data.Y), extent_to_judge(data.Y.shape[1])[0])
     step = int(np.ceil(data.Y.shape[1] * T * min(T, data.Y.shape[1]) / MOST_WORK))
     if len(data.Y) == T and step == 1:
         return data

@@ -7,7 +7,7 @@ import pytest
 
 import plds_cli as plds
 from plds_cli.model.comparison.distances import match_columns
-from scripts.beds import FIRST_SEED, Answer, Canvas, scores, simulations, strangers
+from scripts.beds import FIRST_SEED, Answer, Canvas, population, scores, simulations, strangers
 
 
 def on_columns(*names):
@@ -66,3 +66,13 @@ def test_realistic_bed(data, edges):
 def test_strangers_share_no_edge(data, study, band_passed):
     for p in strangers(study, band_passed, 20):
         assert 0.02 < np.mean(p < 0.05) < 0.08
+
+
+def test_the_population_of_netsim_3(data):
+    with np.load(data / "graphs/netsim3.npz") as stored:
+        truth = (stored["truth"].T != 0) & ~np.eye(15, dtype=bool)
+        for k, series in enumerate(stored["series"]):
+            np.save(f"sub-{k:02d}.npy", series)
+    plds.group(sorted(Path().glob("*.npy")), "out", nodes="columns")
+    found = scores([(population("out", 15), truth)])
+    assert_reaches(found, 0.99, 0.85, 1, 0.95)

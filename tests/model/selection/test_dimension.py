@@ -1,12 +1,19 @@
 """The number of networks."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import plds_cli as plds
 from plds_cli.model.selection.dimension import elbows, profile_likelihood
+from plds_cli.model.selection.noise import largest_eigenvalue
 from plds_cli.model.simulation import System, sparse_graph
+from scripts.beds import FIRST_SEED, Canvas
+from tests.support import cli, rows, save_study
 
 
 def test_profile_likelihood_is_two_gaussians_with_one_variance():
@@ -45,3 +52,41 @@ def test_pure_noise_gets_one_network_and_a_warning(rng):
     fit = plds.fit(rng.standard_normal((150, 600)))
     assert fit.dim == 1
     assert "above the noise" in fit.info["warnings"][0]
+
+
+@pytest.mark.parametrize(("space", "time"), [([1.0], [1.0]), ([0.2, 1, 4], [0.5, 2])])
+def test_the_noises_largest_eigenvalue_is_that_of_a_simulation(rng, space, time):
+    rows, columns = np.repeat(time, 400 // len(time)), np.repeat(space, 900 // len(space))
+    noise = rng.standard_normal((400, 900)) * np.sqrt(np.outer(rows, columns))
+    laws = (np.unique(each, return_counts=True) for each in (columns, rows))
+    assert largest_eigenvalue(*laws) == pytest.approx(np.linalg.norm(noise, 2) ** 2, rel=0.04)
+
+
+@pytest.mark.parametrize(("d", "within"), [(4, 1), (11, 2), (18, 3)])
+def test_networks_are_counted_under_realistic_noise(data, d, within):
+    canvas = Canvas(Path())
+    for seed in range(FIRST_SEED, FIRST_SEED + 3):
+        assert abs(plds.select_dim(canvas.realistic(seed, d)[0], mask=canvas.mask).dim - d) <= within
+
+
+def test_realistic_noise_alone_has_no_network(data):
+    canvas = Canvas(Path())
+    scan = canvas.realistic(FIRST_SEED, gain=0)[0]
+    result = cli("select-dim --json", scan, "--mask", canvas.mask)
+    found = json.loads(result.stdout)
+    assert (found["dim"], found["scans"][0]["above_noise"]) == (1, 0)
+    assert "above the noise" in result.stderr
+    assert set(plds.fit(scan, mask=canvas.mask, dim=3).components.labels) == {"noise"}
+
+
+def test_a_recursive_filters_ringing_is_no_network(rng):
+    Y = System(sparse_graph(3, rng), rng.standard_normal((1000, 3))).sample(200, 1, rng)[1]
+    assert plds.select_dim(signal.sosfiltfilt(signal.butter(4, [0.04, 0.4], "band", output="sos"), Y, axis=0)).dim == 3
+
+
+@pytest.mark.parametrize("command", ["batch", "group"])
+def test_a_study_whose_d_reaches_into_the_noise_says_so(command):
+    save_study("study", 1)
+    for d in (3, 7):
+        cli(f"{command} study --mask mask.nii.gz -d {d} -o {d}")
+        assert {"noise" in row["warnings"] for row in rows(f"{d}/summary.tsv")} == {d == 7}

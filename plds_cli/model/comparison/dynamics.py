@@ -1,0 +1,65 @@
+"""A fingerprint from the whole dynamics of scans in one frame.
+
+A and Q decide, between them, how the states covary within a volume and from one volume to the next. The first is
+compared in tangent space (Varoquaux et al. 2010). The second, once the first is divided out, is what remains of A.
+The states also covary with what the shared maps leave of the voxels. That is the part of the voxels' own tangent
+vector which reaches out of the maps' span, and it tells as much about a person as the rest.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from plds_cli.model.comparison.distances import cosine_distances
+from plds_cli.model.core.records import Array, Timeline
+
+# The share of the distance that is lagged. It is the smaller, as lagged estimates are the noisier.
+LAGGED_SHARE = 0.2
+# A direction that a short scan does not span is given this much of the cohort's variance.
+LEAST_VARIANCE = 0.01
+MEAN_STEPS = 3
+
+
+def moments(states: Array, timeline: Timeline) -> Array:
+    """(2, d, d) the states' covariance within a volume, and with the volume before."""
+    seen, rows = states[timeline.observed], timeline.pairs
+    return np.stack([seen.T @ seen / len(seen), states[rows].T @ states[rows - 1] / len(rows)])
+
+
+def _function(matrices: Array, function: Callable[[Array], Array], least: float = LEAST_VARIANCE) -> Array:
+    values, axes = np.linalg.eigh(matrices)
+    return axes * function(np.maximum(values, least))[..., None, :] @ axes.mT
+
+
+def _inverse_root(values: Array) -> Array:
+    return values**-0.5
+
+
+def _to_reference(covariances: Array) -> Array:
+    """The W for which the geometric mean of W S W' is I."""
+    mean = covariances.mean(axis=0)
+    W = _function(mean, _inverse_root, 1e-10 * np.trace(mean))
+    for _ in range(MEAN_STEPS):
+        W = (
+            _function(
+                _function(W @ covariances @ W.T, np.log).mean(axis=0), lambda values: np.exp(-values / 2), -np.inf
+            )
+            @ W
+        )
+    return W
+
+
+def dynamics_distances(scans: Array, outside: Array | None = None) -> Array:
+    """From the `moments` of each scan, and the covariance (scans, voxels, d) of its whitened residuals with its states.
+
+    Two scans are compared as they are, for centring would make them opposites.
+    """
+    many = len(scans) > 2
+    W = _to_reference(scans[:, 0]) if many else np.diag(scans[:, 0].mean(axis=0).diagonal() ** -0.5)
+    within, lagged = W @ scans[:, 0] @ W.T, W @ scans[:, 1] @ W.T
+    root, distances = _function(within, _inverse_root), []
+    for part in (_function(within, np.log), root @ lagged @ root, *([] if outside is None else [outside @ W.T])):
+        rows = (part - many * part.mean(axis=0)).reshape(len(part), -1)
+        distances.append(cosine_distances(rows @ rows.T))
+    inside = (1 - LAGGED_SHARE) * distances[0] + LAGGED_SHARE * distances[1]
+    return np.maximum(np.mean([inside, *distances[2:]], axis=0), 0)

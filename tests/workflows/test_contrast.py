@@ -1,0 +1,160 @@
+import json
+from pathlib import Path
+
+import h5py
+import nibabel as nib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import plds_cli as plds
+from plds_cli.model.simulation import System
+from tests.support import Scene, cli, refused, rows
+
+LINE = "contrast cohort --design design.tsv --permutations 499 -o out"
+
+
+@pytest.fixture(scope="module")
+def cohort(tmp_path_factory):
+    """Twelve people, twice. Patients have an edge 0 → 2, and the second session has an edge 1 → 0."""
+    folder, rng = tmp_path_factory.mktemp("study"), np.random.default_rng(3)
+    for subject in range(12):
+        for session in (1, 2):
+            A = 0.5 * np.eye(3)
+            A[2, 0], A[0, 1] = 0.3 * (subject % 2), 0.3 * (session - 1)
+            np.save(folder / f"sub-{subject:02d}_ses-{session}.npy", System(A, None).states(200, rng))
+    plds.group(folder, folder / "cohort", nodes="columns")
+    return folder / "cohort"
+
+
+@pytest.fixture
+def design(cohort):
+    Path("cohort").symlink_to(cohort)
+    lines = ["participant_id\tDiagnosis\tage\tsite\tsame\tcopy\tmessy"]
+    lines += [
+        f"sub-{k:02d}\t{('control', 'patient')[k % 2]}\t{20 + k * k % 17}\t{'abc'[k % 3]}\t1\t{k % 2}\t{k or 'old'}"
+        for k in range(12)
+    ]
+    Path("design.tsv").write_text("\n".join(lines) + "\n")
+    return lines
+
+
+def supported(folder="out"):
+    return {
+        (r["source"][-1], r["target"][-1], r["kind"]): r for r in rows(f"{folder}/graph.tsv") if r["supported"] == "1"
+    }
+
+
+def test_a_difference_between_people_is_found_with_its_sign(design):
+    assert "patient minus control, in 12 subjects" in cli(f"{LINE} --effect diagnosis --adjust age,site").stdout
+    edge = supported()["0", "2", "lagged"]
+    assert 0.1 < float(edge["low"]) < float(edge["weight"]) < float(edge["high"]) < 0.45
+    assert float(edge["p"]) <= float(edge["p_fwe"]) < 0.05
+    assert ("1", "0", "lagged") not in supported()
+    assert len([row for row in rows("out/values.tsv") if (row["source"], row["kind"]) == ("PLDS_00", "lagged")]) == 12
+    assert "patient minus control" in Path("out/report.html").read_text()
+    cli(f"{LINE}2 --effect diagnosis --adjust age,site")
+    assert Path("out2/graph.tsv").read_text() == Path("out/graph.tsv").read_text()
+
+
+def test_sessions_are_compared_within_subjects(design):
+    cli("contrast cohort --effect session -o out")
+    assert float(supported()["1", "0", "lagged"]["weight"]) > 0.2
+    assert ("0", "2", "lagged") not in supported()
+    assert json.loads(Path("out/contrast.json").read_text())["within"]
+
+
+def test_the_population_counts_people_and_not_scans(design):
+    fits = [plds.load_fit(path) for path in sorted(Path("cohort").glob("*.plds"))]
+    people = np.array([fit.graph.lagged.weight[0, 1] for fit in fits]).reshape(12, 2).mean(axis=1)
+    edge, expected = supported("cohort")["1", "0", "lagged"], stats.ttest_1samp(people, 0)
+    assert_allclose(
+        [float(edge[key]) for key in ("weight", "p", "low")],
+        [people.mean(), expected.pvalue, expected.confidence_interval().low],
+        rtol=1e-6,
+    )
+    assert float(supported("cohort")["0", "2", "lagged"]["icc"]) > 0.6 > float(edge["icc"])
+
+
+def test_the_design_may_be_saved_as_people_do(design):
+    expected = plds.contrast("cohort", design="design.tsv", effect="age", permutations=99)
+    cells = [line.split("\t") for line in design]
+    lines = ["Subjects of our study", "Participant ID;Age;Diagnosis"]
+    lines += [f"{int(row[0][4:])};{row[2]},0;{row[1]}" for row in reversed(cells[1:])] + ["99;31;n/a", ";30;mean"]
+    Path("excel.csv").write_text("\r\n".join(lines), "utf-16")
+    assert_allclose(
+        plds.contrast("cohort", design="excel.csv", effect="Age", permutations=99).edges.z, expected.edges.z
+    )
+    Path("design.tsv").write_text("\n".join(design[:-1]).replace("03\tpatient", "03\tn/a"))
+    assert "subject(s) 03, 11" in cli(f"{LINE} --effect diagnosis").stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "says"),
+    [
+        ("--effect diagnsis", "Did you mean diagnosis"),
+        ("--effect same", "constant"),
+        ("--effect age --adjust same", "constant"),
+        ("--effect diagnosis --adjust copy", "collinear"),
+        ("--effect age --adjust diagnosis,copy", "copy is collinear"),
+        ("--effect messy", "'old'"),
+        ("--effect participant_id", "too few"),
+    ],
+)
+def test_columns_that_cannot_be_tested_are_clear_errors(design, options, says):
+    refused(f"{LINE} {options}", says=says)
+
+
+def test_maps_that_differ_are_found_on_the_scans_grid_and_motion_is_warned_of(rng):
+    scene, extra, lines = Scene(), np.zeros((310, 3)), ["scan\tconfounds"]
+    extra[:20, 2] = 0.8
+    for k in range(12):
+        scene.values[scene.mask] = (
+            500 + System(scene.system.A, scene.system.C + k % 2 * extra).sample(80, 0.7, rng)[1].T
+        )
+        np.savetxt(f"{k}.par", (1 + 3 * (k % 2)) * 1e-3 * rng.standard_normal((80, 6)))
+        lines.append(f"{scene.save(f'sub-{k:02d}.nii')}\t{k}.par")
+    Path("scans.tsv").write_text("\n".join(lines))
+    Path("design.tsv").write_text("participant_id\tkind\n" + "".join(f"{k:02d}\t{'ab'[k % 2]}\n" for k in range(12)))
+    cli("group scans.tsv -d 3 -o cohort --mask", scene.save_mask("mask.nii"))
+    assert "head motion" in cli(f"{LINE} --effect kind").stderr
+    found = nib.load("out/one_minus_p_fwe.nii.gz").get_fdata()[scene.mask].max(axis=1) > 0.95
+    assert found[:20].mean() > 0.5 > 0.02 > found[20:].mean()
+    own = np.array([nib.load(f"cohort/sub-{k:02d}.plds/own_maps.nii.gz").get_fdata()[scene.mask] for k in range(12)])
+    effect = nib.load("out/effect.nii.gz").get_fdata()[scene.mask]
+    assert_allclose(effect, own[1::2].mean(axis=0) - own[::2].mean(axis=0), atol=1e-5)
+    expected = stats.norm.isf(stats.ttest_1samp(own, 0, alternative="greater").pvalue)
+    assert_allclose(nib.load("cohort/zmaps.nii.gz").get_fdata()[scene.mask], expected, atol=1e-3)
+
+
+def test_a_group_of_the_first_release_has_its_edges_tested_and_fits_made_apart_are_refused(stored):
+    refused("contrast batch --effect session -o out", says="plds group")
+    for k, path in enumerate(sorted(Path("group").glob("*.plds"))):
+        with h5py.File(path / "model.h5", "r+") as file:
+            file["info"][()] = json.dumps(json.loads(file["info"][()]) | {"subject": str(k)})
+    Path("design.tsv").write_text("participant_id\tdose\n0\t0\n1\t3\n2\t1\n3\t7\n")
+    assert "Only edges" in cli("contrast group --design design.tsv --effect dose -o out").stderr
+    assert all(0 < float(row["p"]) <= 1 for row in rows("out/graph.tsv"))
+
+
+def test_real_people_split_at_random_differ_in_nothing_but_a_planted_edge(data, rng):
+    people = sorted(data.glob("hcp30/sub-*_ses-1_dir-LR.npy")) + sorted(data.glob("hcp30/sub-*_ses-2_dir-RL.npy"))[:10]
+    for folder in ("plain", "planted"):
+        Path(folder).mkdir()
+        for k, path in enumerate(people):
+            series = np.load(path)[:600, 5:50:4].astype(float)
+            series = (series - series.mean(axis=0)) / series.std(axis=0)
+            series[1:, 3] += 0.2 * series[:-1, 7] * (folder == "planted" and k % 2)
+            np.save(f"{folder}/sub-{k:02d}.npy", series)
+        plds.group(folder, f"{folder}.out", nodes="columns")
+
+    def found(folder, levels):
+        Path("design.tsv").write_text("participant_id\tkind\n" + "".join(f"{k}\t{n}\n" for k, n in enumerate(levels)))
+        columns = plds.contrast(f"{folder}.out", design="design.tsv", effect="kind", permutations=499).columns()
+        return [
+            tuple(columns[key][k] for key in ("source", "target", "kind")) for k in np.flatnonzero(columns["supported"])
+        ]
+
+    assert (7, 3, "lagged") in found("planted", np.arange(40) % 2)
+    assert sum(bool(found("plain", rng.permutation(40) % 2)) for _ in range(20)) <= 2

@@ -15,7 +15,7 @@ import plds_cli as plds
 from plds_cli.inputs.scans.series import open_scan
 from plds_cli.model.comparison.distances import match_columns
 from plds_cli.model.core.records import Array
-from plds_cli.model.simulation import SHARED_DRIVE, System, planted_cohort, realistic_noise
+from plds_cli.model.simulation import SHARED_DRIVE, SPIKE_SHARE, System, planted_cohort, realistic_noise
 
 DATA = Path(os.environ.get("PLDS_TEST_DATA", Path(__file__).parents[2] / "shared" / "data")).absolute()
 # The method was chosen on the even-numbered subjects and on seeds under 100. Figures are from the others.
@@ -95,12 +95,16 @@ class Canvas:
         C = self.system(series.shape[1], rng).C
         return self.save("scan", 100 + C @ stats.zscore(series).T + rng.standard_normal((len(C), len(series)))), C
 
-    def realistic(self, seed: int, d: int = 11, edges: bool = True, gain: float = 1.0) -> tuple[Path, Array, Array]:
+    def realistic(
+        self, seed: int, d: int = 11, edges: bool = True, gain: float = 1.0, spikes: float = SPIKE_SHARE
+    ) -> tuple[Path, Array, Array]:
         """The scan, its maps and its lagged edges. A `gain` of 0 leaves the noise alone."""
         rng = np.random.default_rng(seed)
         system = self.system(d, rng)
         system = system if edges else System(np.diag(system.A.diagonal()), system.C)
-        noise = realistic_noise(210, np.argwhere(self.inside), np.array(self.image.header.get_zooms()), 1.0, rng)[0]
+        noise = realistic_noise(
+            210, np.argwhere(self.inside), np.array(self.image.header.get_zooms()), 1.0, rng, spikes
+        )[0]
         values = 100 + gain * system.states(210, rng, shared=SHARED_DRIVE) @ system.C.T + noise
         return self.save("scan", values.T), system.C, (system.A != 0) & ~np.eye(d, dtype=bool)
 

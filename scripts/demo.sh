@@ -11,7 +11,7 @@ cd "${1:-demo-output}"
 
 plds() { printf '\n$ plds %s\n' "$*" >&2; command "$PLDS" "$@" --overwrite; }
 
-plds simulate -o study --realistic --seed 1
+plds simulate -o study --realistic --n-subjects 6 -d 6 --seed 1
 cp study/sub-01_ses-1_task-rest_bold.nii.gz scan.nii.gz
 cp study/sub-01_ses-2_task-rest_bold.nii.gz retest.nii.gz
 
@@ -22,5 +22,7 @@ plds predict scan.plds --steps 5
 plds predict scan.plds --steps 5 --scan retest.nii.gz
 plds batch study --mask motor.nii.gz -d "$d" -o fits
 plds compare fits/*.plds -o comparison
+plds group study --mask motor.nii.gz -d "$d" -o cohort
+plds contrast cohort --design study/participants.tsv --effect group -o by_group
 
 printf '\nOpen %s\n and %s\n' "$PWD/scan.plds/report.html" "$PWD/comparison/report.html"

@@ -61,10 +61,10 @@ def smooth_fields(count: int, voxels: Array, zooms: Array, rng: np.random.Genera
 
 
 def realistic_noise(
-    volumes: int, voxels: Array, zooms: Array, sd: float, rng: np.random.Generator
+    volumes: int, voxels: Array, zooms: Array, sd: float, rng: np.random.Generator, share: float = SPIKE_SHARE
 ) -> tuple[Array, Array]:
     """Noise that is smooth in space and slow in time, with spikes. Also returns the volumes that are spikes."""
-    spikes = np.sort(rng.choice(volumes, round(SPIKE_SHARE * volumes), replace=False))
+    spikes = np.sort(rng.choice(volumes, round(share * volumes), replace=False))
     fields = smooth_fields(volumes + len(spikes), voxels, zooms, rng)
     noise = sd * fields[:volumes]
     for t in range(1, volumes):

@@ -102,7 +102,11 @@ def fit_page(
         for k, name in enumerate(fit.node_names)
     ]
     space = fit.space
-    graph = tested_section(fit.graph, fit.node_names) if fit.graph else untested_section(fit.A, fit.node_names)
+    graph = (
+        tested_section(fit.graph.columns(), fit.node_names, fit.fdr)
+        if fit.graph
+        else untested_section(fit.A, fit.node_names)
+    )
     pictures = (
         _on_grid(fit, space, networks, labels, threshold, graph.links)
         if isinstance(space, Grid)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from plds_cli.model.core.records import Array
-from plds_cli.model.graph.records import LAGGED, Graph, Link
+from plds_cli.model.graph.records import INSTANT, LAGGED, Link, links
 from plds_cli.report import charts, sketches
 
 MOST_ROWS = 500
@@ -31,11 +31,14 @@ def untested_section(A: Array, names: Sequence[str]) -> GraphSection:
     return GraphSection(names, sketches.weights_of(A), [("The matrix A", charts.matrix_chart(A))])
 
 
-def tested_section(graph: Graph, names: Sequence[str]) -> GraphSection:
-    found, matrices = graph.supported(), []
-    for title, edges in (("Lagged edges", graph.lagged), ("Same-volume edges", graph.instant)):
-        if (shown := edges.q <= graph.fdr).any():
-            chart = charts.matrix_chart(np.where(shown, edges.weight, 0), directed=edges is graph.lagged)
+def tested_section(columns: dict[str, Array], names: Sequence[str], fdr: float) -> GraphSection:
+    """`columns` are those of a graph.tsv, with nodes by number."""
+    found, matrices = {key: values[columns["supported"] == 1] for key, values in columns.items()}, []
+    for title, kind in (("Lagged edges", LAGGED), ("Same-volume edges", INSTANT)):
+        if (own := found["kind"] == kind).any():
+            matrix = np.zeros((len(names), len(names)))
+            matrix[found["target"][own], found["source"][own]] = found["weight"][own]
+            chart = charts.matrix_chart(matrix + matrix.T * (kind == INSTANT), directed=kind == LAGGED)
             chart.axes[0].set_title(title)
             matrices.append((title, chart))
     rows = [
@@ -47,4 +50,4 @@ def tested_section(graph: Graph, names: Sequence[str]) -> GraphSection:
         ]
         for k in np.argsort(-np.abs(found["z"]), kind="stable")[:MOST_ROWS]
     ]
-    return GraphSection(names, graph.links(), matrices, graph.fdr, rows, int(np.isnan(graph.columns()["p"]).sum()))
+    return GraphSection(names, links(found), matrices, fdr, rows, int(np.isnan(columns["p"]).sum()))

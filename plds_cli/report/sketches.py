@@ -1,6 +1,8 @@
 """Small drawings as inline SVG. A page may need hundreds, and each costs next to nothing."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -73,3 +75,41 @@ def graph(links: list[Link], d: int) -> Drawing:
         curve, head = f"M{_points(start)} Q{_points(bend, base)}", _points(tip, base + wing, base - wing) * link.arrow
         edges.append(Edge(link, curve, head, round(width, 2), POSITIVE if link.weight > 0 else NEGATIVE))
     return Drawing(np.column_stack([nodes.real, nodes.imag]).round(1).tolist(), radius, edges, len(links))
+
+
+@dataclass(frozen=True)
+class Dots:
+    """Values against an effect, in a box of 300 × 170."""
+
+    points: list[tuple[float, float]]
+    lines: list[str]  # that join each subject's points
+    x_ticks: list[tuple[float, str]]
+    y_ticks: list[tuple[float, str]]
+
+
+def dots(places: Array, values: Array, levels: Sequence[str], subjects: Sequence[str] | None) -> Dots:
+    def axis(data: Array, start: float, stop: float, margin: float) -> Callable[[Any], Any]:
+        span = float(np.ptp(data)) or 1.0
+        return lambda x: np.round(
+            start + (stop - start) * (x - data.min() + margin * span) / (span * (1 + 2 * margin)), 1
+        )
+
+    across, up = axis(places, 45, 295, 0.5 / max(len(levels) - 1, 1) if levels else 0.05), axis(values, 145, 5, 0.05)
+    scatter = np.random.default_rng(0).uniform(-0.15, 0.15, len(places)) * (bool(levels) and not subjects)
+    points = list(zip(across(places + scatter).tolist(), up(values).tolist(), strict=True))
+    lines = [
+        " ".join(
+            f"{x},{y}"
+            for x, y in sorted(point for point, own in zip(points, subjects or [], strict=True) if own == subject)
+        )
+        for subject in dict.fromkeys(subjects or [])
+    ]
+    x_ticks = list(enumerate(levels)) or [(x, f"{x:.3g}") for x in (places.min(), places.max())]
+    y_ticks = [
+        y
+        for y in (values.min(), 0.0, values.max())
+        if y or values.min() < -0.1 * np.ptp(values) < 0.1 * np.ptp(values) < values.max()
+    ]
+    return Dots(
+        points, lines, [(float(across(x)), text) for x, text in x_ticks], [(float(up(y)), f"{y:.2f}") for y in y_ticks]
+    )

@@ -28,7 +28,7 @@ class Population:
         for kind in (LAGGED, INSTANT) if self.icc is not None else ():
             known = self.icc[(kinds == kind) & np.isfinite(self.icc)] if self.icc is not None else []
             medians[kind] = np.median(known) if len(known) else None
-        return {"n_subjects": self.subjects, "edges": len(self.graph.links()), "median_icc": medians}
+        return {"n_subjects": self.subjects, "edges": len(self.graph.supported()["kind"]), "median_icc": medians}
 
 
 def write_population(folder: Path, population: Population, labels: list[str]) -> None:

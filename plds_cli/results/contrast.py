@@ -27,6 +27,7 @@ class Contrast:
     fdr: float
     subjects: list[str]  # of each row of the model
     values: list[str]  # the effect in each row
+    places: Array  # the same as a number, or as the position of its level
     weights: Array  # (rows, edges) the subjects' own edges
     artefacts: Array  # (d,)
 

@@ -66,7 +66,8 @@ def _components(dataset: Dataset, fitted: Estimate, plan: Plan, zmaps: Array) ->
     motion = np.concatenate(motions) if len(motions) == len(dataset.runs) else None
     measures |= temporal_measures(series, data.timeline, dataset.tr, motion)
     repeated = reliability(data, fitted.emission, series, shared=plan.scree is None)
-    return labelled(repeated, measures, plan.scree.above_noise if plan.scree else plan.above_noise)
+    strengths = series[data.timeline.observed].var(axis=0) * fitted.evidence.J.diagonal()
+    return labelled(repeated, measures, strengths, plan.scree.above_noise if plan.scree else plan.above_noise)
 
 
 def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions) -> Fit:

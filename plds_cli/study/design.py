@@ -51,7 +51,7 @@ def _check(design: StudyDesign, source: object, wanted: list[str], covariates: l
     model = design.model
     if model.freedom < FEWEST_LEFT:
         raise PldsError(
-            f"{len(set(design.subjects))} subjects are too few to test {wanted[0]} with {len(covariates)} covariate(s). "
+            f"{len(set(design.subjects))} subjects are too few for {wanted[0]} and {len(covariates)} covariate(s). "
             "Use more subjects, or fewer columns."
         )
     for k, name in enumerate(wanted[1:] if not design.within else [], start=1):
@@ -60,7 +60,7 @@ def _check(design: StudyDesign, source: object, wanted: list[str], covariates: l
             raise PldsError(f"{source}: the column {name} is collinear with {_listed(wanted[1:k])}. Leave it out.")
     if model.own.shape[1] < model.effect.shape[1]:
         others = _listed(wanted[1:]) or "the subjects"
-        raise PldsError(f"{source}: {wanted[0]} is collinear with {others} and cannot be told apart. Adjust for less.")
+        raise PldsError(f"{source}: {wanted[0]} is collinear with {others}. Adjust for fewer columns.")
 
 
 def study_design(people: list[tuple[str, str | None]], options: ContrastOptions) -> StudyDesign:

@@ -65,6 +65,7 @@ def _test(fits: GroupFits, options: ContrastOptions) -> Contrast:
         fdr=options.fdr,
         subjects=design.subjects,
         values=design.values,
+        places=design.model.effect @ np.arange(1, design.model.effect.shape[1] + 1),
         weights=weights,
         artefacts=fits.artefacts(),
     )

@@ -145,7 +145,7 @@ def _write_group(
         listed,
         page_comparison(rows, True, lambda: gathered.entries),
         warnings,
-        tested_section(population.graph, labels),
+        tested_section(population.graph.columns(), labels, options.fdr),
     )
     (folder / names.REPORT).write_bytes(page)
     record = {

@@ -144,8 +144,8 @@ def test_networks_are_matched_to_an_atlas(scene, show):
     fit = plds.fit("scan.nii.gz", "out", mask="mask.nii.gz", dim=3)
     atlas = np.zeros(scene.mask.shape, np.int16)
     atlas[scene.mask] = 10 * (scene.system.C.argmax(axis=1) + 1)
-    cli("report out --z-threshold 8 --atlas", scene.save_mask("atlas.nii", atlas))
-    table, labels, inside = rows("out/atlas.tsv"), atlas[scene.mask], fit.zmaps >= 8
+    cli("report out --z-threshold 5 --atlas", scene.save_mask("atlas.nii", atlas))
+    table, labels, inside = rows("out/atlas.tsv"), atlas[scene.mask], fit.zmaps >= 5
     assert sorted(row["label"] for row in table) == ["10", "20", "30"]
     parcels = labels[:, None] == [int(row["label"]) for row in table]
     assert_allclose(

@@ -24,8 +24,8 @@ def test_the_folder_holds_what_the_contract_names(scene):
     scan.to_filename("scan.nii.gz")
     cli("fit scan.nii.gz --mask mask.nii.gz")
     assert sorted(os.listdir("scan.plds")) == [
-        "components.tsv", "connectivity.tsv", "fit.json", "graph.tsv", "maps.nii.gz", "mask.nii.gz", "mean.nii.gz", "model.h5",
-        "noise.nii.gz", "timecourses.tsv", "zmaps.nii.gz", "zmaps_thresholded.nii.gz",
+        "components.tsv", "connectivity.tsv", "fit.json", "graph.tsv", "maps.nii.gz", "mask.nii.gz", "mean.nii.gz",
+        "model.h5", "noise.nii.gz", "timecourses.tsv", "zmaps.nii.gz", "zmaps_thresholded.nii.gz",
     ]  # fmt: skip
     with h5py.File("scan.plds/model.h5") as file:
         assert {"format_version", "lambda_a", "lambda_c", "smoothness", "stop_reason", "loglik"} <= set(file.attrs)

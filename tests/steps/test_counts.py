@@ -60,7 +60,7 @@ def test_other_commands_take_a_fit_of_counts_or_say_why_not(rng):
     assert plds.compare(["a.plds", "more/b.plds"]).distances["subspace"][0, 1] < 0.25
     cli("predict a.plds --steps 15")
     assert float(rows("a.forecast/region.tsv")[-1]["mean"]) == pytest.approx(counts.mean(), rel=0.2)
-    refused("predict a.plds --scan b.csv", says="cannot score a fit of counts")
+    assert plds.predict("a.plds", scan="b.csv").scores.volumes[0] == counts[6:, :, 0].size - 1
 
 
 @pytest.mark.parametrize(("value", "says"), [(-1, "negative"), (0.5, "fractional"), (np.nan, "missing")])

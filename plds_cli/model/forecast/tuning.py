@@ -17,7 +17,7 @@ EARLY, SAMPLE, SAMPLE_PER_MAP = 0.75, 2000, 10
 
 
 def transition(states: Array, timeline: Timeline, C: Array, ar1: Array) -> tuple[Array, float]:
-    """[F B], and how much larger its errors are on held-out volumes.
+    """[F B], and how much larger its errors are on held-out volumes: at least as Akaike would have it.
 
     The lasso's A is made to be sparse, and predicts poorly where networks correlate. F is a ridge regression, with
     errors measured in the voxels. It is drawn towards the voxels' own AR(1), as far as blocked cross-validation asks.
@@ -42,7 +42,8 @@ def transition(states: Array, timeline: Timeline, C: Array, ar1: Array) -> tuple
     F = prior + np.linalg.solve(root.T, (root @ change).T)
     F /= max(1, spectral_radius(F))
     B = least_squares(inputs.T @ inputs, (states[rows] - states[rows - 1] @ F.T).T @ inputs)
-    return np.hstack([F, B]), max(float(errors.min() / max(np.square(left - Z @ change).sum(), 1e-300)), 1.0)
+    optimism = errors.min() / max(np.square(left - Z @ change).sum(), 1e-300)
+    return np.hstack([F, B]), max(float(optimism), 1 + 2 * d / len(Z))
 
 
 def persistence(data: Data, d: int, residuals: Residuals) -> Array:

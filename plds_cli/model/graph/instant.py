@@ -12,8 +12,10 @@ from plds_cli.model.graph.records import LEAST_FREEDOM, Edges
 # A node's innovation is what its own past and these lagged sources leave. Taking all nodes would spend a degree of
 # freedom on each, and would let their noise carry off part of what is shared within a volume.
 SOURCE_Z = 2.5
-# A third node may be a common effect of two others when it is tied to both at least this clearly.
+# A third node may explain the edge between two others when it is tied to both at least this clearly.
 TIED_Z = 2.0
+# The share of a path that its go-between may fail to account for. A quarter of noise in that node leaves a third.
+LEAK = 1 / 3
 # Fisher's z is normal, which to the tests is a t with this many degrees of freedom.
 NORMAL = 1e9
 
@@ -29,16 +31,18 @@ def _innovations(series: Array, timeline: Timeline, lagged: Edges, counted: Arra
     return now - Z @ weights.T, basis.shape[1] + round(chosen.sum(axis=1).mean())
 
 
-def without_common_effects(fisher: Array, z: Array) -> Array:
-    """The weakest that each edge gets when one node tied to both its ends is no longer conditioned on.
+def given_third_nodes(fisher: Array, z: Array) -> Array:
+    """The weakest that each edge gets when one node tied to both its ends is allowed for, in either of two ways.
 
     Two causes of one node gain a partial correlation that they do not have without it (Sanchez-Romero and Cole 2021).
+    And a go-between that is measured with noise leaves part of the path through it, which then looks direct.
     """
     r, sign, weakest = np.tanh(fisher), np.sign(fisher), np.abs(fisher)
     for k, tied in enumerate(np.abs(z) > TIED_Z):
         pairs, own = np.ix_(tied, tied), r[k, tied]
         freed = (r[pairs] + np.outer(own, own)) / np.sqrt(np.outer(1 - own**2, 1 - own**2))
-        weakest[pairs] = np.minimum(weakest[pairs], sign[pairs] * np.arctanh(np.clip(freed, -1 + 1e-12, 1 - 1e-12)))
+        rivals = np.arctanh(np.clip(freed, -1 + 1e-12, 1 - 1e-12)), fisher[pairs] - LEAK * np.outer(own, own)
+        weakest[pairs] = np.minimum(weakest[pairs], (sign[pairs] * rivals).min(axis=0))
     return sign * weakest
 
 
@@ -56,5 +60,5 @@ def instant_edges(series: Array, timeline: Timeline, cleaned: int, noise: Noise,
     factor = inflation(partialled, partialled, counted)
     share = share_left(errors, counted, d)[0]
     error = np.sqrt((factor + factor.T) / (rows * (share + share[:, None])))
-    rival = without_common_effects(fisher, fisher / error)
+    rival = given_third_nodes(fisher, fisher / error)
     return Edges.tested(fisher, rival, error, NORMAL, symmetric=True).mapped(np.tanh)

@@ -54,7 +54,7 @@ def lagged_edges(series: Array, timeline: Timeline, cleaned: int, noise: Noise, 
     d = series.shape[1]
     lags = next(n for n in range(most, 0, -1) if 2 * with_past(timeline, n).sum() >= len(timeline.pairs))
     counted = with_past(timeline, lags)
-    basis = input_basis(timeline, lags, counted)
+    basis = input_basis(timeline, OWN_LAGS, counted)
     now, Z, *older = (part - basis @ (basis.T @ part) for part in (past(series, n, counted) for n in range(lags + 1)))
     regressors = d + lags - 1 + basis.shape[1]
     if counted.sum() - cleaned - regressors < LEAST_FREEDOM or not independent(Z):

@@ -8,7 +8,7 @@ import numpy as np
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.direction import likely_order
-from plds_cli.model.graph.instant import without_common_effects
+from plds_cli.model.graph.instant import given_third_nodes
 from plds_cli.model.graph.records import Edges, Graph, family, normal_score
 
 
@@ -71,7 +71,7 @@ def pooled_parts(graph: Graph) -> Array:
 def population_graph(parts: SubjectMeans, fdr: float) -> Graph:
     """A one-sample t-test of each edge, with the allowances of a single scan's tests."""
     (lagged, instant, least, _, doubtful), error, freedom, z = parts.mean, parts.error, parts.freedom, parts.z
-    rival = without_common_effects(instant, z[1] * (1 - np.eye(len(instant))))
+    rival = given_third_nodes(instant, z[1] * (1 - np.eye(len(instant))))
     together = Edges.tested(instant, rival, error[1], freedom[1], symmetric=True).mapped(np.tanh)
     scores, distrusted = np.nan_to_num(z[3]), doubtful > 0.5
     order = likely_order(scores, distrusted, together.z)

@@ -110,6 +110,7 @@ class Graph:
         columns = self.columns()
         return {name: values[columns["supported"] == 1] for name, values in columns.items()}
 
-    def links(self) -> list[Link]:
-        rows = zip(*map(self.supported().__getitem__, ("source", "target", "weight", "kind", "direction")), strict=True)
-        return [Link(int(s), int(t), float(w), str(kind), not sure < ARROW) for s, t, w, kind, sure in rows]
+
+def links(columns: dict[str, Array]) -> list[Link]:
+    rows = zip(*(columns[key] for key in ("source", "target", "weight", "kind", "direction")), strict=True)
+    return [Link(int(s), int(t), float(w), str(kind), not sure < ARROW) for s, t, w, kind, sure in rows]

@@ -63,16 +63,18 @@ def temporal_measures(series: Array, timeline: Timeline, tr: float | None, motio
     return measures
 
 
-def labelled(reliability: Array, measures: dict[str, Array], above_noise: int | None) -> Components:
-    """Where d reaches into the noise, the surplus networks are the least reliable ones."""
-    surplus = np.argsort(reliability, kind="stable")[: 0 if above_noise is None else len(reliability) - above_noise]
+def labelled(reliability: Array, measures: dict[str, Array], variances: Array, above_noise: int | None) -> Components:
+    """Where d reaches into the noise, the surplus networks are the weakest ones."""
+    surplus = np.argsort(variances, kind="stable")[: 0 if above_noise is None else len(reliability) - above_noise]
     verdicts = []
     for k in range(len(reliability)):
         signs = [
             f"{LIMITS[name][1]} ({values[k]:.2f})" for name, values in measures.items() if values[k] > LIMITS[name][0]
         ]
         if k in surplus:
-            verdicts.append((NOISE, f"only {above_noise} components stand above the noise, and it is less reliable"))
+            verdicts.append(
+                (NOISE, f"only {above_noise} components stand above the noise, and it is weaker than those")
+            )
         elif signs:
             verdicts.append((ARTEFACT, "; ".join(signs)))
         else:

@@ -1,13 +1,13 @@
 """How far each loading stands from zero, under noise with any spectrum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.fft import dct
 
 from plds_cli.model.core.emission import LEAST_NOISE
 from plds_cli.model.core.records import Array, Data
-from plds_cli.threads import for_blocks
+from plds_cli.threads import map_blocks
 
 # Frequencies are weighed in bands of this many, which steadies the share of each that the regression has taken.
 BAND = 8
@@ -34,31 +34,37 @@ def regress_voxels(data: Data, states: Array, removed: Array) -> Loadings:
 
     A loading's variance is the voxel's own noise power, summed over the frequencies at which the time course has its
     weight. The regression has itself taken part of the noise at just those frequencies, and that part is put back.
+    It is raised where the time course has its weight in volumes that are noisier than most, as a filter makes the ends.
     """
     (T, p), dtype, seen = data.Y.shape, data.Y.dtype, data.timeline.observed[:, None]
     states = states * seen
     solve = np.linalg.pinv(states, rcond=1e-10)
     left, singular, _ = np.linalg.svd(np.hstack([states / np.linalg.norm(states, axis=0), removed * seen]), False)
+    basis = left[:, singular > 1e-8]
     starts = np.linspace(0, T, max(T // BAND, 1), endpoint=False).astype(int)
     widths = np.diff(starts, append=T)
 
     def by_band(series: Array) -> Array:
         return np.add.reduceat(np.square(dct(series, axis=0, norm="ortho")), starts)
 
-    kept = np.maximum(widths * seen.mean() - by_band(left[:, singular > 1e-8]).sum(axis=1), LEAST_LEFT * widths)
+    kept = np.maximum(widths * seen.mean() - by_band(basis).sum(axis=1), LEAST_LEFT * widths)
     weights = by_band(solve.T)
     freedom = weights.sum(axis=0) ** 2 / ((1 / kept) @ weights**2) + 1  # Satterthwaite's
     result = Loadings(np.empty((p, len(solve)), dtype), np.empty((p, len(solve)), dtype), freedom)
     states, solve, per_power = (part.astype(dtype) for part in (states, solve, weights / kept[:, None]))
     floor = LEAST_NOISE * np.outer(data.sum_squares / T, weights.sum(axis=0))
 
-    def visit(block: slice) -> None:
+    def visit(block: slice) -> Array:
         C = solve @ data.Y[:, block]
+        residuals = data.Y[:, block] - states @ C
         result.C[block] = C.T
-        result.errors[block] = np.sqrt(np.maximum(by_band(data.Y[:, block] - states @ C).T @ per_power, floor[block]))
+        result.errors[block] = np.sqrt(np.maximum(by_band(residuals).T @ per_power, floor[block]))
+        return np.square(residuals, out=residuals) @ (1 / data.sum_squares[block]).astype(dtype)
 
-    for_blocks(visit, p, data.Y.size * (30 + 2 * len(solve)), 512)
-    return result
+    loud = np.sum(list(map_blocks(visit, p, data.Y.size * (30 + 2 * len(solve)), 512)), axis=0, dtype=np.float64)
+    loud /= np.maximum(1 - np.square(basis).sum(axis=1), LEAST_LEFT)
+    uneven = np.square(solve) @ loud / np.square(solve).sum(axis=1) / max(loud[data.timeline.observed].mean(), 1e-300)
+    return replace(result, errors=result.errors * np.sqrt(np.maximum(uneven, 1)).astype(dtype))
 
 
 def thresholded(zmaps: Array, fdr: float) -> Array:

@@ -11,9 +11,10 @@ from plds_cli.model.core.emission import project
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.model.core.spectrum import Spectrum, full_spectrum
 
-# A component counts when its eigenvalue is CLEAR times the noise's largest, and so do all before it and those right
-# after it that still reach FAINT. On noise alone the ratio stays within a few hundredths of 1.
-CLEAR, FAINT = 1.1, 1.02
+# A component counts when its eigenvalue is CLEAR times the noise's largest, and so do all before it. On noise alone
+# the ratio stays within a few hundredths of 1. Where the last of them is weak, the spectrum fades into the noise
+# without a gap, and those right after it count for as long as they reach FAINT.
+CLEAR, WEAK, FAINT = 1.1, 1.3, 1.0
 # Real scans have weak components without end. They are searched for up to one for this many volumes, as a graph
 # between more could not be tested. Beyond that it takes a gap of this size, in the eigenvalues and over the noise.
 VOLUMES_PER_NETWORK, GAP = 8, 1.5
@@ -108,8 +109,8 @@ class NoiseTest:
         """Searched for among the first `usual` components, and at the gaps after them."""
         gaps = 1 + np.flatnonzero(self.values[:-1] > GAP * self.values[1:])
         for k in range(self.most, 0, -1):
-            if (k <= usual or k in gaps) and self.ratio(k) > (CLEAR if k <= usual else GAP):
-                while k < min(usual, self.most) and self.ratio(k + 1) > FAINT:
+            if (k <= usual or k in gaps) and (ratio := self.ratio(k)) > (CLEAR if k <= usual else GAP):
+                while ratio < WEAK and k < min(usual, self.most) and self.ratio(k + 1) > FAINT:
                     k += 1
                 return k
         return 0

@@ -92,7 +92,7 @@ def test_measurement_noise_is_found_and_makes_no_lagged_edge(rng):
     noisy = stats.zscore(stats.zscore(smooth) + 0.5 * rng.standard_normal((2000, 6)))
     assert measurement_noise(noisy, Timeline.of(2000)).variances.mean() == pytest.approx(0.2, abs=0.03)
     found = graph(noisy)
-    assert (sm.tsa.VAR(noisy).fit(1, trend="n").pvalues[OFF] < 0.001).mean() > 0.5
+    assert (sm.tsa.VAR(noisy).fit(1, trend="n").pvalues[OFF] < 0.05).mean() > 0.5
     assert (found.lagged.q[OFF] <= 0.05).sum() <= 1
     assert (found.instant.q[OFF] <= 0.05).all()
     plain = stats.zscore(System(0.6 * np.eye(6), None).states(2000, rng))

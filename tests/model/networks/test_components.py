@@ -16,7 +16,10 @@ from scripts.beds import FIRST_SEED, Canvas
 from tests.support import Scene, cli, rows
 
 
-def test_surplus_networks_are_unreliable_and_labelled_noise(scene):
+def test_surplus_networks_are_unreliable_and_labelled_noise():
+    scene = Scene(shape=(22, 14, 6), volumes=200)
+    scene.save("scan.nii.gz")
+    scene.save_mask("mask.nii.gz")
     assert "noise" in cli("fit scan.nii.gz --mask mask.nii.gz -d 5").stderr
     table, planted = (
         rows("scan.plds/components.tsv"),
@@ -71,10 +74,12 @@ def test_a_moving_rim_is_an_artefact_without_a_motion_file_and_the_clear_network
 @pytest.mark.parametrize("kind", ["plain", "smoothed", "band-passed"])
 def test_z_is_standard_normal_where_there_is_no_network(data, kind):
     canvas = Canvas(Path())
-    scan, maps, _ = canvas.realistic(FIRST_SEED, d=4)
+    scan, maps, _ = canvas.realistic(FIRST_SEED, d=4, spikes=0)
     if kind == "band-passed":
         values = nib.load(scan).get_fdata()[canvas.inside]
-        scan = canvas.save("band", signal.sosfiltfilt(signal.butter(4, [0.04, 0.4], "band", output="sos"), values))
+        scan = canvas.save(
+            "band", np.fft.irfft(np.fft.rfft(values) * (np.abs(np.fft.rfftfreq(210, 2) - 0.055) < 0.045))
+        )
     fit = plds.fit(scan, mask=canvas.mask, dim=4, fwhm=6 * (kind == "smoothed") or None)
     assert fit.zmaps[:, match_columns(maps, fit.C).second][maps < 0.001].std() == pytest.approx(1, abs=0.15)
 

@@ -56,8 +56,8 @@ def test_pure_noise_gets_one_network_and_a_warning(rng):
 
 @pytest.mark.parametrize(("space", "time"), [([1.0], [1.0]), ([0.2, 1, 4], [0.5, 2])])
 def test_the_noises_largest_eigenvalue_is_that_of_a_simulation(rng, space, time):
-    rows, columns = np.repeat(time, 400 // len(time)), np.repeat(space, 900 // len(space))
-    noise = rng.standard_normal((400, 900)) * np.sqrt(np.outer(rows, columns))
+    rows, columns = np.repeat(time, 1200 // len(time)), np.repeat(space, 2400 // len(space))
+    noise = rng.standard_normal((1200, 2400)) * np.sqrt(np.outer(rows, columns))
     laws = (np.unique(each, return_counts=True) for each in (columns, rows))
     assert largest_eigenvalue(*laws) == pytest.approx(np.linalg.norm(noise, 2) ** 2, rel=0.04)
 

@@ -19,7 +19,7 @@ def info(message: str) -> None:
 
 def warn(message: str) -> None:
     """Tell the user something that bears on how far the result can be trusted."""
-    if not _muted.get():
+    if not _muted.get() and not any(message in collected for collected in _collectors.get()):
         logger.warning(message)
     for collected in _collectors.get():
         if message not in collected:

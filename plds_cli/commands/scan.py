@@ -58,14 +58,18 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
     """Fit networks and the directed graph between them.
 
     A SCAN is a 4-D image, or a table of time × regions. Several are runs of one subject that share one model.
+    A left and a right surface make one scan, and so does a folder or a series of 3-D images.
     """
     from plds_cli.inputs.files import scan_name
+    from plds_cli.inputs.scans.bundles import Bundle
+    from plds_cli.inputs.scans.series import gathered
 
-    if len(scans) > 1 and not output:
+    first, *others = gathered(scans) if not output else [output]
+    if others:
         raise UsageError(
             "Several scans are pooled into one fit, which needs -o DIR. To fit them apart, use 'plds batch'."
         )
-    output = output or names.fit_folder(scan_name(scans[0]))
+    output = output or names.fit_folder(first.name if isinstance(first, Bundle) else scan_name(first))
     result = plds_cli.fit(scans, output, **options)
     info, d = result.info, result.dim
     edges = f"{info['edges']} of {d * (d - 1)} (lambda_a {info['lambda_a']:.3g})"

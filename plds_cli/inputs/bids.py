@@ -1,6 +1,7 @@
 """What a file's name says: BIDS entities, and Kirby21 visits."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from plds_cli.errors import PldsError
@@ -8,6 +9,20 @@ from plds_cli.inputs.files import scan_name
 
 # The entities of a raw run. fMRIPrep adds others (space, res, desc) that its confounds file does not carry.
 RUN_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
+OWN_SPACES = (
+    "T1w",
+    "T2w",
+    "anat",
+    "func",
+    "boldref",
+    "sbref",
+    "run",
+    "fsnative",
+    "individual",
+    "orig",
+    "native",
+    "ACPC",
+)
 
 # Subject: its two visits, as listed by the kirby21.base R package (Muschelli).
 KIRBY21 = {
@@ -32,15 +47,23 @@ def subject_and_session(name: str) -> tuple[str | None, str | None]:
     return found.get("sub"), found.get("ses")
 
 
-def _run_of(path: Path) -> list[str | None]:
-    return [entities(path).get(key) for key in RUN_ENTITIES]
+def beside(scan: Path, pattern: str, keys: Sequence[str] = RUN_ENTITIES, **wanted: str) -> Path | None:
+    """The file of the scan's own run, in whatever order the entities of its name come."""
+    own = entities(scan)
+    for path in sorted(scan.parent.glob(f"sub-*_{pattern}")):
+        found = entities(path)
+        if (
+            all(found.get(key) == own.get(key) for key in keys)
+            and wanted.items() <= found.items()
+            and found.get("part") != "phase"
+        ):
+            return path
+    return None
 
 
 def confounds_beside(scan: Path) -> Path:
-    for ending in ("timeseries", "regressors"):
-        for table in sorted(scan.parent.glob(f"sub-*_desc-confounds_{ending}.tsv")):
-            if _run_of(table) == _run_of(scan):
-                return table
+    if table := beside(scan, "timeseries.tsv", desc="confounds") or beside(scan, "regressors.tsv", desc="confounds"):
+        return table
     raise PldsError(
         f"--confounds auto found no fMRIPrep table (*_desc-confounds_timeseries.tsv) for {scan} in its folder. "
         "Name the file instead."
@@ -55,7 +78,15 @@ def sidecars(scan: Path) -> list[Path]:
     depth = next((n for n, folder in enumerate(folders, 1) if (folder / "dataset_description.json").is_file()), 0)
     for folder in folders[:depth] if name.endswith("_bold") else ():
         shared = [
-            path for path in folder.glob("*bold.json") if entities(path.stem).items() <= own and path.stem != name
+            path
+            for path in folder.glob("*bold.json")
+            if entities(path.stem).items() <= own and path.stem != name and path.name[0] != "."
         ]
         found += sorted(shared, key=lambda path: -len(entities(path.stem)))
     return found
+
+
+def in_own_space(name: str | Path) -> bool:
+    """Whether the name says that an image is not in a template's space. fMRIPrep's native series name no space."""
+    found = entities(name)
+    return found.get("space", "native" if "sub" in found and found.get("desc") == "preproc" else "") in OWN_SPACES

@@ -16,7 +16,7 @@ from plds_cli.inputs.regressors.events import in_order, read_columns, read_input
 from plds_cli.inputs.scans.images import Source
 from plds_cli.inputs.scans.series import Scan, open_scan
 from plds_cli.inputs.spaces import Space
-from plds_cli.inputs.tables import read_npy
+from plds_cli.inputs.tables.arrays import read_npy
 from plds_cli.model.core.records import Array, Timeline
 from plds_cli.options.commands import FitOptions
 
@@ -35,6 +35,8 @@ class CountData:
 
 def _open(scan: Scan) -> tuple[Source, int]:
     """The counts with their trials end to end, and the number of trials."""
+    if hasattr(scan, "select_dtypes"):
+        return open_scan(scan), 1
     if not isinstance(scan, np.ndarray) and not is_table(scan):
         raise PldsError(f"{scan} is an image, and counts come as a table or a .npy file. Leave out --observations.")
     path = Path("array") if isinstance(scan, np.ndarray) else Path(scan)

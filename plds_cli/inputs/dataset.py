@@ -12,10 +12,12 @@ from plds_cli.inputs import limits
 from plds_cli.inputs.cleaning.regression import Transform, make_design, regress_out
 from plds_cli.inputs.cleaning.runs import LEAST_VOLUMES, Run, blank_volumes, per_run, plan_runs
 from plds_cli.inputs.cleaning.spikes import spikes
+from plds_cli.inputs.files import with_extension
 from plds_cli.inputs.masks.grids import require_same
 from plds_cli.inputs.masks.selection import Selection, select_voxels
 from plds_cli.inputs.regressors.events import in_order, read_inputs
-from plds_cli.inputs.scans.series import Scan, open_scan, read_into
+from plds_cli.inputs.scans.reading import read_into
+from plds_cli.inputs.scans.series import Scan, open_scan
 from plds_cli.inputs.spaces import Grid, Regions, Space
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.options.groups import AUTO, Cleaning, Voxels
@@ -32,7 +34,7 @@ class Dataset:
     runs: list[Run]
     transforms: list[Transform]
     files: list[Path]  # everything that was read
-    background: Array | None = None  # the first run's mean over the whole grid, where no template can stand in
+    background: Array | None = None  # the first run's mean over the whole grid, where it is needed
     input_mean: dict[str, float] = field(default_factory=dict)  # of each known input, by name, in order
     input_drifts: list[Array] = field(default_factory=list)  # for each run, what cleaning took from them
 
@@ -58,12 +60,18 @@ class Raw:
 
 
 def read_scans(
-    scans: Sequence[Scan], voxels: Voxels, cleaning: Cleaning, holdout: int = 0, precision: str = AUTO, dim: int = 0
+    scans: Sequence[Scan],
+    voxels: Voxels,
+    cleaning: Cleaning,
+    holdout: int = 0,
+    precision: str = AUTO,
+    dim: int = 0,
+    whole_mean: bool = False,
 ) -> Raw:
     """The last `holdout` volumes of each have no say in anything. `dim` sizes the job."""
     if not len(scans):
         raise UsageError("No scan was given. Name at least one.")
-    runs = plan_runs([open_scan(scan) for scan in scans], cleaning)
+    runs = plan_runs([open_scan(scan, cleaning.orientation) for scan in scans], cleaning)
     first, lengths = runs[0].source, [run.length - holdout for run in runs]
     if min(lengths) < LEAST_VOLUMES:
         shortest = runs[int(np.argmin(lengths))]
@@ -79,7 +87,7 @@ def read_scans(
     Y = _allocate(first.path, sum(lengths), len(selection.index), precision, dim)
     parts = [Y[rows] for rows in Timeline.of(lengths).runs]
     observed: list[Array] = []
-    needs_background = isinstance(first.space, Grid) and not first.space.in_mni
+    needs_background = isinstance(first.space, Grid) and (whole_mean or not first.space.in_mni)
     background = np.zeros(getattr(first.space, "shape", ()), np.float32, order="F") if needs_background else None
     for run, part, index in zip(runs, parts, columns, strict=True):
         read_into(part, run.source, index, cleaning.drop_first, cleaning.fwhm, None if observed else background)
@@ -91,7 +99,8 @@ def read_scans(
             listed = ", ".join(map(str, found[:8] + cleaning.drop_first))
             log.warn(f"{run.source.path}: censored {len(found)} volume(s) that are all zero or NaN ({listed}).")
         observed.append(~(blank | censored))
-    files = [path for run in runs for path in (run.source.path, *run.files)] + [Path(voxels.mask or "")]
+    files = [path for run in runs for path in (*(run.source.parts or [run.source.path]), *run.files)]
+    files.append(with_extension(Path(voxels.mask or "")))
     return Raw(
         Y,
         Timeline.of(lengths, np.concatenate(observed)),
@@ -146,7 +155,7 @@ def with_inputs(dataset: Dataset, files: Sequence[str]) -> Dataset:
         return dataset
     paths, timeline = [Path(file or "") for file in per_run("inputs", files, len(dataset.runs))], dataset.data.timeline
     tables = [
-        read_inputs(path, run.source.length, run.source.length - run.length, run.tr)
+        read_inputs(path, run.source.length, run.source.length - run.length, run.tr, run.start)
         for path, run in zip(paths, dataset.runs, strict=True)
     ]
     names = list(dict.fromkeys(name for table in tables for name in table))

@@ -8,9 +8,11 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".1d", ".npy")
+from plds_cli.errors import PldsError
+
+TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".1d", ".npy", ".netts", ".dat", ".mat", "melodic_mix")
 _SUFFIX = re.compile(
-    r"((\.(dtseries|ptseries))?\.nii|(\.(func|time))?\.gii|\.(hdr|img|mgz|mgh|head|brik|tsv|csv|txt|1d|npy))(\.gz)?$",
+    r"((\.(dtseries|ptseries))?\.nii|(\.(func|time))?\.gii|\.(hdr|img|mgz|mgh|head|brik|tsv|csv|txt|1d|npy|netts|dat|mat))(\.gz)?$",
     re.IGNORECASE,
 )
 
@@ -60,3 +62,18 @@ def companions(path: Path) -> list[Path]:
 def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def with_extension(path: Path) -> Path:
+    """FSL's users leave an image's extension off."""
+    if os.path.lexists(path):
+        return path
+    found = [Path(f"{path}{end}") for end in (".nii.gz", ".nii", ".hdr", ".hdr.gz") if os.path.lexists(f"{path}{end}")]
+    if len(found) > 1:
+        raise PldsError(f"{path} could be {found[0].name} or {found[1].name}. Give the whole name.")
+    return found[0] if found else path
+
+
+def natural(path: Path) -> list[Any]:
+    """A sort key under which vol2 comes before vol10."""
+    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", str(path)))]

@@ -12,7 +12,9 @@ MAX_VOLUMES = 200_000
 MAX_VALUES = 20_000_000_000
 MAX_DIM = 2000
 MAX_PERMUTATIONS = 200_000
+MAX_COLUMNS = 500_000
 MAX_TABLE_BYTES = 2**30
+_sharing = {"workers": 1}
 
 
 def _cgroup_limits() -> list[int]:
@@ -28,10 +30,17 @@ def _cgroup_limits() -> list[int]:
     return limits
 
 
+def share_memory(workers: int) -> None:
+    """From now on this process counts on its share alone, of what the machine or the job has."""
+    _sharing.update(workers=workers, machine=psutil.virtual_memory().available // workers)
+
+
 def available_memory() -> int:
     process = psutil.Process()
     used = process.memory_info()
-    room = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits())]
+    shares = [limit // _sharing["workers"] for limit in _cgroup_limits()]
+    shares += [_sharing["machine"]] if "machine" in _sharing else []
+    room = [psutil.virtual_memory().available, *(share - used.rss for share in shares)]
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
         room.append(limit - used.vms)
     return max(0, min(room))
@@ -41,7 +50,7 @@ def check_memory(what: object, needed: float, advice: str = "Use a smaller mask 
     if needed > (available := available_memory()):
         raise PldsError(
             f"{what} needs about {needed / 1e9:.1f} GB of memory and {available / 1e9:.1f} GB is available. "
-            f"{advice}, or a larger machine."
+            f"{advice}, {'fewer --jobs, ' * (_sharing['workers'] > 1)}or a larger machine."
         )
 
 

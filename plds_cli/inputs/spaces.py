@@ -110,9 +110,28 @@ class Surface:
 
     size: int
     structure: str  # such as CortexLeft; empty when the file does not say
+    freesurfer: bool = False  # stored as MGZ, not GIFTI
 
     def __str__(self) -> str:
         return f"a surface of {self.size} vertices {self.structure}".strip()
+
+
+@dataclass(frozen=True, eq=False)
+class Hemispheres:
+    """The left side's vertices, then the right's."""
+
+    kind: ClassVar[str] = "hemispheres"
+    unit: ClassVar[str] = "vertices"
+
+    left: Surface
+    right: Surface
+
+    @property
+    def size(self) -> int:
+        return self.left.size + self.right.size
+
+    def __str__(self) -> str:
+        return f"two hemispheres of {self.left.size} and {self.right.size} vertices"
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +154,7 @@ class Regions:
         return f"a table of {self.size} regions"
 
 
-Space = Grid | Cifti | Surface | Regions
+Space = Grid | Cifti | Surface | Hemispheres | Regions
 
 
 def element_names(space: Space, index: Array) -> list[str]:

@@ -12,6 +12,7 @@ from plds_cli.errors import PldsError, UsageError
 from plds_cli.options.commands import COMMANDS, MASK_SOURCES, MaskOptions
 from plds_cli.options.declare import Group, checked
 from plds_cli.options.groups import Runtime
+from plds_cli.options.held import as_files
 from plds_cli.text_files import read_text
 from plds_cli.threads import use_threads
 
@@ -102,6 +103,7 @@ def configured(
     kind: type[Options], config: str | Path | None, arguments: Mapping[str, Any]
 ) -> Iterator[tuple[Options, list[str]]]:
     """Yield the resolved options and the list that collects warnings, with the threads set."""
-    options = kind(**given_options(kind, config, arguments))
-    with use_threads(options.threads), log.collect_warnings() as warnings:
-        yield options, warnings
+    with as_files(arguments) as named:
+        options = kind(**given_options(kind, config, named))
+        with use_threads(options.threads), log.collect_warnings() as warnings:
+            yield options, warnings

@@ -2,6 +2,7 @@
 
 from plds_cli.options.declare import AUTO, FILE, SWITCH, Group, choice, number, option, or_auto, several, text, whole
 
+REGION_ROWS = "region-rows"
 STRATEGIES = ("default", "motion", "motion24", "wm-csf", "global", "compcor")
 
 
@@ -51,6 +52,10 @@ class Cleaning(Group):
     fd_threshold: float | None = option(
         None, number("MM", above=True), "Censor volumes whose framewise displacement (from --confounds) is larger."
     )
+    motion_layout: str = option(
+        AUTO, choice(AUTO, "fsl", "spm", "afni", "hcp"), "Whose motion file --confounds is; auto goes by its name."
+    )
+    orientation: str = option(AUTO, choice(AUTO, "time-rows", REGION_ROWS), "What the rows of a table are.")
     tr: float | None = option(None, number("SECONDS", above=True), "Repetition time. Default: sidecar, then header.")
 
 

@@ -54,7 +54,7 @@ class Anatomy:
     def __init__(self, grid: Grid, index: Array, background: Array | None) -> None:
         self.grid, self.index, self.voxels = grid, index, grid.voxels(index)
         self.rows = grid.fill(index, np.arange(1, len(index) + 1), np.int32)
-        if background is None:
+        if background is None or grid.in_mni:
             from nilearn.datasets import load_mni152_template
 
             template = load_mni152_template(resolution=1)
@@ -64,7 +64,7 @@ class Anatomy:
             )
         else:
             self.underlay, self.to_underlay = background, np.eye(4)
-        self.order = int(background is None)
+        self.order = int(self.underlay is not background)
         self.bright = (
             float(np.percentile(np.abs(self.underlay[self.underlay != 0]), 99.5)) if self.underlay.any() else 1.0
         )

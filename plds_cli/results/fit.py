@@ -1,11 +1,11 @@
 """A fit, and its file `model.h5`. The names of the fields are the names in the file: docs/outputs.md lists them."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import nibabel as nib
@@ -13,7 +13,7 @@ import numpy as np
 
 from plds_cli.errors import PldsError
 from plds_cli.inputs.cleaning.regression import Transform
-from plds_cli.inputs.spaces import Cifti, Grid, Regions, Space, Surface
+from plds_cli.inputs.spaces import Cifti, Grid, Hemispheres, Regions, Space, Surface
 from plds_cli.model.core.records import Array, Dynamics, Emission, Evidence, Search, Timeline
 from plds_cli.model.counts.records import CountModel
 from plds_cli.model.forecast.drift import HeldConfounds
@@ -25,8 +25,12 @@ from plds_cli.model.selection.dimension import Dimension
 from plds_cli.model.selection.sweep import PenaltySweep
 from plds_cli.options.groups import Testing
 from plds_cli.results import hdf5, names
+from plds_cli.results.maps import MapWriter
 from plds_cli.results.text import to_json
 from plds_cli.text_files import check_file
+
+if TYPE_CHECKING:
+    import pandas
 
 FORMAT_VERSION = 2
 
@@ -119,8 +123,30 @@ class Fit:
         """What the rows of C and of the states are called."""
         return ("neurons", "bins") if self.counts else (self.space.unit, "volumes")
 
+    def maps_img(self, z: bool = False) -> Any:
+        """The maps, or with `z` the z-maps, as a nibabel image of the scan's own kind.
+
+        Two hemispheres give a pair of images, and a table of regions gives a DataFrame.
+        """
+        return MapWriter(self.space, self.index).image(self.zmaps if z else self.C, self.node_names)
+
+    def graph_table(self) -> "pandas.DataFrame":
+        """The rows of `graph.tsv`: every possible edge, with its test."""
+        import pandas
+
+        if not (self.graph and self.components):
+            raise PldsError("A fit of counts, or one made by plds 0.1, has no tested graph. Its weights are in A.")
+        return pandas.DataFrame(named_edges(self.graph.columns(), self.node_names, self.components.artefacts))
+
     def __repr__(self) -> str:
         return f"<Fit of {self.info['name']}: {self.dim} networks in {len(self.C)} {self.units[0]}>"
+
+
+def named_edges(columns: dict[str, Array], labels: Sequence[str], artefacts: Array) -> dict[str, Any]:
+    """`columns` are those of a `Graph`. An edge is marked when either of its ends is an artefact."""
+    named = {end: [labels[k] for k in columns[end]] for end in ("source", "target")}
+    marked = artefacts[columns["source"]] | artefacts[columns["target"]]
+    return columns | named | {"artefact": marked.astype(int)}
 
 
 def probe_columns(p: int) -> Array:
@@ -147,7 +173,9 @@ def read_space(group: h5py.Group) -> Space:
         parser = nib.cifti2.parse_cifti2.Cifti2Parser()
         parser.parse(string=group["xml"][()])
         return Cifti(parser.header.get_axis(0))
-    return hdf5.restore_fields(group, {kind.kind: kind for kind in (Grid, Surface, Regions)}[group.attrs["kind"]])
+    return hdf5.restore_fields(
+        group, {kind.kind: kind for kind in (Grid, Surface, Hemispheres, Regions)}[group.attrs["kind"]]
+    )
 
 
 def model_path(path: str | Path) -> Path:

@@ -12,9 +12,9 @@ from plds_cli.model.core.records import Array
 from plds_cli.model.networks.labels import Components
 from plds_cli.model.networks.zmaps import thresholded
 from plds_cli.results import names
-from plds_cli.results.fit import Fit, write_model
+from plds_cli.results.fit import Fit, named_edges, write_model
 from plds_cli.results.maps import MapWriter
-from plds_cli.results.staging import replacing
+from plds_cli.results.staging import replacing_inside
 from plds_cli.results.text import write_columns, write_json, write_matrix, write_records, write_rows
 
 
@@ -31,10 +31,7 @@ def write_graph(path: Path, A: Array, series: list[str] | None = None) -> None:
 
 
 def write_edges(folder: Path, columns: dict[str, Array], labels: Sequence[str], artefacts: Array) -> None:
-    """`columns` are those of a `Graph`. An edge is marked when either of its ends is an artefact."""
-    named = {end: [labels[k] for k in columns[end]] for end in ("source", "target")}
-    marked = artefacts[columns["source"]] | artefacts[columns["target"]]
-    write_columns(folder / names.GRAPH, columns | named | {"artefact": marked.astype(int)})
+    write_columns(folder / names.GRAPH, named_edges(columns, labels, artefacts))
 
 
 def write_components(folder: Path, found: Components, labels: Sequence[str], variance: Sequence[float]) -> None:
@@ -74,11 +71,8 @@ def write_fit(folder: Path, fit: Fit) -> None:
 
 def write_report(folder: Path, fit: Fit, page: Page) -> None:
     """The page, and beside it the labels of its winner-takes-all picture and its table of atlas matches."""
-    writer = MapWriter(fit.space, fit.index)
-    with replacing(folder / (names.LABELS + writer.suffix())) as file:
-        writer.write(file, page.labels, [names.LABELS], np.int16, "label")
-    if page.matches:
-        with replacing(folder / names.ATLAS_MATCH) as file:
-            write_records(file, page.matches)
-    with replacing(folder / names.REPORT) as file:
-        file.write_bytes(page.html)
+    with replacing_inside(folder) as stage:
+        MapWriter(fit.space, fit.index).maps(stage / names.LABELS, page.labels, [names.LABELS], np.int16, "label")
+        if page.matches:
+            write_records(stage / names.ATLAS_MATCH, page.matches)
+        (stage / names.REPORT).write_bytes(page.html)

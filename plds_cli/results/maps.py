@@ -9,8 +9,9 @@ import nibabel as nib
 import numpy as np
 
 from plds_cli.inputs.files import gzip_module
-from plds_cli.inputs.spaces import Cifti, Grid, Regions, Space, Surface, element_names
+from plds_cli.inputs.spaces import Cifti, Grid, Hemispheres, Regions, Space, Surface, element_names
 from plds_cli.model.core.records import Array
+from plds_cli.results.names import HEMISPHERES
 from plds_cli.results.text import write_matrix, write_rows
 
 
@@ -60,20 +61,24 @@ def write_nifti(
                 file.write(volume.view(np.uint8).data)
 
 
-def _write_cifti(path: Path, space: Cifti, full: Array, names: Sequence[str] | None, tr: float | None) -> None:
+def _cifti(space: Cifti, full: Array, names: Sequence[str] | None, tr: float | None) -> Any:
     rows = nib.cifti2.ScalarAxis(names) if names else nib.cifti2.SeriesAxis(0, tr or 1, len(full))
     image = nib.Cifti2Image(full, (rows, space.axis))
     kind = ("ConnDense" if space.dense else "ConnParcel") + ("Scalar" if names else "Series")
     image.nifti_header.set_intent(kind.replace("ParcelScalar", "ParcelScalr").replace("ParcelSeries", "ParcelSries"))
-    image.to_filename(path)
+    return image
 
 
-def _write_gifti(path: Path, space: Surface, full: Array, names: Sequence[str] | None, tr: float | None) -> None:
+def _surface(space: Surface, full: Array, names: Sequence[str] | None, tr: float | None) -> Any:
+    if space.freesurfer:
+        image = nib.MGHImage(full.T[:, None, None] if len(full) > 1 else full.T[:, None], np.eye(4))
+        image.header["tr"] = 1000 * (tr or 0)
+        return image
     about = [{"Name": name} for name in names] if names else [{"TimeStep": str(tr)} if tr else {}] * len(full)
     intent = "none" if names else "time series"
     arrays = [nib.gifti.GiftiDataArray(row, intent, meta=meta) for row, meta in zip(full, about, strict=True)]
     meta = nib.gifti.GiftiMetaData({"AnatomicalStructurePrimary": space.structure} if space.structure else {})
-    nib.GiftiImage(darrays=arrays, meta=meta).to_filename(path)
+    return nib.GiftiImage(darrays=arrays, meta=meta)
 
 
 @dataclass(frozen=True)
@@ -84,19 +89,57 @@ class MapWriter:
     index: Array
 
     def suffix(self, series: bool = False) -> str:
-        if isinstance(self.space, Cifti):
-            return f".{'d' if self.space.dense else 'p'}{'tseries' if series else 'scalar'}.nii"
-        return {"volume": ".nii.gz", "gifti": ".func.gii", "table": ".tsv"}[self.space.kind]
+        space = self.space.left if isinstance(self.space, Hemispheres) else self.space
+        if isinstance(space, Cifti):
+            return f".{'d' if space.dense else 'p'}{'tseries' if series else 'scalar'}.nii"
+        if isinstance(space, Surface):
+            return ".mgz" if space.freesurfer else ".func.gii"
+        return ".nii.gz" if isinstance(space, Grid) else ".tsv"
 
     def maps(
         self, stem: Path, values: Array, names: Sequence[str], dtype: Any = np.float32, intent: str = "none"
     ) -> Path:
-        """`values` is (p,) or (p, len(names))."""
-        return self.write(stem.with_name(stem.name + self.suffix()), values, names, dtype, intent)
+        """`values` is (p,) or (p, len(names)). Two hemispheres get a file each, and the left one is returned."""
+        return self._named(stem, values, names, dtype=dtype, intent=intent)
 
     def series(self, stem: Path, values: Array, tr: float | None) -> Path:
         """`values` is (T, p)."""
-        return self.write(stem.with_name(stem.name + self.suffix(series=True)), values.T, None, tr=tr)
+        return self._named(stem, values.T, None, tr=tr)
+
+    def _named(self, stem: Path, values: Array, names: Sequence[str] | None, **how: Any) -> Path:
+        if not isinstance(self.space, Hemispheres):
+            return self.write(stem.with_name(stem.name + self.suffix(names is None)), values, names, **how)
+        left, _ = (
+            side._named(stem.with_name(stem.name + mark), values[rows], names, **how)
+            for mark, (side, rows) in zip(HEMISPHERES, self.sides(), strict=True)
+        )
+        return left
+
+    def sides(self) -> list[tuple["MapWriter", Array]]:
+        """A writer for each hemisphere, with the rows that are its own."""
+        assert isinstance(self.space, Hemispheres)
+        left, first = self.index < self.space.left.size, self.space.left.size
+        return [
+            (MapWriter(self.space.left, self.index[left]), left),
+            (MapWriter(self.space.right, self.index[~left] - first), ~left),
+        ]
+
+    def image(self, values: Array, names: Sequence[str] | None, tr: float | None = None) -> Any:
+        """`values` is (p, n). A nibabel image, a pair of them for two hemispheres, or a DataFrame for regions."""
+        space = self.space
+        if isinstance(space, Hemispheres):
+            return tuple(side.image(values[rows], names, tr) for side, rows in self.sides())
+        if isinstance(space, Regions):
+            import pandas as pd
+
+            return pd.DataFrame(values, pd.Index(element_names(space, self.index), name="region"), names)
+        if isinstance(space, Grid):
+            header = _header(space, values, np.float32, tr)
+            kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
+            return kind(space.fill(self.index, values), space.affine, header)
+        full = np.zeros((values.shape[1], space.size), np.float32)
+        full[:, self.index] = values.T
+        return _cifti(space, full, names, tr) if isinstance(space, Cifti) else _surface(space, full, names, tr)
 
     def write(
         self,
@@ -107,7 +150,7 @@ class MapWriter:
         intent: str = "none",
         tr: float | None = None,
     ) -> Path:
-        space, columns = self.space, values.reshape(len(self.index), -1)
+        space, columns = self.space, values if values.ndim > 1 else values[:, None]
         if isinstance(space, Grid):
             write_nifti(path, space, self.index, values, dtype, intent, tr)
         elif isinstance(space, Regions):
@@ -117,10 +160,5 @@ class MapWriter:
             else:
                 write_rows(path, regions, columns.T.tolist())
         else:
-            full = np.zeros((columns.shape[1], space.size), np.float32)
-            full[:, self.index] = columns.T
-            if isinstance(space, Cifti):
-                _write_cifti(path, space, full, names, tr)
-            else:
-                _write_gifti(path, space, full, names, tr)
+            self.image(columns, names, tr).to_filename(path)
         return path

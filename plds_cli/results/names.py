@@ -7,6 +7,7 @@ MODEL = "model.h5"
 MAPS, ZMAPS, NOISE, MEAN, MASK, LABELS = "maps", "zmaps", "noise", "mean", "mask", "labels"
 TIMECOURSES, CONNECTIVITY, INPUT_WEIGHTS = "timecourses.tsv", "connectivity.tsv", "input_weights.tsv"
 OWN_MAPS = "own_maps"
+HEMISPHERES = ("_hemi-L", "_hemi-R")  # what follows the name of a map that has a file for each side
 GRAPH, COMPONENTS, THRESHOLDED = "graph.tsv", "components.tsv", "zmaps_thresholded"
 SWEEP, SWEEP_PLOT = "sweep.tsv", "sweep.png"
 MELODIC = "melodic.ica"
@@ -17,11 +18,13 @@ FORECAST, FORECAST_SD, PREDICTED = "forecast", "forecast_sd", "predicted"
 REGION, REGION_PLOT, SCORES, SCORES_PLOT = "region.tsv", "region.png", "scores.tsv", "scores.png"
 
 DISTANCES, HEAT_MAP = "distances_{}.tsv", "distances.png"
+METRICS = ("subspace", "cohort", "maps", "connectivity", "dynamics", "paper", "amari")
 IDENTIFICATION, MATCHED = "identification.tsv", "matched.tsv"
 
 TRUTH, SUBJECTS, SPIKES = "truth", "subjects.tsv", "spikes.tsv"
 
 SUMMARY, LEDGER, DESCRIPTION = "summary.tsv", ".ledger", "dataset_description.json"
+BIDS_IGNORE = ".bidsignore"
 EDGES, MEAN_GRAPH, ICC = "edges.tsv", "mean_connectivity.tsv", "icc.tsv"
 
 EFFECT, Q_VALUES, P_FWE, VALUES = "effect", "one_minus_q", "one_minus_p_fwe", "values.tsv"

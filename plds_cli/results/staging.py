@@ -1,12 +1,16 @@
-"""Results appear whole or not at all: each is made under a hidden name beside its place, then renamed."""
+"""Results appear whole or not at all: each is made under a hidden name, then renamed.
+
+A folder that exists is filled from within, as it may be a mount point, or hold files of the user's.
+"""
 
 import errno
 import glob
-import json
 import os
+import re
 import secrets
 import shutil
 import socket
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -14,10 +18,15 @@ from pathlib import Path
 
 import psutil
 
+from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.results import names
+from plds_cli.results.ownership import files_in, made_by, own_files
+from plds_cli.results.swap import swap, undo
 
-GENERATOR = "plds"
+INSIDE = "plds"  # the name under which work is hidden within its folder
+STALE_SECONDS = 24 * 3600  # no job leaves its unfinished folder untouched for so long
+_LEFT = re.compile(r"\..*-(?P<pid>\d+)-[0-9a-f]{6}\.(partial|old)")
 
 
 class OutputExistsError(PldsError):
@@ -40,14 +49,35 @@ def _remove(path: Path) -> None:
             path.unlink()
 
 
+def _abandoned(left: Path) -> bool:
+    if not (found := _LEFT.fullmatch(left.name)):
+        return False
+    if left.name[: found.start("pid")].endswith(f".{socket.gethostname()[:40]}-"):
+        return not psutil.pid_exists(int(found["pid"]))
+    try:
+        return time.time() - max(path.lstat().st_mtime for path in (left, *left.rglob("*"))) > STALE_SECONDS
+    except OSError:
+        return False
+
+
 def _clear_after_kill(path: Path) -> None:
     """Remove what a killed process left, and put back an old result that it had just moved aside."""
-    for left in path.parent.glob(glob.escape(_prefix(path)) + "*"):
-        pid = left.name.removeprefix(_prefix(path)).split("-")[0]
-        if pid.isdecimal() and not psutil.pid_exists(int(pid)):
-            if left.suffix == ".old" and not path.exists():
-                left.rename(path)
-            else:
+    for left in filter(_abandoned, list(path.parent.glob(glob.escape(f".{path.name[:100]}.") + "*"))):
+        if left.suffix == ".old" and not path.exists() and left.name.startswith(_prefix(path)):
+            left.rename(path)  # as release 0.1 left it
+        _remove(left)
+    for left in filter(_abandoned, list(path.glob(f".{INSIDE}.*")) if path.is_dir() else []):
+        if left.suffix == ".old":
+            undo(path, left)
+        _remove(left)
+
+
+def clear_unfinished(places: Iterable[Path]) -> None:
+    """Also what another machine began, where the result is now in place: that job could no longer deliver."""
+    for place in places:
+        _clear_after_kill(place)
+        for left in place.parent.glob(glob.escape(f".{place.name[:100]}.") + "*.partial") if place.exists() else ():
+            if _LEFT.fullmatch(left.name) and not left.name.startswith(_prefix(place)):
                 _remove(left)
 
 
@@ -62,13 +92,6 @@ def writing(path: Path) -> Iterator[None]:
         raise PldsError(
             f"{path} could not be written: {reason}. {'Free some space' if full else 'Choose another -o'}."
         ) from error
-
-
-def made_by(folder: Path, command: str) -> bool:
-    try:
-        return bool(json.loads((folder / names.record(command)).read_text("utf-8"))["generator"] == GENERATOR)
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
 
 
 @dataclass(frozen=True)
@@ -96,9 +119,12 @@ class Destination:
                     and Path(given).resolve().is_relative_to(place)
                 ):
                     raise PldsError(f"Writing {path} would destroy {given}, which is an input. Choose another -o.")
-            parent = next(folder for folder in place.parents if folder.exists())
+            parent = next(folder for folder in (place, *place.parents)[not command :] if folder.exists())
             if not parent.is_dir() or not os.access(parent, os.W_OK):
                 raise PldsError(f"{path} cannot be written: {parent} is not a writable folder. Choose another -o.")
+            trial = _hidden(parent / (INSIDE if parent == place else place.name), "partial")
+            trial.mkdir()  # permissions do not tell of quotas, or of names that are too long
+            trial.rmdir()
         return self
 
     def _check(self) -> None:
@@ -107,7 +133,7 @@ class Destination:
             return
         if self.command and path.is_dir() and path.resolve() == Path.cwd():
             raise PldsError(f"{path} is the current folder, and a result needs one of its own. Choose another -o.")
-        if self.command and path.is_dir() and not any(path.iterdir()):
+        if self.command and path.is_dir() and all(_LEFT.fullmatch(inner.name) for inner in path.iterdir()):
             return
         if not (made_by(path, self.command) if self.command else path.is_file()):
             kind = f"a folder made by 'plds {self.command}'" if self.command else "a file"
@@ -119,25 +145,58 @@ class Destination:
     def staged(self) -> Iterator[Path]:
         """Yield where to write. An error inside the block leaves everything as it was."""
         place = self.path.resolve()
-        stage, old = _hidden(place, "partial"), _hidden(place, "old")
+        stage = _hidden(place / INSIDE if self.command and place.is_dir() else place, "partial")
         with writing(self.path):
             try:
                 stage.mkdir(parents=True)
                 made = stage if self.command else stage / self.path.name
                 yield made
                 self._check()
-                if self.overwrite and place.is_dir():
-                    place.rename(old)
+                if self.command and place.is_dir():
+                    self._exchange(place, stage, self.command)
+                    return
                 try:
                     made.replace(place)
                 except OSError:
                     self._check()  # another process got there first
                     raise
             finally:
-                if old.exists() and not place.exists():
-                    old.rename(place)
                 _remove(stage)
-                _remove(old)
+
+    def _exchange(self, place: Path, stage: Path, command: str) -> None:
+        """The record leaves first and comes last, so the folder is never taken for a result in between."""
+        outgoing = own_files(place, command)
+        incoming = sorted(files_in(stage), key=lambda path: path == Path(names.record(command)))
+        for path in set(incoming) - set(outgoing):
+            if os.path.lexists(place / path):
+                kept = (place / path).rename(place / f"{path}.{secrets.token_hex(2)}.kept")
+                log.warn(f"{self.path / path} was not made by plds, and is now called {kept.name}.")
+        _swap_or_undo(place, stage, outgoing, incoming)
+
+
+def _swap_or_undo(folder: Path, stage: Path, outgoing: list[Path], incoming: list[Path]) -> None:
+    aside = _hidden(folder / INSIDE, "old")
+    try:
+        swap(folder, stage, aside, outgoing, incoming)
+    finally:
+        if aside.exists():
+            undo(folder, aside)
+            _remove(aside)
+
+
+@contextmanager
+def replacing_inside(folder: Path) -> Iterator[Path]:
+    """Yield where to write several files, which then replace their namesakes in `folder`: all of them, or none."""
+    stage = _hidden(folder / INSIDE, "partial")
+    with writing(folder):
+        try:
+            _clear_after_kill(folder)
+            stage.mkdir()
+            yield stage
+            incoming = files_in(stage)
+            _swap_or_undo(folder, stage, [path for path in incoming if (folder / path).is_file()], incoming)
+        finally:
+            _remove(stage)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """What `batch` and `group` write beside the fits: the rows of the summary, and BIDS-style copies."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from plds_cli import __version__
 from plds_cli.inputs.bids import entities
 from plds_cli.results import names
+from plds_cli.results.ownership import own_files
 from plds_cli.results.staging import replacing
 from plds_cli.results.text import write_json
 
@@ -16,6 +18,8 @@ QUALITY = (
     "subject", "session", "dim", "n_voxels", "n_volumes", "n_censored", "variance_explained", "edges",
     "spectral_radius", "lambda_a", "iterations", "stop_reason",
 )  # fmt: skip
+# BEP012 is a draft, so the validator knows its names no better than ours.
+NOT_BIDS = (f"*{names.FIT_SUFFIX}", f"*{names.FIT_SUFFIX}/", names.SUMMARY, names.REPORT, "*_desc-PLDS*")
 Outcome = dict[str, Any]  # a row of summary.tsv
 
 
@@ -31,7 +35,7 @@ def outcome(name: str, scan: Path, status: str, info: dict[str, Any], reason: ob
 def read_info(folder: Path) -> dict[str, Any] | None:
     try:
         return dict(json.loads((folder / names.record("fit")).read_text("utf-8")))
-    except (OSError, ValueError, TypeError):
+    except (OSError, ValueError, TypeError, RecursionError):
         return None
 
 
@@ -43,12 +47,15 @@ def write_bids_copies(folder: Path, name: str, scan: Path, info: dict[str, Any])
     # A fit that had to take a longer name, or a scan denoised in another way, must not replace its namesake's copies.
     extra = name.removesuffix(scan.name.split(".")[0]) + found.get("desc", "").removeprefix("preproc")
     stem += "_desc-PLDS" + "".join(filter(str.isalnum, extra))
-    maps = next(fit.glob(names.MAPS + ".*"))
-    for source, ending in (
-        (maps, "components" + maps.name.removeprefix(names.MAPS)),
-        (fit / names.TIMECOURSES, "mixing.tsv"),
-    ):
-        with replacing(place / f"{stem}_{ending}") as file:
+    both = [path for path in own_files(fit, "fit") if path.name.startswith(names.MAPS + "_")]
+    stem = re.sub("_hemi-[LR]", "", stem) if both else stem
+    copies = {fit / names.TIMECOURSES: f"{stem}_mixing.tsv"}
+    for maps in both or [path for path in own_files(fit, "fit") if path.name.startswith(names.MAPS + ".")]:
+        side, _, ending = maps.name.removeprefix(names.MAPS).partition(".")
+        sided = re.sub("(?=_(space|res|den|desc)-)", side, stem, count=1)
+        copies[fit / maps] = f"{sided}_components.{ending}"
+    for source, target in copies.items():
+        with replacing(place / target) as file:
             shutil.copyfile(source, file)
     shares = zip(info.get("nodes") or names.networks(info["dim"]), info["variance_by_network"], strict=True)
     with replacing(place / f"{stem}_decomposition.json") as file:
@@ -63,3 +70,12 @@ def write_bids_copies(folder: Path, name: str, scan: Path, info: dict[str, Any])
     if not (folder / names.DESCRIPTION).exists():
         with replacing(folder / names.DESCRIPTION) as file:
             write_json(file, description)
+    _ignore_ours(folder / names.BIDS_IGNORE)
+
+
+def _ignore_ours(path: Path) -> None:
+    """Lines that are there already stay."""
+    lines = path.read_bytes().splitlines() if path.exists() else []
+    if missing := [line.encode() for line in NOT_BIDS if line.encode() not in lines]:
+        with replacing(path) as file:
+            file.write_bytes(b"\n".join([*lines, *missing, b""]))

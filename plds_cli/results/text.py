@@ -18,7 +18,7 @@ import numpy as np
 from plds_cli import __version__
 from plds_cli.model.core.records import Array
 from plds_cli.options.declare import Group
-from plds_cli.results.staging import GENERATOR
+from plds_cli.results.ownership import GENERATOR
 
 LIBRARIES = ("numpy", "scipy", "nibabel", "h5py")
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from plds_cli.inputs.dataset import Dataset
+from plds_cli.inputs.files import scan_name
 from plds_cli.inputs.masks.anatomy import rim, ventricles
 from plds_cli.inputs.spaces import Grid
 from plds_cli.model.core.course import Course, Estimate
@@ -85,6 +86,9 @@ def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions)
         "variance_by_network": energy / data.sum_squares.sum(),
         "scans": [str(run.source.path.absolute()) for run in dataset.runs],
         "confound_columns": [run.confound_names for run in dataset.runs],
+        "name": dataset.runs[0].source.title or scan_name(dataset.runs[0].source.path),
+        "scan_files": [[str(path.absolute()) for path in run.source.parts] for run in dataset.runs],
+        "start_time": dataset.runs[-1].start,
         "mean_displacement": np.mean(moved) if moved else None,
         "input_mean": dataset.input_mean,
     } | ({"frame": plan.nodes.frame} if plan.nodes else {})

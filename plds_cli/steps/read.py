@@ -18,6 +18,7 @@ from plds_cli.inputs.scans.series import Scan
 from plds_cli.options.commands import FitOptions, ScanOptions
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO
+from plds_cli.options.held import is_held
 from plds_cli.steps.nodes import check_node_options, node_files
 from plds_cli.threads import threads_in_use
 
@@ -25,8 +26,8 @@ COUNTS_ONLY = ("link", "inference", "covariates", "history")
 
 
 def as_list(items: Any) -> list[Any]:
-    """One path or array, or several."""
-    return [items] if isinstance(items, str | os.PathLike | np.ndarray) else list(items)
+    """One path, array, image or DataFrame, or several."""
+    return [items] if isinstance(items, str | os.PathLike | np.ndarray) or is_held(items) else list(items)
 
 
 def files_named(options: ScanOptions) -> list[str]:
@@ -57,7 +58,7 @@ def read(scans: Sequence[Scan], options: ScanOptions) -> Raw:
     if len(scans) > 1:
         log.info(f"The {len(scans)} scans are pooled as runs of one subject. 'plds batch' fits them apart.")
     dim = options.dim if isinstance(options.dim, int) else 0
-    return read_scans(scans, options, options, options.holdout, options.precision, dim)
+    return read_scans(scans, options, options, options.holdout, options.precision, dim, options.melodic)
 
 
 def clean(raw: Raw, options: ScanOptions) -> Dataset:

@@ -12,7 +12,10 @@ from plds_cli.inputs import limits
 from plds_cli.inputs.cleaning.runs import Run, blank_volumes, plan_runs
 from plds_cli.inputs.masks.grids import require_same
 from plds_cli.inputs.regressors.events import in_order, read_inputs
-from plds_cli.inputs.scans.series import open_scan, read_into
+from plds_cli.inputs.scans.bundles import with_other_side
+from plds_cli.inputs.scans.reading import read_into
+from plds_cli.inputs.scans.series import open_scan
+from plds_cli.inputs.spaces import Hemispheres
 from plds_cli.model.core.records import Array, Timeline
 from plds_cli.model.forecast.drift import Drift
 from plds_cli.model.forecast.scoring import Trial
@@ -49,7 +52,7 @@ def _training_run(fit: Fit, raw: Array) -> int | None:
 
 def _cleaning(fit: Fit, given: dict[str, Any], training: int | None) -> Driven:
     """The fit's options, with the files of this scan."""
-    own = {item.name: fit.info["options"][item.name] for item in fields(Driven)}
+    own = {item.name: fit.info["options"].get(item.name, item.default) for item in fields(Driven)}
     for name in FILES:
         if own[name] and own[name] != [AUTO]:
             own[name] = [] if training is None else [Path(fit.info["directory"], own[name][training])]
@@ -100,7 +103,8 @@ def _usable(name: str, raw: Array, observed: Array, fit: Fit) -> Array:
 
 
 def read_unseen(fit: Fit, scan: str, given: dict[str, Any]) -> Unseen:
-    source = open_scan(scan)
+    orientation = given.get("orientation") or fit.info["options"].get("orientation", AUTO)
+    source = open_scan(with_other_side(Path(scan)) if isinstance(fit.space, Hemispheres) else scan, orientation)
     index = require_same(scan, source.space, f"the fit of {fit.info['name']}", fit.space, fit.index)
     limits.check_memory(scan, 28 * source.length * len(index), "Use fewer volumes")
     raw = np.empty((source.length, len(index)))
@@ -123,7 +127,11 @@ def read_unseen(fit: Fit, scan: str, given: dict[str, Any]) -> Unseen:
     columns, inputs = _usable(scan, raw, observed, fit), None
     if names := list(fit.info["input_mean"]):
         path = Path(options.inputs[-1])
-        inputs = in_order(path, read_inputs(path, source.length, options.drop_first, run.tr), names)
+        inputs = in_order(
+            path,
+            read_inputs(path, source.length, options.drop_first, run.tr, run.start * ("start_time" in fit.info)),
+            names,
+        )
     raw[~observed] = 0
     trial = _trial(fit, run, training, raw, Timeline.of(len(raw), observed, inputs), columns)
     which = "it is not a training scan" if training is None else "they were held out"

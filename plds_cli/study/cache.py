@@ -67,7 +67,7 @@ class Cached:
 
 def _read(job: Job) -> tuple[Cached, Space, Array]:
     with log.collect_warnings() as warnings:
-        dataset = clean(read([job.member.scan], job.options), job.options)
+        dataset = clean(read([job.member.source], job.options), job.options)
     cached = Cached(job, dataset.data.timeline, dataset.tr, list(dataset.input_mean))
     cached.save(dataset, warnings)
     if not job.options.nodes:

@@ -1,8 +1,12 @@
 """Workers on a Dask cluster."""
 
-import os
-from collections.abc import Callable
-from contextlib import ExitStack
+import json
+import re
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any
 
 from plds_cli import log
@@ -10,6 +14,22 @@ from plds_cli.errors import PldsError
 from plds_cli.study.workers import Parallel, run_one
 
 CONNECT_SECONDS = 20
+
+
+def _address_of(given: str) -> str:
+    """A scheduler that was started a moment ago may not have written its file yet."""
+    if not Path(given).is_file() and (
+        "://" in given or re.search(r":\d+$|^[\d.]+$", given) or not re.search(r"/|\.json$", given)
+    ):
+        return given
+    deadline = time.monotonic() + CONNECT_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return str(json.loads(Path(given).read_text())["address"])
+        time.sleep(0.2)
+    raise PldsError(
+        f"{given} did not appear as a Dask scheduler file in {CONNECT_SECONDS} s. Start the scheduler first."
+    )
 
 
 class Cluster(Parallel):
@@ -21,9 +41,11 @@ class Cluster(Parallel):
             from distributed import Client, KilledWorker
         except ImportError:
             raise PldsError("--scheduler needs Dask. Install plds with its 'cluster' extra.") from None
-        where = {"scheduler_file": address} if os.path.isfile(address) else {"address": address}
+        self.address = address
         try:
-            self.client = stack.enter_context(Client(**where, timeout=CONNECT_SECONDS, set_as_default=False))
+            self.client = stack.enter_context(
+                Client(_address_of(address), timeout=CONNECT_SECONDS, set_as_default=False)
+            )
         except (OSError, ValueError) as error:
             raise PldsError(
                 f"No Dask scheduler answers at {address} ({error}). Check the address, or use --jobs."
@@ -34,6 +56,17 @@ class Cluster(Parallel):
 
     def width(self) -> int:
         return max(1, sum(self.client.nthreads().values()))
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        try:
+            yield from super().map(function, items)
+        except Exception as error:
+            if self.client.status == "running" and not isinstance(error, CancelledError | OSError):
+                raise
+            raise PldsError(
+                f"The Dask scheduler at {self.address} stopped. Start it and run the command again: "
+                "'plds batch' keeps its finished fits."
+            ) from error
 
     def submit(self, function: Callable[[Any], Any], item: Any) -> Any:
         return self.client.submit(run_one, function, item, self.threads, pure=False)

@@ -16,9 +16,9 @@ from plds_cli.model.comparison.retest import has_retest, identify
 from plds_cli.model.core.records import Array
 from plds_cli.options.commands import CompareOptions
 from plds_cli.results.comparison import Comparison
+from plds_cli.results.names import METRICS
 from plds_cli.study.entries import Entry, Maps, common_outside, on_common_nodes, on_common_voxels
 
-METRICS = ("subspace", "cohort", "maps", "connectivity", "dynamics", "paper", "amari")
 LEAST_COHORT = 4
 # Multiplications that a metric may take when it was not asked for: about a minute.
 AFFORDABLE = 1e12

@@ -13,7 +13,7 @@ from plds_cli.inputs.bids import subject_and_session
 from plds_cli.inputs.files import is_table, scan_name
 from plds_cli.inputs.masks.grids import locate, require_same
 from plds_cli.inputs.spaces import Space
-from plds_cli.inputs.tables import read_table
+from plds_cli.inputs.tables.table import read_table
 from plds_cli.model.comparison.dynamics import moments
 from plds_cli.model.core.records import Array
 from plds_cli.results import names

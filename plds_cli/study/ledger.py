@@ -11,7 +11,7 @@ from typing import Any
 from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs.discovery.members import FILE_COLUMNS, Member
-from plds_cli.inputs.files import checksum, distinct_names
+from plds_cli.inputs.files import checksum, distinct_names, with_extension
 from plds_cli.options.commands import FORMER_DEFAULTS, BatchOptions
 from plds_cli.options.groups import AUTO, Cleaning
 from plds_cli.results import names
@@ -20,6 +20,9 @@ from plds_cli.results.study import FAILED, Outcome
 from plds_cli.results.text import write_json, write_records
 from plds_cli.study.members import Job, choices, study_dimension
 from plds_cli.study.workers import Workers
+
+# These say how files are to be read, and have no bearing on d.
+READING = ("motion_layout", "orientation")
 
 
 @dataclass(frozen=True)
@@ -107,8 +110,8 @@ def claim_names(members: list[Member], ledger: Ledger) -> list[str]:
 
 def shared_dimension(jobs: list[Job], options: BatchOptions, workers: Workers, ledger: Ledger) -> int | str:
     """The folder keeps its d for as long as the cleaning is the same, so that scans added later are comparable."""
-    settings = [getattr(options, item.name) for item in fields(Cleaning) if item.name not in FILE_COLUMNS]
-    settings += [options.mask and checksum(Path(options.mask)), options.holdout, options.observations]
+    settings = [getattr(options, item.name) for item in fields(Cleaning) if item.name not in (*FILE_COLUMNS, *READING)]
+    settings += [options.mask and checksum(with_extension(Path(options.mask))), options.holdout, options.observations]
     settings += [options.outliers] * (options.outliers != FORMER_DEFAULTS["outliers"])
     key = "dim-" + hashlib.sha256(repr(settings).encode()).hexdigest()[:12]
     found = None if ledger.get(key) else study_dimension(jobs, workers)

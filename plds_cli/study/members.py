@@ -9,7 +9,7 @@ from typing import Any
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.discovery.members import FILE_COLUMNS, Member, is_bids
-from plds_cli.inputs.files import name_choices, scan_name
+from plds_cli.inputs.files import name_choices, scan_name, with_extension
 from plds_cli.model.core.spectrum import full_spectrum
 from plds_cli.model.selection.dimension import choose_dimension, rounded_mean
 from plds_cli.options.commands import CompareOptions
@@ -52,14 +52,15 @@ class Job:
 
 def choices(member: Member) -> list[str]:
     """Names for a scan's fit, from the plainest. Formats of one scan, side by side, differ only in their suffix."""
-    plain, *longer = name_choices(member.scan, scan_name(member.scan))
+    plain, *longer = name_choices(member.scan, member.bundle.name if member.bundle else scan_name(member.scan))
     return [name[-200:] for name in (plain, *longer, member.scan.name.replace(".", "_"))]
 
 
 def make_jobs(members: list[Member], fit_names: list[str], options: Any, folder: Path) -> list[Job]:
     """A manifest's column beats the option, and the option beats what was found beside the scan."""
     if options.mask:
-        check_file(Path(options.mask))
+        check_file(mask := with_extension(Path(options.mask)))
+        options = replace(options, mask=mask)
     check_node_options(options)
     if options.nodes:  # a worker on a cluster has a folder of its own
         named = {
@@ -88,8 +89,8 @@ def _own_dimension(job: Job) -> int:
     if getattr(job.options, "observations", None) == "poisson":
         from plds_cli.steps.counts import count_dimension
 
-        return count_dimension([job.member.scan], job.options)
-    data = clean(read([job.member.scan], job.options), job.options).data
+        return count_dimension([job.member.source], job.options)
+    data = clean(read([job.member.source], job.options), job.options).data
     return choose_dimension(data, full_spectrum(data)).dim
 
 

@@ -9,7 +9,8 @@ from plds_cli.errors import PldsError
 from plds_cli.inputs.bids import confounds_beside
 from plds_cli.inputs.discovery.members import FILE_COLUMNS
 from plds_cli.inputs.files import checksum, companions, is_table
-from plds_cli.inputs.scans.series import open_scan, repetition_time
+from plds_cli.inputs.scans.series import open_scan
+from plds_cli.inputs.scans.timing import repetition_time
 from plds_cli.options.commands import FORMER_DEFAULTS, FitOptions
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO
@@ -34,7 +35,7 @@ def _difference(job: Job, info: dict[str, Any]) -> str | None:
     for item in fields(FitOptions):
         if item.name not in NOT_COMPARED and stored_options.get(item.name, plain(item.default)) != asked[item.name]:
             return f"another {flag(item.name)} ({stored_options.get(item.name)})"
-    files = [job.member.scan, *map(Path, files_named(job.options))]
+    files = [*getattr(job.member.bundle, "paths", [job.member.scan]), *map(Path, files_named(job.options))]
     files += [confounds_beside(job.member.scan)] if job.options.confounds == (AUTO,) else []
     for file in files:
         check_file(file, allow_empty=True)
@@ -42,7 +43,7 @@ def _difference(job: Job, info: dict[str, Any]) -> str | None:
     if {checksum(part) for file in files for part in companions(file)} != stored:
         return "other input files"
     now = job.known | (
-        {} if is_table(job.member.scan) else {"tr": repetition_time(open_scan(job.member.scan), job.options.tr)}
+        {} if is_table(job.member.scan) else {"tr": repetition_time(open_scan(job.member.source), job.options.tr)}
     )
     return next((f"another {key} ({info[key]})" for key, value in now.items() if value and value != info[key]), None)
 

@@ -1,6 +1,9 @@
 """Map a function over scans: here, or in processes on this machine. Results come in order."""
 
+import os
 import signal
+import threading
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -10,10 +13,11 @@ from typing import Any
 
 from plds_cli import log
 from plds_cli.errors import PldsError
+from plds_cli.inputs.limits import share_memory
 from plds_cli.threads import available_threads, use_threads
 
 RETRIES = 2
-IDLE_SECONDS = 10  # after which a worker leaves, even if the process that started it was killed
+WATCH_SECONDS = 0.1  # how often a worker looks whether its parent is still there
 DIED = "Its worker process died each time, most likely for lack of memory. Use fewer --jobs or a smaller mask."
 
 
@@ -81,7 +85,7 @@ class Processes(Parallel):
         from loky import ProcessPoolExecutor
 
         environment = {"OPENBLAS_NUM_THREADS": "1", "PYTHONFAULTHANDLER": ""}
-        return ProcessPoolExecutor(self.jobs, timeout=IDLE_SECONDS, env=environment, initializer=_ignore_interrupt)
+        return ProcessPoolExecutor(self.jobs, env=environment, initializer=_begin, initargs=(os.getpid(), self.jobs))
 
     def width(self) -> int:
         return self.jobs
@@ -94,6 +98,14 @@ class Processes(Parallel):
             return self.executor.submit(run_one, function, item, self.threads)
 
 
-def _ignore_interrupt() -> None:
-    """Ctrl-C reaches every process of the terminal. The parent alone answers it, and stops the workers."""
+def _begin(parent: int, jobs: int) -> None:
+    # Ctrl-C reaches every process of the terminal. The parent alone answers it, and stops the workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    share_memory(jobs)
+    threading.Thread(target=_leave_with, args=(parent,), daemon=True).start()
+
+
+def _leave_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(WATCH_SECONDS)
+    os._exit(1)

@@ -1,6 +1,7 @@
 """`plds batch`."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from plds_cli.options.commands import BatchOptions
 from plds_cli.options.config import configured, given_options
 from plds_cli.options.groups import AUTO
 from plds_cli.results import names
-from plds_cli.results.staging import Destination, OutputExistsError, replacing
+from plds_cli.results.staging import Destination, OutputExistsError, clear_unfinished, replacing
 from plds_cli.results.study import DONE, FAILED, SKIPPED, Outcome
 from plds_cli.steps.pipeline import fit_scans
 from plds_cli.steps.read import as_list, files_named
@@ -28,7 +29,7 @@ def _fit_one(job: Job) -> Outcome:
     try:
         destination = Destination.claim(job.folder, "fit", options.overwrite, [scan, *files_named(options)])
         with log.collect_warnings() as warnings:
-            status, info = DONE, fit_scans([scan], options, destination, warnings, **job.known).info
+            status, info = DONE, fit_scans([job.member.source], options, destination, warnings, **job.known).info
     except OutputExistsError:
         status, info = SKIPPED, finished_info(job)
     return job.concluded(status, info)
@@ -45,9 +46,10 @@ def batch(
     with configured(BatchOptions, None, given | former_defaults(Path(output), given)) as (chosen, warnings):
         members, folder = find_members(as_list(sources), chosen), Path(output)
         make_jobs(members, [""] * len(members), chosen, folder)  # wrong usage must show before the folder is made
-        with start_workers(chosen, len(members)) as workers:
+        with ExitStack() as afterwards, start_workers(chosen, len(members)) as workers:
             ledger = Ledger.open(folder)
             jobs, rows = make_jobs(members, claim_names(members, ledger), chosen, folder), []
+            afterwards.callback(clear_unfinished, [job.folder for job in jobs])
             if chosen.dim == AUTO and not chosen.nodes:
                 dim = shared_dimension(jobs, chosen, workers, ledger)
                 jobs = [replace(job, options=replace(job.options, dim=dim)) for job in jobs]

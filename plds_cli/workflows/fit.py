@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from plds_cli.inputs.scans.series import Scan
+from plds_cli.inputs.scans.series import Scan, gathered
 from plds_cli.options.commands import FitOptions
 from plds_cli.options.config import configured
 from plds_cli.results.fit import Fit
@@ -21,7 +21,7 @@ def fit(
     A scan is a path or a time × regions array. `options` are those of `plds fit`, with underscores.
     """
     with configured(FitOptions, config, options) as (chosen, warnings):
-        scans = as_list(scans)
-        inputs = [*scans, *files_named(chosen), config]
+        scans = gathered(as_list(scans))
+        inputs = [*(path for scan in scans for path in getattr(scan, "paths", [scan])), *files_named(chosen), config]
         destination = Destination.claim(output, "fit", chosen.overwrite, inputs) if output else None
         return fit_scans(scans, chosen, destination, warnings)

@@ -24,7 +24,7 @@ def mask(scan: str | Path | None, output: str | Path, *, config: str | Path | No
         destination = Destination.claim(output, None, chosen.overwrite, [scan, chosen.atlas, chosen.roi])
         space, index = region_voxels(scan, chosen)
         writer = MapWriter(space, index)
-        endings = {"volume": (".nii.gz", ".nii"), "gifti": (".gii",)}.get(space.kind, (writer.suffix(),))
+        endings = {".nii.gz": (".nii.gz", ".nii"), ".func.gii": (".gii",)}.get(writer.suffix(), (writer.suffix(),))
         if not str(output).lower().endswith(endings):
             raise UsageError(f"The mask's name must end in {writer.suffix()}, and {output} does not.")
         with destination.staged() as file:

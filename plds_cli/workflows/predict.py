@@ -81,7 +81,9 @@ def _future_inputs(fit: Fit, options: PredictOptions, past: Array) -> Array:
             )
         return np.zeros((options.steps, 0))
     path, dropped = Path(options.inputs[-1]), fit.info["options"]["drop_first"]
-    return read_future_inputs(path, list(means), past, dropped, options.steps, options.tr or fit.tr)
+    return read_future_inputs(
+        path, list(means), past, dropped, options.steps, (options.tr or fit.tr, fit.info.get("start_time", 0.0))
+    )
 
 
 def _forecast(fit: Fit, options: PredictOptions, region: Array) -> Prediction:
@@ -205,7 +207,11 @@ def predict(
         if model.counts:
             result = (_score_counts if chosen.scan else _forecast_counts)(model, chosen, region)
         else:
-            result = _score(model, chosen, given, region) if chosen.scan else _forecast(model, chosen, region)
+            result = (
+                _score(model, chosen, {name: getattr(chosen, name) for name in given}, region)
+                if chosen.scan
+                else _forecast(model, chosen, region)
+            )
         if destination:
             with destination.staged() as folder:
                 _write(folder, model, result)

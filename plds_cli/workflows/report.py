@@ -16,7 +16,8 @@ from plds_cli.report.fit_page import fit_page
 from plds_cli.results import names
 from plds_cli.results.fit import Fit, load_fit, model_path
 from plds_cli.results.fit_folder import write_report
-from plds_cli.results.staging import Destination, made_by
+from plds_cli.results.ownership import made_by
+from plds_cli.results.staging import Destination
 
 
 def _matches(fit: Fit, atlas: Path, options: ReportOptions) -> list[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """`plds select-dim`."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,7 +11,7 @@ from plds_cli.errors import UsageError
 from plds_cli.inputs.cleaning.runs import per_run
 from plds_cli.inputs.dataset import load_dataset
 from plds_cli.inputs.files import scan_name
-from plds_cli.inputs.scans.series import Scan
+from plds_cli.inputs.scans.series import Scan, gathered
 from plds_cli.model.core.spectrum import full_spectrum
 from plds_cli.model.selection.dimension import Dimension, choose_dimension, rounded_mean
 from plds_cli.options.commands import DimensionOptions
@@ -59,7 +60,7 @@ def _choose(scan: Scan, options: DimensionOptions, method: str) -> Dimension:
 def select_dim(scans: Scan | Sequence[Scan], *, config: str | Path | None = None, **options: Any) -> DimensionChoice:
     """Choose the number of networks for each scan, and for all of them. `options` are those of `plds select-dim`."""
     with configured(DimensionOptions, config, options) as (chosen, _):
-        scans, method = as_list(scans), _method(chosen)
+        scans, method = gathered(as_list(scans)), _method(chosen)
         if not scans:
             raise UsageError("No scan was given. Name at least one.")
         if chosen.plot and not chosen.plot.lower().endswith((".png", ".pdf", ".svg")):
@@ -70,7 +71,7 @@ def select_dim(scans: Scan | Sequence[Scan], *, config: str | Path | None = None
             _choose(scan, replace(chosen, confounds=confounds, censor=censor), method)
             for scan, confounds, censor in zip(scans, *files, strict=True)
         ]
-        paths = [str(scan) if isinstance(scan, str | Path) else "array" for scan in scans]
+        paths = [str(scan) if isinstance(scan, str | os.PathLike) else "array" for scan in scans]
         if plot:
             from plds_cli.report.charts import save, scree_chart
 

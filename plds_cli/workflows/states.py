@@ -12,12 +12,14 @@ from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs import limits
 from plds_cli.inputs.dataset import load_dataset
 from plds_cli.inputs.files import has_scan_suffix, is_table
+from plds_cli.inputs.scans.series import gathered
 from plds_cli.inputs.spaces import element_names
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.options.commands import FORMER_DEFAULTS, FitOptions, StatesOptions
 from plds_cli.options.config import configured
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO, Cleaning, Voxels
+from plds_cli.options.held import is_held
 from plds_cli.results import names
 from plds_cli.results.fit import Fit, load_fit
 from plds_cli.results.maps import MapWriter
@@ -80,11 +82,12 @@ def _training_data(fit: Fit) -> Data:
         key: [name if name == AUTO else home / name for name in options[key]]
         for key in ("confounds", "censor", "inputs")
     }
+    files = fit.info.get("scan_files", [])
     with log.muted():
         chosen = FitOptions(
             **options | {"mask": stored["mask"] and home / stored["mask"], "nodes": None, "node_names": None}
         )
-        dataset = clean(read(fit.info["scans"], chosen), chosen)
+        dataset = clean(read(gathered([path for own in files for path in own] or fit.info["scans"]), chosen), chosen)
     now, then = ([entry["sha256"] for entry in each] for each in (input_records(dataset.files), fit.info["inputs"]))
     if now != then[: len(now)]:  # the files of given nodes come last, and are not needed again
         raise PldsError(
@@ -125,7 +128,7 @@ def _title(items: list[Any]) -> str:
         first.info["name"]
         if isinstance(first, Fit)
         else "array"
-        if isinstance(first, np.ndarray)
+        if not isinstance(first, str | Path)
         else names.fit_name(first)
     )
     return name + f" and {len(items) - 1} more" * (len(items) > 1)
@@ -141,7 +144,8 @@ def states(
     with configured(StatesOptions, config, options) as (chosen, warnings):
         items, fits = [series] if isinstance(series, Fit) else as_list(series), []
         from_tables = all(
-            isinstance(item, np.ndarray) or (not isinstance(item, Fit) and is_table(item)) for item in items
+            isinstance(item, np.ndarray) or is_held(item) or (not isinstance(item, Fit) and is_table(item))
+            for item in items
         )
         _check_usage(chosen, options, from_tables)
         inputs = [*items, *chosen.censor, *chosen.confounds, config]

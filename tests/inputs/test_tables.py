@@ -9,7 +9,8 @@ from numpy.testing import assert_array_equal
 from plds_cli.errors import PldsError
 from plds_cli.inputs.discovery.subjects import read_subjects
 from plds_cli.inputs.scans.series import open_scan
-from plds_cli.inputs.tables import read_records, read_table
+from plds_cli.inputs.tables.records import read_records
+from plds_cli.inputs.tables.table import read_table
 from tests.support import cli, refused, rows
 
 VALUES = np.round(np.random.default_rng(0).standard_normal((9, 3)), 2)
@@ -63,7 +64,6 @@ def test_table_forms_read_the_same(form):
         ("a;b\n1,234;2.5\n3.5;2\n", "thousands"),
         ("a,b\n1.5,2\n#DIV/0!,2.5\n1,2\n", "line 3, column a"),
         ("a,b\n1.5,2\n#####,2.5\n1,2\n", "line 3, column a"),
-        ("condition,ROI_1,ROI_2\n" + "rest,1.5,2\ntask,2.5,1\n" * 5, "text in its first column"),
         ("".join(f"{1001 + 2 * i},1.5,{i}.5\n" for i in range(9)), "region IDs"),
         ("a\tb\n", "no rows of numbers"),
         ("PK\x03\x04\0\0", "not a text file"),

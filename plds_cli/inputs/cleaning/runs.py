@@ -8,15 +8,10 @@ import numpy as np
 
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.regressors.censoring import read_censored
-from plds_cli.inputs.regressors.confounds import (
-    framewise_displacement,
-    head_motion,
-    mean_displacement,
-    read_confounds,
-    regressors,
-)
+from plds_cli.inputs.regressors.confounds import read_confounds, regressors, unsteady
+from plds_cli.inputs.regressors.motion import framewise_displacement, head_motion, mean_displacement
 from plds_cli.inputs.scans.images import Source
-from plds_cli.inputs.scans.series import repetition_time
+from plds_cli.inputs.scans.timing import repetition_time, start_time
 from plds_cli.model.core.records import Array
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO, Cleaning
@@ -35,6 +30,7 @@ class Run:
     files: list[Path]  # the confound and censor files that were read
     motion: Array | None = None  # (volumes after --drop-first, 6)
     displacement: float | None = None  # the mean framewise displacement, mm
+    start: float = 0.0  # the time of the first stored volume, s
 
     @property
     def length(self) -> int:
@@ -83,10 +79,11 @@ def _plan(source: Source, confounds: str | None, censor: str | None, options: Cl
     values, censored, files = np.zeros((length, 0)), np.zeros(length, bool), []
     motion = displacement = None
     if confounds:
-        table = read_confounds(confounds, source.path, source.length, options.drop_first)
+        table = read_confounds(confounds, source.path, source.length, options.drop_first, options.motion_layout)
         names, values = regressors(table, options)
         files.append(table.path)
         motion, displacement = head_motion(table), mean_displacement(table)
+        censored |= unsteady(table, names)
         if options.fd_threshold:
             censored |= framewise_displacement(table) > options.fd_threshold
     if censor:
@@ -96,7 +93,7 @@ def _plan(source: Source, confounds: str | None, censor: str | None, options: Cl
         raise PldsError(
             f"All volumes of {source.path} are censored. Check --censor, --censor-marks and --fd-threshold."
         )
-    return Run(source, tr, cycles, names, values, censored, files, motion, displacement)
+    return Run(source, tr, cycles, names, values, censored, files, motion, displacement, start_time(source))
 
 
 def blank_volumes(Y: Array) -> Array:

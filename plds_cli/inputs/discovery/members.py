@@ -4,16 +4,23 @@ import difflib
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
-from plds_cli.inputs.bids import entities, subject_and_session
+from plds_cli.inputs.bids import RUN_ENTITIES, beside, entities, subject_and_session
 from plds_cli.inputs.discovery.subjects import ALIASES, read_subjects
-from plds_cli.inputs.files import has_scan_suffix, is_table, scan_name
+from plds_cli.inputs.files import has_scan_suffix, is_table, scan_name, with_extension
+from plds_cli.inputs.scans.bundles import Bundle, paired
 from plds_cli.inputs.scans.images import open_image
-from plds_cli.inputs.tables import has_columns, read_cells, read_records, read_table
+from plds_cli.inputs.scans.series import gathered, side_of
+from plds_cli.inputs.scans.tabular import is_symmetric
+from plds_cli.inputs.tables.arrays import is_matlab, read_npy
+from plds_cli.inputs.tables.cells import read_cells
+from plds_cli.inputs.tables.records import has_columns, read_records
+from plds_cli.inputs.tables.table import read_table
 from plds_cli.options.commands import Study
 from plds_cli.options.groups import AUTO
 
@@ -33,6 +40,11 @@ class Member:
     session: str | None
     files: dict[str, str]  # its own value for options among FILE_COLUMNS
     found: dict[str, str]  # the same, to be used where the option is not given
+    bundle: Bundle | None = None  # where the scan is several files, of which `scan` is the first
+
+    @property
+    def source(self) -> Path | Bundle:
+        return self.bundle or self.scan
 
 
 def _member(path: Path, row: dict[str, str] | None = None, **found: str) -> Member:
@@ -70,7 +82,7 @@ def _manifest(path: Path) -> list[Member]:
 
 def _space(path: Path) -> str:
     found = entities(path)
-    extras = "".join(f":{key}-{found[key]}" for key in ("cohort", "res", "den", "hemi") if key in found)
+    extras = "".join(f":{key}-{found[key]}" for key in ("cohort", "res", "den") if key in found)
     return found.get("space", "native") + extras
 
 
@@ -91,48 +103,74 @@ def _in_one_space(folder: object, scans: list[Path], wanted: str | None) -> list
 
 
 def _bids_folder(folder: Path, files: list[Path], space: str | None) -> list[Member]:
-    scans = [path for path in files if entities(path).get("desc", "preproc") == "preproc"]
-    if not scans:
-        raise PldsError(f"{folder} has no *_desc-preproc_bold scans. Name the files to fit instead.")
-    members, has_confounds = [], any(any(scan.parent.glob("*_desc-confounds_*.tsv")) for scan in scans)
+    """fMRIPrep's series, or else XCP-D's, which need no confounds."""
+    files = [path for path in files if entities(path).get("part", "mag") == "mag"]
+    kinds = (
+        [path for path in files if entities(path).get("desc", "preproc") == desc] for desc in ("preproc", "denoised")
+    )
+    if not (scans := next(filter(None, kinds), None)):
+        raise PldsError(
+            f"{folder} has no *_desc-preproc_bold or *_desc-denoised_bold scans. Name the files to fit instead."
+        )
+    members, has_confounds = [], any(any(scan.parent.glob("sub-*_desc-confounds_*.tsv")) for scan in scans)
     for scan in _in_one_space(folder, scans, space):
-        masks = sorted(scan.parent.glob(scan.name.split("_desc-preproc")[0] + "_desc-brain_mask.nii*"))
-        found = {"confounds": AUTO} if has_confounds else {}
-        members.append(_member(scan, None, **found, **({"mask": os.path.abspath(masks[0])} if masks else {})))
+        denoised = entities(scan).get("desc") == "denoised"
+        found = {"confounds": AUTO} if has_confounds and not denoised else {}
+        mask = beside(scan, "mask.nii*", (*RUN_ENTITIES, "space", "cohort", "res", "den", "hemi"), desc="brain")
+        found |= {"mask": os.path.abspath(mask)} if mask else {}
+        members.append(_member(scan, None, **found, **(_flagged(scan) if denoised else {})))
     return members
+
+
+def _flagged(scan: Path) -> dict[str, str]:
+    """XCP-D either interpolates the volumes that it flags, or cuts them out."""
+    with suppress(PldsError):
+        if (table := beside(scan, "outliers.tsv")) and (flags := read_table(table).values).any():
+            if len(flags) == open_image(scan).length:
+                return {"censor": os.path.abspath(table)}
+            log.warn(f"XCP-D cut volumes out of {scan}, so time closes up there. Prefer its interpolated series.")
+    return {}
 
 
 def _is_scan(path: Path) -> bool:
     """A damaged file counts, so that it is reported. A mask, a partner file or a list does not."""
     name = path.name.lower()
     if (
-        name.startswith((".", "rp_"))
+        name.startswith((".", "rp_", "dr_stage2", "dr_stage3", "roi_orderkey", "roi_centerofmass"))
         or name.removesuffix(".gz").endswith((".img", ".brik"))
         or not has_scan_suffix(path)
     ):
         return False
     if is_table(path) and _NOT_SCANS.search(name):
         return False
+    if name.endswith(".mat") and (path.with_suffix(".txt").exists() or not is_matlab(path)):  # DPABI writes both
+        return False
     try:
-        if is_table(path):
-            return name.endswith(".npy") or read_table(path).values.shape[1] > 1
-        return open_image(path).length > 1
+        with log.muted():
+            if not is_table(path):
+                return open_image(path).length > 1
+            values = read_npy(path) if name.endswith(".npy") else read_table(path, skip_text=True).values
+            return values.ndim != 2 or (values.shape[1] > 1 and not is_symmetric(values))
     except PldsError:
-        return True
+        return not name.endswith((".mat", ".dat"))
 
 
 def _folder(folder: Path, space: str | None) -> list[Member]:
     patterns = [f"{subject}{session}func/*_bold.*" for subject in ("", "sub-*/") for session in ("", "ses-*/")]
-    if bids := sorted(path for pattern in patterns for path in folder.glob(pattern) if has_scan_suffix(path)):
+    if bids := sorted(
+        path for pattern in patterns for path in folder.glob(pattern) if has_scan_suffix(path) and path.name[0] != "."
+    ):
         return _bids_folder(folder, bids, space)
     files = [path for path in sorted(folder.iterdir()) if not path.is_dir()]
     images = [path for path in files if not is_table(path) and _is_scan(path)]
     scans = images or [path for path in files if is_table(path) and not _is_manifest(path) and _is_scan(path)]
+    if not scans and isinstance(gathered([folder])[0], Bundle):
+        return [_member(folder)]
     if not scans:
         raise PldsError(f"{folder} holds no 4-D image or table of regions. Name the scans, or a manifest of them.")
     if passed := [path.name for path in files if path not in scans and has_scan_suffix(path)]:
         log.info(
-            f"{folder}: {len(scans)} scans. Not taken as scans: {', '.join(passed[:4])}{', ...' * (len(passed) > 4)}"
+            f"{folder}: {len(scans)} scans. Not taken as scans: {', '.join(passed[:12])}{', ...' * (len(passed) > 12)}"
         )
     return [_member(scan) for scan in scans]
 
@@ -143,6 +181,16 @@ def _selected(members: list[Member], wanted: Sequence[str], prefix: str, labels:
         known = ", ".join(sorted(set(bare) - {""})[:10]) or "none"
         raise PldsError(f"No scan is of {prefix}{absent[0]}. Those found are: {known}.")
     return [member for member, label in zip(members, bare, strict=True) if not asked or label in asked]
+
+
+def _bundled(members: list[Member]) -> list[Member]:
+    """The two sides of a run become one member, and so do the volumes of a folder or of a pattern."""
+    by_scan, found = {member.scan: member for member in members}, []
+    for scan in paired(list(by_scan), side_of):
+        member = by_scan[Path(scan)]
+        whole = scan if isinstance(scan, Bundle) else gathered([with_extension(scan)])[0]
+        found.append(replace(member, scan=Path(whole), bundle=whole if isinstance(whole, Bundle) else None))
+    return found
 
 
 def find_members(inputs: Sequence[str | Path], options: Study) -> list[Member]:
@@ -165,6 +213,7 @@ def find_members(inputs: Sequence[str | Path], options: Study) -> list[Member]:
     if options.space:
         kept = set(_in_one_space("The study", [member.scan for member in members], options.space))
         members = [member for member in members if member.scan in kept]
+    members = _bundled(members)
     if options.subjects:
         listed = read_subjects(Path(options.subjects), [[str(member.scan)] for member in members])
         members = [

@@ -12,7 +12,8 @@ import numpy as np
 
 from plds_cli.errors import PldsError
 from plds_cli.inputs.discovery.subjects import ALIASES
-from plds_cli.inputs.tables import read_cells, read_records
+from plds_cli.inputs.tables.cells import read_cells
+from plds_cli.inputs.tables.records import read_records
 from plds_cli.model.core.records import Array
 
 SESSION = "session"

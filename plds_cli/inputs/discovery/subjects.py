@@ -5,7 +5,7 @@ from pathlib import Path
 
 from plds_cli.errors import PldsError
 from plds_cli.inputs.files import scan_name
-from plds_cli.inputs.tables import has_columns, read_records
+from plds_cli.inputs.tables.records import has_columns, read_records
 
 ALIASES = dict.fromkeys(("participant_id", "participant", "subject_id", "sub"), "subject") | dict.fromkeys(
     ("session_id", "ses", "visit"), "session"

@@ -1,5 +1,6 @@
 """The one rule for matching an image, a surface or a table to the space of a scan."""
 
+import re
 from collections import Counter
 from itertools import product
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError
+from plds_cli.inputs.bids import entities, in_own_space
 from plds_cli.inputs.scans.images import Source
-from plds_cli.inputs.spaces import ALIGNED, Cifti, Grid, Regions, Space, Surface
+from plds_cli.inputs.spaces import ALIGNED, Cifti, Grid, Hemispheres, Regions, Space, Surface
+from plds_cli.inputs.tables.values import counts_up
 from plds_cli.model.core.records import Array
 
 ROUNDING_MM = 0.01
@@ -41,7 +44,9 @@ def same_lattice(source: Grid, target: Grid) -> bool:
 
 
 def _numbered(names: tuple[str, ...]) -> list[tuple[str, int]]:
+    """Each name with its count so far. A column's number and a label of that number are one."""
     seen: Counter[str] = Counter()
+    names = tuple(re.sub(r"^(?:region_)?0*([0-9]+?)(?:\.0)?$", r"\1", name) for name in names)
     return [(name, seen.update([name]) or seen[name]) for name in names]
 
 
@@ -52,14 +57,18 @@ def locate(source: Space, target: Space, index: Array) -> Array | None:
     if source.size != target.size:
         return None
     if isinstance(source, Regions) and isinstance(target, Regions):
-        if not (source.named and target.named):
-            return index
         position, wanted = {key: i for i, key in enumerate(_numbered(source.names))}, _numbered(target.names)
-        return np.array([position[key] for key in wanted])[index] if set(wanted) == set(position) else None
+        if set(wanted) == set(position):
+            return np.array([position[key] for key in wanted])[index]
+        counted = [not space.named or counts_up(list(space.names)) for space in (source, target)]
+        labelled = all(space.named and space.names[0].isdecimal() for space in (source, target))
+        return index if any(counted) and not labelled else None
     if isinstance(source, Cifti) and isinstance(target, Cifti):
         return index if source.axis == target.axis else None
     if isinstance(source, Surface) and isinstance(target, Surface):
         return index if len({source.structure, target.structure} - {""}) <= 1 else None
+    if isinstance(source, Hemispheres) and isinstance(target, Hemispheres):
+        return index if source.left.size == target.left.size else None
     return None
 
 
@@ -110,6 +119,11 @@ def onto_space(values: Array, image: Source, name: object, space: Space, resampl
         return values[found]
     if isinstance(space, Cifti) and space.dense and (matched := _onto_cifti(values, image.space, space)) is not None:
         return matched
+    if isinstance(space, Hemispheres) and isinstance(image.space, Surface):
+        for side, before in ((space.left, 0), (space.right, space.left.size)):
+            if (image.space.structure, image.space.size) == (side.structure, side.size):
+                log.warn(f"{image.path} covers one hemisphere, so the other side of {name} is left out of it.")
+                return np.pad(values, (before, space.size - side.size - before))
     if not (isinstance(space, Grid) and isinstance(image.space, Grid)):
         raise PldsError(
             f"{image.path} ({image.space}) does not match {name} ({space}). "
@@ -119,6 +133,19 @@ def onto_space(values: Array, image: Source, name: object, space: Space, resampl
         space.code < ALIGNED or space.oblique or not (image.space.code >= ALIGNED or image.space.in_mni)
     ):
         raise misplaced(image, name, space, "is on another grid than")
+    if not resample and in_own_space(str(name)) != in_own_space(image.path):
+        other = space if in_own_space(image.path) else image.space
+        if (
+            other.code > ALIGNED
+            or other.in_mni
+            or "space" in entities(str(name) if in_own_space(image.path) else image.path)
+        ):
+            trouble = (
+                "is in the subject's own space, unlike"
+                if in_own_space(image.path)
+                else "is in a template's space, unlike"
+            )
+            raise misplaced(image, name, space, trouble)
     found = nearest_voxels(image.space, space, everywhere)
     result = np.where(found >= 0, values[found], 0)
     log.warn(

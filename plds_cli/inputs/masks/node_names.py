@@ -5,7 +5,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from plds_cli.errors import PldsError
-from plds_cli.inputs.tables import read_cells
+from plds_cli.inputs.tables.cells import read_cells
 
 NAME_HEADINGS = ("name", "names", "label", "labels", "region", "roi", "node", "network")
 HEADER_WITHIN = 3  # lines, as a title may stand above it

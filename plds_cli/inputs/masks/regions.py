@@ -1,6 +1,7 @@
 """The rules of `plds mask`: from an atlas, an image or the brain to the voxels of one region."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.files import is_table
 from plds_cli.inputs.masks.atlases import REGIONS, atlas_region, harvard_oxford, mni_brain, thresholded
 from plds_cli.inputs.masks.selection import place_mask, read_map, select_voxels
-from plds_cli.inputs.scans.images import Source, open_image
+from plds_cli.inputs.scans.images import Source, from_image, open_image
 from plds_cli.inputs.spaces import ALIGNED, Cifti, Grid, Space
 from plds_cli.model.core.records import Array
 from plds_cli.options.commands import MASK_SOURCES, MaskOptions
@@ -45,11 +46,17 @@ def _on_side(space: Space, index: Array, side: str) -> Array:
     raise PldsError(f"--hemisphere cannot tell left from right in {space}. Leave it out.")
 
 
-def region_voxels(scan: str | Path | None, options: MaskOptions) -> tuple[Space, Array]:
+def region_voxels(scan: Any, options: MaskOptions) -> tuple[Space, Array]:
     """The space of the scan, or of the region without one, and the region's elements in it."""
-    if scan and is_table(scan):
+    if isinstance(scan, str | Path) and is_table(scan):
         raise PldsError(f"{scan} is a table of regions, which takes no mask. Fit it as it is.")
-    target = open_image(Path(scan)) if scan else None
+    target = (
+        None
+        if scan is None
+        else open_image(Path(scan))
+        if isinstance(scan, str | Path)
+        else from_image(Path("image"), scan)
+    )
     if target and options.brain:
         space, index = target.space, select_voxels(target, None, False, range(target.length)).index
     else:

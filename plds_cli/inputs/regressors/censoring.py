@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from plds_cli import log
 from plds_cli.errors import PldsError
-from plds_cli.inputs.regressors.confounds import rows_to_skip
-from plds_cli.inputs.tables import read_table
+from plds_cli.inputs.regressors.confounds import rows_to_skip, without_numbered_header
+from plds_cli.inputs.tables.table import read_table
 from plds_cli.model.core.records import Array
 
 
@@ -18,6 +19,8 @@ def read_censored(path: Path, volumes: int, drop_first: int, marks: str | None) 
     """
     table = read_table(path, allow_empty=True)
     values = table.values.T if len(table.values) == 1 and not table.columns else table.values
+    if len(values) > 3 and np.isin(values[1:], (0, 1)).all():
+        values = without_numbered_header(values, volumes, drop_first)
     if values.size > 2 and np.isin(values, (0, 1)).all():
         flags = values[rows_to_skip(path, len(values), volumes, drop_first) :] == 1
         if marks is None and 0.5 < flags.any(axis=1).mean() < 1:
@@ -36,5 +39,7 @@ def read_censored(path: Path, volumes: int, drop_first: int, marks: str | None) 
             f"{path} lists {wrong[0]:g}, which is not a volume of this scan. "
             f"Give indices from 0 to {volumes - 1}, or a 0 or 1 for each volume."
         )
+    if len(indices) > 1 and indices[0] == 0 and path.suffix.lower() == ".csv" and not table.columns:
+        log.warn(f"{path} starts with 0, which was taken as a volume. If it is pandas' header, save with header=False.")
     listed = np.isin(np.arange(drop_first, volumes), indices)
     return ~listed if marks == "keep" else listed

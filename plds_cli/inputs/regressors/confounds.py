@@ -2,7 +2,6 @@
 
 import difflib
 import fnmatch
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,21 +10,29 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs.bids import confounds_beside
-from plds_cli.inputs.tables import read_table
+from plds_cli.inputs.tables.table import read_table
 from plds_cli.model.core.records import Array
 from plds_cli.options.groups import AUTO, Cleaning
-from plds_cli.text_files import check_file
+from plds_cli.text_files import check_file, read_json
 
 TRANSLATIONS, ROTATIONS = ["trans_x", "trans_y", "trans_z"], ["rot_x", "rot_y", "rot_z"]
 MOTION, TISSUES = TRANSLATIONS + ROTATIONS, ["white_matter", "csf"]
-HEAD_RADIUS_MM = 50
+# The first six columns of each package's motion file, and the radians in a unit of its rotations. AFNI's are roll,
+# pitch and yaw, then the shifts towards superior, left and posterior.
+LAYOUTS = {
+    "fsl": (ROTATIONS + TRANSLATIONS, 1.0),
+    "spm": (MOTION, 1.0),
+    "afni": (["rot_z", "rot_x", "rot_y", "trans_z", "trans_x", "trans_y"], np.pi / 180),
+    "hcp": (MOTION, np.pi / 180),
+}
+COMPCOR = "the first six components of CompCor"
 STRATEGIES = {
     "default": MOTION + TISSUES,
     "motion": MOTION,
     "motion24": [name + form for form in ("", "_derivative1", "_power2", "_derivative1_power2") for name in MOTION],
     "wm-csf": TISSUES,
     "global": ["global_signal"],
-    "compcor": ["a_comp_cor_0[0-5]", "cosine*"],  # fMRIPrep filters before CompCor, so its cosines go with it
+    "compcor": [COMPCOR, "cosine*"],  # fMRIPrep filters before CompCor, so its cosines go with it
 }
 _OLD_NAMES = dict(zip(["X", "Y", "Z", "RotX", "RotY", "RotZ"], MOTION, strict=True)) | {
     "WhiteMatter": "white_matter",
@@ -44,6 +51,8 @@ class Confounds:
     values: Array
     skipped: int  # rows of the file above the first of `values`
     motion_known: bool  # whether the motion columns are really in the order of their names
+    radians: float = 1.0  # in one unit of the rotations
+    stated: bool = False  # whether the user said whose layout it is
 
     def column(self, name: str) -> Array:
         if name not in self.names:
@@ -72,6 +81,13 @@ def _first_filled(values: Array) -> Array:
     return np.r_[values[1], values[1:]] if len(values) > 1 and np.isnan(values[0]) else values
 
 
+def without_numbered_header(values: Array, volumes: int, drop_first: int) -> Array:
+    """pandas heads unnamed columns 0, 1, ... Above one or two columns, only the extra row gives that away."""
+    lengths = (volumes, volumes - drop_first)
+    extra = len(values) not in lengths and len(values) - 1 in lengths
+    return values[1:] if extra and np.array_equal(values[0], np.arange(values.shape[1])) else values
+
+
 def rows_to_skip(path: Path, rows: int, volumes: int, drop_first: int) -> int:
     """A per-volume file may include the volumes that --drop-first discards, or not."""
     if rows not in (volumes, volumes - drop_first):
@@ -80,7 +96,16 @@ def rows_to_skip(path: Path, rows: int, volumes: int, drop_first: int) -> int:
     return rows - (volumes - drop_first)
 
 
-def read_confounds(name: str, scan: Path, volumes: int, drop_first: int) -> Confounds:
+def _layout(path: Path, width: int) -> str | None:
+    name = path.name.lower()
+    if name.startswith("movement_regressors") and width == 12:
+        return "hcp"
+    if name.endswith(".1d") and (width == 6 or (width == 8 and "dfile" in name)):  # -dfile adds a count and two errors
+        return "afni"
+    return None if width != 6 else "fsl" if name.endswith(".par") else "spm" if name.startswith("rp_") else None
+
+
+def read_confounds(name: str, scan: Path, volumes: int, drop_first: int, layout: str = AUTO) -> Confounds:
     path = confounds_beside(scan) if name == AUTO else Path(name)
     check_file(path)
     with path.open("rb") as file:
@@ -90,23 +115,56 @@ def read_confounds(name: str, scan: Path, volumes: int, drop_first: int) -> Conf
                 "Use the .par file that FSL's mcflirt -plots writes."
             )
     table = read_table(path)
-    values, names = table.values, table.columns
-    is_fsl, is_spm = path.suffix.lower() == ".par", path.name.startswith("rp_")
-    known = names is not None or is_fsl or is_spm
-    if names is None:
-        numbered = [f"column_{i + 1}" for i in range(values.shape[1])]
-        names = (ROTATIONS + TRANSLATIONS if is_fsl else MOTION) if values.shape[1] == 6 else numbered
+    values, names = without_numbered_header(table.values, volumes, drop_first), table.columns
+    width, stated = values.shape[1], layout != AUTO
+    if stated and width < 6:
+        raise PldsError(f"{path} has {width} columns, and --motion-layout {layout} needs six. Check the file.")
+    own = layout if stated else _layout(path, width) if names is None or not set(MOTION) <= set(names) else None
+    known, (order, radians) = names is not None or own is not None, LAYOUTS[own or "spm"]
+    if own or names is None:
+        rest = names or [f"column_{i + 1}" for i in range(width)]
+        names = order + rest[6:] if own or width == 6 else rest
     elif "FramewiseDisplacement" in names:
         names = [_OLD_NAMES.get(name, name) for name in names]
     skipped = rows_to_skip(path, len(values), volumes, drop_first)
-    return Confounds(path, names, values[skipped:], skipped, known)
+    return Confounds(path, names, values[skipped:], skipped, known, radians, stated)
+
+
+def _compcor(table: Confounds) -> list[str]:
+    """From the combined mask. fMRIPrep 20.2 numbers the components of three masks in one run, and those come last."""
+    sidecar = table.path.with_suffix(".json")
+    about = (read_json(sidecar) if sidecar.is_file() else None) or {}
+    own = fnmatch.filter(table.names, "a_comp_cor_*")
+    masks = {name: about[name].get("Mask") for name in own if isinstance(about.get(name), dict)}
+    if not any(masks.values()):
+        if not any(name.startswith("c_comp_cor") for name in table.names):
+            log.warn(f"{sidecar} does not say which mask each CompCor component is from, so the first were taken.")
+        return ["a_comp_cor_0[0-5]"]
+    if not (combined := [name for name in own if masks.get(name) == "combined"]):
+        raise PldsError(
+            f"{table.path} has no CompCor component of the combined mask. Name some with --confound-columns."
+        )
+    return sorted(combined, key=lambda name: (len(name), name))[:6]
+
+
+def unsteady(table: Confounds, regressed: list[str]) -> Array:
+    """The volumes that fMRIPrep flags as not yet at steady state, unless their flags are regressed out."""
+    flags = [
+        name.lower().replace("_", "").startswith("nonsteadystate") and name not in regressed for name in table.names
+    ]
+    found = (table.values[:, flags] == 1).any(axis=1)
+    if found.any():
+        listed = ", ".join(map(str, np.flatnonzero(found) + table.skipped))
+        log.warn(f"{table.path}: censored {found.sum()} volume(s) that are not yet at steady state ({listed}).")
+    return np.asarray(found)
 
 
 def regressors(table: Confounds, options: Cleaning) -> tuple[list[str], Array]:
     """The chosen columns. A whole fMRIPrep table gets the default strategy; any other table is used whole."""
     patterns = [*options.confound_columns, *(p for name in options.confound_strategy for p in STRATEGIES[name])]
+    patterns = [own for pattern in patterns for own in (_compcor(table) if pattern == COMPCOR else [pattern])]
     if options.confound_columns and not table.motion_known and set(table.names) == set(MOTION):
-        raise _unknown_order(table)
+        raise unknown_order(table)
     if not patterns:
         is_fmriprep = "desc-confounds" in table.path.name or {"framewise_displacement", "trans_x"} <= set(table.names)
         if not is_fmriprep:
@@ -115,42 +173,11 @@ def regressors(table: Confounds, options: Cleaning) -> tuple[list[str], Array]:
         log.info(f"Confounds from {table.path.name}: {', '.join(patterns)}. See --confound-strategy.")
     names = [name for pattern in patterns for name in fnmatch.filter(table.names, pattern) or [pattern]]
     names = [name for name in dict.fromkeys(names) if name != "cosine*"]  # a very short run has no cosine
-    unsteady = table.values[:, [name.startswith("non_steady_state") for name in table.names]]
-    if unsteady.any() and not any(name.startswith("non_steady_state") for name in names):
-        count = table.skipped + 1 + int(np.flatnonzero(unsteady.any(axis=1))[-1])
-        log.warn(f"{table.path} marks volumes as not yet at steady state. Consider --drop-first {count}.")
     return names, np.column_stack([table.column(name) for name in names or patterns])
 
 
-def _unknown_order(table: Confounds) -> PldsError:
+def unknown_order(table: Confounds) -> PldsError:
     return PldsError(
         f"{table.path} does not say which columns are rotations. "
-        "Name it *.par (FSL: rotations first) or rp_*.txt (SPM: translations first), or add a header."
+        "Say whose it is with --motion-layout fsl, spm, afni or hcp, or add a header."
     )
-
-
-def head_motion(table: Confounds) -> Array | None:
-    """The six parameters, in any order, where the table has them whole."""
-    if not set(MOTION) <= set(table.names):
-        return None
-    motion = table.values[:, [table.names.index(name) for name in MOTION]]
-    return motion if np.isfinite(motion).all() else None
-
-
-def mean_displacement(table: Confounds) -> float | None:
-    known = table.motion_known and head_motion(table) is not None
-    with suppress(PldsError):
-        return float(framewise_displacement(table).mean()) if known or "framewise_displacement" in table.names else None
-    return None
-
-
-def framewise_displacement(table: Confounds) -> Array:
-    """fMRIPrep's own column, else Power et al. (2012): summed absolute steps, rotations taken on a 50 mm sphere."""
-    if "framewise_displacement" in table.names:
-        values = table.column("framewise_displacement").copy()
-        values[0] *= not np.isnan(table.values[0, table.names.index("framewise_displacement")])
-        return values
-    if not table.motion_known:
-        raise _unknown_order(table)
-    motion = np.column_stack([table.column(name) * (HEAD_RADIUS_MM if name in ROTATIONS else 1) for name in MOTION])
-    return np.abs(np.diff(motion, axis=0, prepend=motion[:1])).sum(axis=1)

@@ -1,29 +1,69 @@
-"""Known inputs u_t: a table with a row per volume, or BIDS events convolved with a haemodynamic response."""
+"""Known inputs u_t: a table with a row per volume, or BIDS or FSL events convolved with a haemodynamic response."""
 
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError
-from plds_cli.inputs.regressors.confounds import rows_to_skip
-from plds_cli.inputs.tables import has_columns, read_records, read_table
+from plds_cli.inputs.limits import MAX_TABLE_BYTES
+from plds_cli.inputs.regressors.confounds import rows_to_skip, without_numbered_header
+from plds_cli.inputs.tables.cells import filled, read_cells
+from plds_cli.inputs.tables.records import has_columns
+from plds_cli.inputs.tables.table import read_table
+from plds_cli.inputs.tables.values import MISSING
 from plds_cli.model.core.records import Array
+from plds_cli.text_files import read_text
 
 Columns = dict[str, Array]
 
 
-def _is_events(path: Path) -> bool:
-    return has_columns(path, "onset", "duration")
+def _bids_events(path: Path) -> list[dict[str, str]] | None:
+    """Under a header with tabs only a tab separates, as in BIDS, and a quote that is not closed is a character."""
+    if not has_columns(path, "onset", "duration"):
+        return None
+    lines = [line for line in read_text(path, MAX_TABLE_BYTES).split("\n") if line.strip() and not line.startswith("#")]
+    rows = [[re.sub(r'^"(.*)"$', r"\1", cell.strip()) for cell in line.split("\t")] for line in lines]
+    if not any({"onset", "duration"} <= {cell.lower() for cell in row} for row in rows[:10]):
+        rows = read_cells(path).rows
+    start = next(k for k, row in enumerate(rows) if {"onset", "duration"} <= {cell.lower() for cell in row})
+    header, body = (
+        [cell.lower().replace(" ", "_") for cell in rows[start]],
+        [row for row in rows[start + 1 :] if row != rows[start]],
+    )
+    if repeated := [name for name in ("onset", "duration", "trial_type") if header.count(name) > 1]:
+        raise PldsError(f"{path} has two columns that mean {repeated[0]!r}. Keep one.")
+    if any(filled(row) > len(header) for row in body):
+        raise PldsError(f"{path} has a row with more values than the header has names. Fix that line.")
+    return [
+        {key: cell for key, cell in zip(header, row, strict=False) if cell.lower() not in ("", "n/a")} for row in body
+    ]
 
 
-def _convolved_events(path: Path, times: Array) -> Columns:
+def _events(path: Path, lengths: Sequence[int]) -> list[dict[str, str]] | None:
+    """BIDS events, or FSL's onset, duration and height. Three columns with one of these `lengths` are a table."""
+    if (events := _bids_events(path)) is not None:
+        return events
+    table = read_table(path)
+    values = table.values
+    if table.columns or values.shape[1] != 3 or len(values) in lengths or len(values) > max(lengths, default=np.inf):
+        return None
+    if not (values[:, 1] >= 0).all() or (len(values) > 1 and len(np.unique(values[:, 0])) < len(values) / 2):
+        return None
+    return [dict(zip(("onset", "duration", "modulation"), map(str, row), strict=True)) for row in values.tolist()]
+
+
+def _convolved(path: Path, records: list[dict[str, str]], times: Array, end: float = np.inf) -> Columns:
     """A column for each trial_type. Onsets count from the first stored volume, as in BIDS."""
     from nilearn.glm.first_level import compute_regressor
 
     events: dict[str, list[list[float]]] = {}
-    for record in read_records(path, ("onset",)):
-        cells = record["onset"], record.get("duration", "0"), record.get("modulation", "1")
+    timed = [record for record in records if record.get("onset", "").lower() not in MISSING]
+    for record in timed:
+        given = (record.get(key, "") for key in ("onset", "duration", "modulation"))
+        cells = [default if cell.lower() in MISSING else cell for cell, default in zip(given, "001", strict=True)]
         try:
             event = [float(cell.replace(",", ".")) for cell in cells]
         except ValueError:
@@ -31,6 +71,16 @@ def _convolved_events(path: Path, times: Array) -> Columns:
         if not np.isfinite(event).all() or event[1] < 0:
             raise PldsError(f"{path} has an event with onset {cells[0]} and duration {cells[1]}. Give both in seconds.")
         events.setdefault(record.get("trial_type", "events"), []).append(event)
+    late = sum(event[0] >= end for own in events.values() for event in own)
+    if not timed or 2 * late > len(timed):
+        raise PldsError(
+            f"{path} has {len(timed)} events with an onset, and {late} start after the scan ends at {end:g} s. "
+            "Give onsets in seconds, and check the TR."
+        )
+    if late:
+        log.warn(f"{path}: {late} of {len(timed)} events start after the scan ends at {end:g} s, and have no effect.")
+    if len(timed) < len(records):
+        log.warn(f"{path}: passed over {len(records) - len(timed)} event(s) that have no onset.")
     if len({"".join(filter(str.isalnum, name.casefold())) for name in events}) < len(events):
         log.warn(f"{path} has trial types that differ only in case or punctuation: {', '.join(sorted(events))}.")
     return {name: compute_regressor(np.array(events[name]).T, "spm", times)[0][:, 0] for name in sorted(events)}
@@ -47,22 +97,29 @@ def read_columns(path: Path, prefix: str) -> Columns:
     return dict(zip(names, values.T, strict=True))
 
 
-def read_inputs(path: Path, volumes: int, drop_first: int, tr: float | None) -> Columns:
-    """The inputs of the volumes from `drop_first` on."""
-    if _is_events(path):
-        if tr is None:
-            raise PldsError(f"{path} holds events in seconds, which needs the repetition time. Add --tr SECONDS.")
-        columns, skipped = _convolved_events(path, tr * np.arange(volumes)), drop_first
-    else:
-        columns = read_columns(path, "input")
-        skipped = rows_to_skip(path, len(next(iter(columns.values()))), volumes, drop_first)
-    return {name: column[skipped:] for name, column in columns.items()}
+def _times(path: Path, volumes: int, tr: float | None, start: float) -> Array:
+    if tr is None:
+        raise PldsError(f"{path} holds events in seconds, which needs the repetition time. Add --tr SECONDS.")
+    return start + tr * np.arange(volumes)
 
 
-def read_future_inputs(path: Path, names: list[str], past: Array, dropped: int, steps: int, tr: float | None) -> Array:
+def read_inputs(path: Path, volumes: int, drop_first: int, tr: float | None, start: float = 0.0) -> Columns:
+    """The inputs of the volumes from `drop_first` on. The first stored volume is at `start` seconds."""
+    if (events := _events(path, (volumes, volumes - drop_first, volumes + 1))) is not None:
+        times = _times(path, volumes + 1, tr, start)
+        return {name: own[drop_first:] for name, own in _convolved(path, events, times[:-1], times[-1]).items()}
+    columns = read_columns(path, "input")
+    values = without_numbered_header(np.column_stack(list(columns.values())), volumes, drop_first)
+    return dict(zip(columns, values[rows_to_skip(path, len(values), volumes, drop_first) :].T, strict=True))
+
+
+def read_future_inputs(
+    path: Path, names: list[str], past: Array, dropped: int, steps: int, timing: tuple[float | None, float]
+) -> Array:
     """The inputs of the `steps` volumes after `past`. A table may begin with the past, or hold the future alone."""
-    if _is_events(path):
-        return in_order(path, read_inputs(path, dropped + len(past) + steps, dropped + len(past), tr), names)
+    if (events := _events(path, ()) if len(names) != 3 else _bids_events(path)) is not None:
+        columns = _convolved(path, events, _times(path, dropped + len(past) + steps, *timing))
+        return in_order(path, columns, names)[-steps:]
     table, which = in_order(path, read_columns(path, "input"), names), ""
     for end in (dropped + len(past), len(past)):
         if (
@@ -81,7 +138,7 @@ def read_future_inputs(path: Path, names: list[str], past: Array, dropped: int, 
 
 def in_order(path: Path, columns: Columns, names: list[str]) -> Array:
     """(T, m) in the order of `names`. A kind of event may be absent from a run; a table's column may not."""
-    if not set(columns) <= set(names) or (len(columns) < len(names) and not _is_events(path)):
+    if not set(columns) <= set(names) or (len(columns) < len(names) and _bids_events(path) is None):
         raise PldsError(f"{path} has the inputs {', '.join(columns)}, not {', '.join(names)}. Give the same ones.")
     absent = np.zeros_like(next(iter(columns.values())))
     return np.column_stack([columns.get(name, absent) for name in names])

@@ -6,21 +6,24 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 
+from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs import limits
-from plds_cli.inputs.files import gzip_module
+from plds_cli.inputs.files import gzip_module, with_extension
+from plds_cli.inputs.scans.bundles import side_in_name
 from plds_cli.inputs.spaces import MNI, SCANNER, TALAIRACH, Cifti, Grid, Space, Surface
 from plds_cli.model.core.records import Array
 from plds_cli.text_files import check_file
 
 BEST_DEFLATE_RATIO = 1032
+AFNI_UNITS = {77001: 1e-3, 77002: 1.0}
 SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 
 
@@ -33,6 +36,8 @@ class Source:
     length: int  # volumes
     header_tr: float | None
     volumes: Callable[[], Iterator[Array]]  # 3-D on a grid, else flat; each is valid until the next is drawn
+    parts: tuple[Path, ...] = ()  # where it is made of several files
+    title: str = ""  # and the name of the whole
 
     def single(self) -> Array:
         """The only volume, flat."""
@@ -78,14 +83,23 @@ def _diagnose(path: Path, error: Exception) -> str:
 
 
 def open_image(path: Path) -> Source:
-    check_file(path)
+    check_file(path := with_extension(path))
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
     with _explained(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        image: Any = nib.load(path)
-        if isinstance(image, nib.Cifti2Image):
-            return _cifti(path, image)
-        return _gifti(path, image) if isinstance(image, nib.GiftiImage) else _volumes(path, image)
+        return from_image(path, nib.load(path))
+
+
+def from_image(path: Path, image: Any) -> Source:
+    """`image` is nibabel's, and may be in memory."""
+    if isinstance(image, nib.Cifti2Image):
+        return _cifti(path, image)
+    if isinstance(image, nib.GiftiImage):
+        return _gifti(path, image)
+    source = _volumes(path, image)
+    if isinstance(image, nib.MGHImage) and image.shape[0] > 1 and image.shape[1:3] == (1, 1):
+        return replace(source, space=Surface(source.space.size, side_in_name(path), freesurfer=True))
+    return source
 
 
 def _check_payload(path: Path, proxy: Any, size: int, length: int) -> None:
@@ -93,6 +107,8 @@ def _check_payload(path: Path, proxy: Any, size: int, length: int) -> None:
         raise PldsError(f"{path} holds {proxy.dtype} values, not real numbers. Use the magnitude image.")
     if size <= 0 or length <= 0:
         raise PldsError(f"{path} has a header with the impossible shape {proxy.shape}. Copy or make it again.")
+    if isinstance(proxy, np.ndarray):
+        return
     stored = Path(proxy.file_like)
     check_file(stored)
     promised, room = proxy.offset + size * length * proxy.dtype.itemsize, stored.stat().st_size
@@ -110,7 +126,7 @@ def _is_gzip(path: Path) -> bool:
     return path.suffix.lower() in (".gz", ".mgz")
 
 
-def _grid(image: Any, shape: tuple[int, ...]) -> tuple[Grid, float]:
+def _grid(path: Path, image: Any, shape: tuple[int, ...]) -> tuple[Grid, float]:
     """The grid, and the seconds in one unit of the header's time step (0 if it names none)."""
     header = image.header
     if isinstance(header, nib.Nifti1Header):
@@ -120,17 +136,26 @@ def _grid(image: Any, shape: tuple[int, ...]) -> tuple[Grid, float]:
             units = ("unknown", "unknown")
         codes = int(header["qform_code"]), int(header["sform_code"])
         qform = header.get_qform() if codes[0] else image.affine
+        if all(codes) and np.linalg.det(qform) * np.linalg.det(header.get_sform()) < 0:
+            mirrored = ["".join(nib.aff2axcodes(affine)) for affine in (qform, header.get_sform())]
+            log.warn(
+                f"{path}: its qform ({mirrored[0]}) and sform ({mirrored[1]}) disagree on left and right. "
+                "Using the sform."
+            )
         return Grid(shape, image.affine, qform, header.get_sform(), *codes, units), SECONDS.get(units[1], 0.0)
     if isinstance(image, nib.MGHImage):
         return Grid.of(shape, image.affine, SCANNER), SECONDS["msec"]
     space = str(getattr(header, "info", {}).get("TEMPLATE_SPACE", ""))  # AFNI; get_space() knows only three names
     code = MNI if space.startswith("MNI") else SCANNER if space in ("", "ORIG", "ACPC") else TALAIRACH
-    return Grid.of(shape, image.affine, code), 0.0
+    timing = getattr(header, "info", {}).get("TAXIS_NUMS", ())
+    return Grid.of(shape, image.affine, code), AFNI_UNITS.get(timing[2], 0.0) if len(timing) > 2 else 0.0
 
 
 def _volumes(path: Path, image: Any) -> Source:
     proxy = image.dataobj
-    if not isinstance(proxy, nib.arrayproxy.ArrayProxy):
+    if isinstance(proxy, nib.arrayproxy.ArrayProxy) and not isinstance(proxy.file_like, str):
+        proxy = np.asanyarray(proxy)
+    if not isinstance(proxy, nib.arrayproxy.ArrayProxy | np.ndarray):
         raise PldsError(f"{path} is a {type(image).__name__}, which plds does not read. Convert it to NIfTI.")
     shape, extra = tuple(int(n) for n in (*proxy.shape, 1, 1)[:3]), [int(n) for n in proxy.shape[3:] if n != 1]
     if len(extra) > 1:
@@ -139,9 +164,11 @@ def _volumes(path: Path, image: Any) -> Source:
     _check_payload(path, proxy, shape[0] * shape[1] * shape[2], length)
     if not np.isfinite(image.affine).all() or np.linalg.det(image.affine) == 0:
         raise PldsError(f"{path} has a header that does not place its voxels in space. Repair its sform or qform.")
-    grid, unit = _grid(image, shape)
+    grid, unit = _grid(path, image, shape)
     step = float((*image.header.get_zooms(), 0.0, 0.0, 0.0)[3])
     tr = in_seconds(step * unit if unit else step * (step != 1))  # a header nobody filled in has 1 and no unit
+    if isinstance(proxy, np.ndarray):
+        return Source(path, grid, length, tr, lambda: iter(np.moveaxis(proxy.reshape(*shape, length), 3, 0)))
     per_volume = getattr(proxy, "scaling", None)  # AFNI scales each volume by its own factor
 
     def volumes() -> Iterator[Array]:
@@ -168,7 +195,9 @@ def _cifti(path: Path, image: Any) -> Source:
         raise PldsError(f"{path} is a CIFTI file, but not a series of maps. Use a dtseries or ptseries file.")
     length, size = image.shape
     _check_payload(path, image.dataobj, size, length)
-    tr = axes[0].step if getattr(axes[0], "unit", "") == "SECOND" and axes[0].step > 0 else None
+    tr = in_seconds(axes[0].step) if getattr(axes[0], "unit", "") == "SECOND" else None
+    if tr and abs(tr - axes[0].step) > 1e-3:
+        log.warn(f"{path} gives a step of {axes[0].step:g} s, which was taken as a TR of {tr:g} s. See --tr.")
 
     def volumes() -> Iterator[Array]:
         # Time runs fastest in the file, so each slab of volumes is gathered from a pass over it.
@@ -194,5 +223,5 @@ def _gifti(path: Path, image: Any) -> Source:
         step = float(meta.get("TimeStep", 0))
     except ValueError:
         step = 0.0
-    surface = Surface(len(series[0]), meta.get("AnatomicalStructurePrimary", ""))
+    surface = Surface(len(series[0]), meta.get("AnatomicalStructurePrimary") or side_in_name(path))
     return Source(path, surface, len(series), in_seconds(step), lambda: iter(series))

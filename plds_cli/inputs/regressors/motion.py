@@ -1,0 +1,48 @@
+"""Head motion, from a table of confounds."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.errors import PldsError
+from plds_cli.inputs.regressors.confounds import MOTION, Confounds, unknown_order
+from plds_cli.model.core.records import Array
+
+HEAD_RADIUS_MM = 50
+# A head turns about as far as it shifts, and degrees that are taken for radians make it turn 57 times as far.
+ABSURD, USUAL_MM = 10, 0.3
+
+
+def head_motion(table: Confounds) -> Array | None:
+    """The six parameters, in any order, where the table has them whole."""
+    if not set(MOTION) <= set(table.names):
+        return None
+    motion = table.values[:, [table.names.index(name) for name in MOTION]]
+    return motion if np.isfinite(motion).all() else None
+
+
+def mean_displacement(table: Confounds) -> float | None:
+    known = table.motion_known and head_motion(table) is not None
+    with suppress(PldsError):
+        return float(framewise_displacement(table).mean()) if known or "framewise_displacement" in table.names else None
+    return None
+
+
+def framewise_displacement(table: Confounds) -> Array:
+    """fMRIPrep's own column, else Power et al. (2012): summed absolute steps, rotations taken on a 50 mm sphere."""
+    if "framewise_displacement" in table.names:
+        values = table.column("framewise_displacement").copy()
+        values[0] *= not np.isnan(table.values[0, table.names.index("framewise_displacement")])
+        return values
+    if not table.motion_known:
+        raise unknown_order(table)
+    motion = np.column_stack([table.column(name) for name in MOTION])
+    steps = np.abs(np.diff(motion, axis=0, prepend=motion[:1]))
+    shifts, turns = steps[:, :3].sum(axis=1), steps[:, 3:].sum(axis=1) * table.radians * HEAD_RADIUS_MM
+    if not table.stated and np.median(turns) > max(ABSURD * np.median(shifts), USUAL_MM):
+        log.warn(
+            f"{table.path}: as radians its rotations move the head {np.median(turns):.1f} mm a volume, "
+            "far more than its shifts do. If they are degrees, say whose file it is with --motion-layout."
+        )
+    return shifts + turns

@@ -1,0 +1,66 @@
+"""Tables that are stored as arrays: NumPy's and MATLAB's."""
+
+from pathlib import Path
+
+import numpy as np
+
+from plds_cli.errors import PldsError
+from plds_cli.inputs import limits
+from plds_cli.model.core.records import Array
+from plds_cli.text_files import check_file
+
+
+def read_npy(path: Path) -> Array:
+    check_file(path)
+    try:
+        return np.lib.format.open_memmap(path, mode="r")
+    except Exception as error:  # a damaged header raises anything from SyntaxError to OverflowError
+        raise PldsError(f"{path} is not a whole .npy array of numbers ({error}). Save it again.") from error
+
+
+def is_matlab(path: Path) -> bool:
+    """FSL also calls its text matrices .mat."""
+    if path.suffix.lower() != ".mat":
+        return False
+    check_file(path)
+    with path.open("rb") as file:
+        start = file.read(128)
+    return start.startswith(b"MATLAB") or b"\0" in start
+
+
+def read_matlab(path: Path) -> Array:
+    """The file's one matrix. Single numbers, text and vectors beside it are passed over."""
+    import h5py
+    from scipy.io import loadmat
+
+    limits.check_memory(path, 8 * path.stat().st_size)
+    try:
+        if h5py.is_hdf5(path):  # version 7.3, which stores a matrix transposed
+            with h5py.File(path, "r", locking=False) as file:
+                stored = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
+                limits.check_memory(path, 16 * sum(item.size for item in stored.values()))
+                found = {
+                    name: np.transpose(item[()])
+                    for name, item in stored.items()
+                    if item.attrs.get("MATLAB_class") != b"char"
+                }
+        else:
+            found = loadmat(path)
+    except (PldsError, MemoryError):
+        raise
+    except Exception as error:  # a damaged file raises anything from IndexError to zlib.error
+        raise PldsError(f"{path} is not a whole MATLAB file ({error}). Save it again.") from error
+    arrays = {
+        n: a
+        for n, a in found.items()
+        if isinstance(a, np.ndarray) and a.dtype.kind in "iufb" and a.ndim == 2 and a.size > 1
+    }
+    matrices = {name: array for name, array in arrays.items() if min(array.shape) > 1} or arrays
+    if len(matrices) != 1:
+        listed = ", ".join(
+            f"{name} ({array.shape[0]} × {array.shape[1]})" for name, array in list(matrices.items())[:12]
+        )
+        raise PldsError(
+            f"{path} holds {listed or 'no matrix of numbers'}, and plds needs one matrix. Save that one alone."
+        )
+    return np.array(next(iter(matrices.values())), float)

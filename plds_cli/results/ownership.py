@@ -1,0 +1,64 @@
+"""Which files of a result's folder are plds's own. Anything else is the user's, and is never touched."""
+
+import json
+import re
+from pathlib import Path
+
+from plds_cli.results import names as n
+
+GENERATOR = "plds"
+_MAP_ENDING = rf"({'|'.join(n.HEMISPHERES)})?\.(nii\.gz|[dp](scalar|tseries)\.nii|func\.gii|mgz|tsv)"
+_NETWORKS = (n.MAPS, n.ZMAPS, n.THRESHOLDED, n.MASK, n.GRAPH, n.COMPONENTS, n.REPORT)
+_MELODIC = (
+    "melodic_IC", "mask", "mean", "melodic_mix", "melodic_FTmix", "labels.txt", "artefacts.txt", "stats/thresh_zstat{}",
+)  # fmt: skip
+# A name may be followed by a map's ending, and {} stands for a number or a metric.
+_WRITTEN = {
+    "fit": (
+        *_NETWORKS, n.MODEL, n.OWN_MAPS, n.NOISE, n.MEAN, n.LABELS, n.TIMECOURSES, n.CONNECTIVITY, n.INPUT_WEIGHTS,
+        n.SWEEP, n.SWEEP_PLOT, n.ATLAS_MATCH, *(f"{n.MELODIC}/{name}" for name in _MELODIC),
+    ),
+    "group": (*_NETWORKS, n.SUMMARY, n.EDGES, n.MEAN_GRAPH, n.ICC),
+    "predict": (n.FORECAST, n.FORECAST_SD, n.PREDICTED, n.REGION, n.REGION_PLOT, n.SCORES, n.SCORES_PLOT),
+    "compare": (n.DISTANCES, n.HEAT_MAP, n.IDENTIFICATION, n.MATCHED, n.REPORT),
+    "contrast": (n.GRAPH, n.VALUES, n.EFFECT, n.ZMAPS, n.THRESHOLDED, n.Q_VALUES, n.P_FWE, n.REPORT),
+    "states": (
+        n.STATES, n.STATES_MODEL, n.TRANSITIONS, n.OCCUPANCY, n.HELD_OUT, n.CHAINS, n.STATE_GRAPH, n.STATE_COVARIANCE,
+        n.STATE_MAPS, n.REPORT,
+    ),
+    "simulate": (n.MASK, n.SUBJECTS, n.PARTICIPANTS),
+}  # fmt: skip
+_TRUTH = rf"{n.TRUTH}/(sub-\d+_)?({n.MAPS}{_MAP_ENDING}|{n.CONNECTIVITY})"
+
+
+def _record(folder: Path, command: str) -> dict[str, object]:
+    try:
+        return dict(json.loads((folder / n.record(command)).read_text("utf-8")))
+    except (OSError, ValueError, TypeError, RecursionError):
+        return {}
+
+
+def made_by(folder: Path, command: str) -> bool:
+    return _record(folder, command).get("generator") == GENERATOR
+
+
+def files_in(folder: Path) -> list[Path]:
+    """At any depth, relative to `folder`. A link to a folder counts as a file."""
+    return [path.relative_to(folder) for path in folder.rglob("*") if path.is_symlink() or not path.is_dir()]
+
+
+def own_files(folder: Path, command: str) -> list[Path]:
+    """Relative to `folder`, with the command's record first."""
+    if not made_by(folder, command):
+        return []
+    blank = f"({'|'.join(n.METRICS)})" if command == "compare" else r"\d+"
+    patterns = [re.escape(name).replace(r"\{\}", blank) + f"({_MAP_ENDING})?" for name in _WRITTEN[command]]
+    if isinstance(scans := _record(folder, command).get("scans"), list) and command == "simulate":
+        patterns += [_TRUTH, *map(re.escape, scans)]
+        patterns += [rf"{n.TRUTH}/{re.escape(scan.split('.')[0])}_({n.TIMECOURSES}|{n.SPIKES})" for scan in scans]
+    own = re.compile("|".join(patterns))
+    found = [Path(n.record(command)), *(path for path in files_in(folder) if own.fullmatch(path.as_posix()))]
+    for member in folder.glob(f"*{n.FIT_SUFFIX}") if command == "group" else ():
+        if "frame" in _record(member, "fit"):
+            found += [member.name / path for path in own_files(member, "fit")]
+    return found

@@ -1,4 +1,4 @@
-"""One-step R² on the last fifth of real scans, beside the baselines. Usage: forecasts.py DATA_FOLDER"""
+"""One-step R² on the last fifth of real scans, beside the baselines. Usage: python -m scripts.forecasts DATA_FOLDER"""
 
 import logging
 import sys
@@ -12,6 +12,7 @@ import plds_cli as plds
 from plds_cli.inputs.dataset import load_dataset
 from plds_cli.inputs.scans.series import open_scan
 from plds_cli.options.groups import Cleaning, Voxels
+from scripts.tables import heading, row
 
 SETS = {"localizer": "bold.nii.gz", "abide": "bold.nii.gz", "haxby": "run*.nii.gz", "hcp": "*.npy", "kirby21": "sub-*"}
 
@@ -38,17 +39,20 @@ def low_passed(scan: Path, folder: Path) -> Path:
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     scans = {name: sorted(Path(sys.argv[1], name).glob(pattern)) for name, pattern in SETS.items()}
-    print(
-        "| Scans | plds | SVD + VAR | AR(1) | Last | Worst margin | Coverage, 1 step | 5 steps | Mask mean |"
-        + "\n"
-        + "|---" * 9
-        + "|"
+    heading(
+        "Scans", "d", "plds", "SVD + VAR", "AR(1)", "Last", "Mean margin", "Worst", "Coverage", "5 steps", "Mask mean"
     )
     with tempfile.TemporaryDirectory() as folder:
         scans["one of each, low-passed"] = [low_passed(own[0], Path(folder)) for own in scans.values()]
         for name, own in scans.items():
-            table = np.array([one_step(scan) for scan in own])
-            means = [f"{mean:.2f}" for mean in table.mean(axis=0)]
-            print(
-                f"| {name} ({len(own)}) | " + " | ".join([*means[:4], f"{table[:, 4].min():+.3f}", *means[5:]]) + " |"
-            )
+            for dim in ("auto", 11):
+                table = np.array([one_step(scan, dim) for scan in own])
+                means, margins = table.mean(axis=0), table[:, 4]
+                row(
+                    f"{name} ({len(own)})",
+                    dim,
+                    *means[:4],
+                    f"{margins.mean():+.3f}",
+                    f"{margins.min():+.3f}",
+                    *means[5:],
+                )

@@ -1,6 +1,8 @@
 """How true the graph is, beside four peers. Usage: python -m scripts.graphs [--alone]
 
 The peers come with the extra `peers`. --alone leaves out the two slow ones, VARLiNGAM and PCMCI+.
+A link that PCMCI+ leaves unoriented counts as not right. The figures are from the subjects and seeds that were set
+aside, but for the population's: it takes all 25 subjects, and was seen while the allowance LEAK was chosen.
 """
 
 import logging
@@ -17,7 +19,8 @@ from scipy import signal, stats
 import plds_cli as plds
 from plds_cli.model.comparison.distances import match_columns
 from plds_cli.model.core.records import Array
-from scripts.beds import DATA, FIRST_SEED, Answer, Canvas, scores, simulations, strangers
+from scripts.beds import DATA, FIRST_SEED, Answer, Canvas, population, scores, simulations, strangers
+from scripts.tables import heading, row
 
 FDR, SEEDS = 0.05, 12
 # PCMCI+ takes minutes for one scan of 50 nodes, so the slow peers get this many scans of a large graph.
@@ -30,10 +33,14 @@ def discovered(p: Array) -> Array:
     return found
 
 
-def partial_correlation(series: Array) -> Answer:
+def partial_fisher(series: Array) -> Array:
     precision = np.linalg.inv(np.cov(series.T))
     r = -precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal())) * (1 - np.eye(len(precision)))
-    z = np.abs(np.arctanh(r)) * np.sqrt(len(series) - len(r) - 1)
+    return np.arctanh(r)
+
+
+def partial_correlation(series: Array) -> Answer:
+    z = np.abs(partial_fisher(series)) * np.sqrt(len(series) - series.shape[1] - 1)
     return Answer(z, discovered(2 * stats.norm.sf(z)))
 
 
@@ -74,15 +81,6 @@ def answers(method: str, name: str) -> list[tuple[Answer, Array]]:
     scans = list(simulations(name))
     scans = scans[:FEW] if method in ("VARLiNGAM", "PCMCI+") and len(scans[0][1]) > LARGE else scans
     return [(METHODS[method](stats.zscore(signal.detrend(series, axis=0))), truth) for series, truth in scans]
-
-
-def heading(*columns: str) -> None:
-    print("\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
-
-
-def row(*cells: object) -> None:
-    shown = ("–" if cell != cell else f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in cells)
-    print("| " + " | ".join(shown) + " |", flush=True)
 
 
 def given_nodes() -> None:
@@ -152,6 +150,35 @@ def estimated_maps(canvas: Canvas) -> None:
             row(title, name, np.mean([r for _, r, _ in own]), *list(found.values())[:5])
 
 
+def whole_population(folder: Path) -> None:
+    with np.load(DATA / "graphs" / "netsim3.npz") as stored:
+        people, d = stored["series"].astype(float), len(stored["truth"])
+        truth = (stored["truth"].T != 0) & ~np.eye(d, dtype=bool)
+    for k, series in enumerate(people):
+        np.save(folder / f"sub-{k:02d}.npy", series)
+    plds.group(sorted(folder.glob("*.npy")), folder / "group", nodes="columns")
+    t, p = stats.ttest_1samp([partial_fisher(signal.detrend(series, axis=0)) for series in people], 0)
+    heading(f"NetSim 3, {len(people)} subjects", "AUC", "Precision", "Recall", "Direction")
+    for method, answer in {
+        "plds group": population(folder / "group", d),
+        "t-test of partial correlations": Answer(np.nan_to_num(np.abs(t)), discovered(p)),
+    }.items():
+        found = scores([(answer, truth)])
+        row(method, *(found[key] for key in ("auc", "precision", "recall", "direction")))
+
+
+def without_skew() -> None:
+    """Gaussian chains, in which nothing can tell a cause from its effect, so that every arrow is a guess."""
+    heading("Gaussian nodes", "Supported same-volume edges", "With an arrow")
+    for d in (5, 15):
+        sure = []
+        for seed in range(FIRST_SEED, FIRST_SEED + 50):
+            drive = signal.lfilter([1], [1, -0.5], np.random.default_rng(seed).standard_normal((200, d)), axis=0)
+            edges = plds.fit(signal.lfilter([1], [1, -0.4], drive), nodes="columns").graph.supported()
+            sure += edges["direction"][edges["kind"] == "instant"].tolist()
+        row(d, len(sure), f"{np.mean(np.array(sure) >= 0.9):.0%}")
+
+
 def nulls() -> None:
     heading("Strangers", "Lagged p < 0.05", "Same-volume p < 0.05")
     for study in ("hcp30", "kirby21"):
@@ -168,4 +195,6 @@ if __name__ == "__main__":
     given_nodes()
     with tempfile.TemporaryDirectory() as folder:
         estimated_maps(Canvas(Path(folder)))
+        whole_population(Path(folder))
+    without_skew()
     nulls()

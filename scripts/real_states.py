@@ -11,7 +11,7 @@ import plds_cli as plds
 from plds_cli.results.states import States
 
 MODELS = ("ihmm-var", "ihmm-cov", "sticky-var", "var-mixture", "slds", "rslds")
-DIM, SHUFFLES = 8, 999
+FIT, SHUFFLES = {"dim": 8, "rotation": "varimax", "outliers": "none"}, 999
 
 
 def gain(found: States) -> str:
@@ -30,13 +30,13 @@ def line_up(labels: np.ndarray, task: np.ndarray) -> str:
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     haxby, hcp = Path(sys.argv[1], "haxby"), Path(sys.argv[1], "hcp")
-    fit = plds.fit(sorted(haxby.glob("run*.nii.gz")), mask=haxby / "mask.nii.gz", dim=DIM)
+    fit = plds.fit(sorted(haxby.glob("run*.nii.gz")), mask=haxby / "mask.nii.gz", **FIT)
     task = (np.loadtxt(haxby / "attributes_literal.txt", str)[:, 0] != "rest").reshape(len(fit.timeline.lengths), -1)
     print("| Model | States | Mutual information with task | p | Held-out gain |\n|---|---|---|---|---|")
     for model in MODELS:
         found = plds.states(fit, model=model)
         print(f"| {model} | {found.count} | {line_up(found.labels, task)} | {gain(found)} |", flush=True)
-    fits = [plds.fit(scan, dim=DIM) for scan in sorted(hcp.glob("*.npy"))]
+    fits = [plds.fit(scan, **FIT) for scan in sorted(hcp.glob("*.npy"))]
     print("\n| Model | " + " | ".join(fit.info["name"][:6] for fit in fits) + " |\n" + "|---" * (1 + len(fits)) + "|")
     for model in MODELS:
         results = [plds.states(fit, model=model) for fit in fits]

@@ -1,4 +1,4 @@
-"""How well planted networks are recovered. Usage: recovery.py MASK [SEEDS]"""
+"""How well planted networks are recovered. Usage: python -m scripts.recovery MASK [SEEDS]"""
 
 import sys
 
@@ -49,6 +49,7 @@ if __name__ == "__main__":
     methods = {
         "defaults": {},
         "`--smoothness auto`": {"smoothness": "auto"},
+        "`--rotation varimax`": {"rotation": "varimax"},
         "`--config paper`": read_config("paper", Estimation),
     }
     print("| Noise sd | Method | Map r | Edge AUC | Edge F1 | Zeros |\n|---|---|---|---|---|---|")

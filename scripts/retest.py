@@ -1,5 +1,6 @@
-"""Subjects identified on test-retest region series, by every metric and by two peers. Usage: retest.py FOLDER"""
+"""Subjects identified on test-retest region series, beside two peers. Usage: python -m scripts.retest DATA_FOLDER"""
 
+import json
 import logging
 import sys
 import tempfile
@@ -14,6 +15,9 @@ from plds_cli.inputs.bids import subject_and_session
 from plds_cli.inputs.dataset import load_dataset
 from plds_cli.model.comparison.retest import Identification, identify
 from plds_cli.options.groups import Cleaning, Voxels
+from scripts.tables import heading, row
+
+HCP_VOLUMES = 300  # the first of one run on each day
 
 
 def cell(found: Identification | None) -> str:
@@ -33,23 +37,37 @@ def peers(scans: list[Path]) -> dict[str, Identification]:
     return found
 
 
+def after_group(scans: list[Path], d: int) -> tuple[dict[str, Identification], dict[str, float]]:
+    """Also returns the median ICC of the unshrunk edges of each kind."""
+    with tempfile.TemporaryDirectory() as folder:
+        plds.group(scans, out := Path(folder, "group"), dim=d, jobs=1)
+        found = plds.compare(sorted(out.glob("*.plds"))).identification
+        icc = json.loads((out / "group.json").read_text())["median_icc"]
+    return {f"{metric}, after `group`": found[metric] for metric in ("connectivity", "dynamics")}, icc
+
+
+def study(title: str, scans: list[Path], dims: list[int], apart: bool = True) -> None:
+    """`apart` adds the metrics of separate fits."""
+    columns, iccs = [], []
+    for d in dims:
+        together, icc = after_group(scans, d)
+        separate = plds.compare([plds.fit(scan, dim=d) for scan in scans]).identification if apart else {}
+        columns.append(together | separate)
+        iccs.append(icc)
+    heading(f"{title}, of {len(scans)}", *(f"d = {d}" for d in dims))
+    for metric in columns[0]:
+        row(metric, *(cell(column.get(metric)) for column in columns))
+    for kind in iccs[0]:
+        row(f"median ICC, {kind}", *(icc[kind] for icc in iccs))
+    for kind, found in peers(scans).items():
+        row(f"nilearn's {kind}", *[cell(found)] * len(dims))
+
+
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    scans = sorted(Path(sys.argv[1]).glob("sub-*"))
-    dims = {
-        "each scan's own d": "auto",
-        f"the study's automatic d ({(auto := plds.select_dim(scans).dim)})": auto,
-        "d = 20": 20,
-    }
-    columns = [plds.compare([plds.fit(scan, dim=d) for scan in scans]).identification for d in dims.values()]
-    for column, d in list(zip(columns, dims.values(), strict=True))[1:]:
-        with tempfile.TemporaryDirectory() as folder:
-            plds.group(scans, folder, dim=d)
-            column["connectivity, after `group`"] = plds.compare(sorted(Path(folder).glob("*.plds"))).identification[
-                "connectivity"
-            ]
-    print(f"| Metric, of {len(scans)} | " + " | ".join(dims) + " |\n|---|---|---|---|")
-    for metric in columns[-1]:
-        print(f"| {metric} | " + " | ".join(cell(column.get(metric)) for column in columns) + " |")
-    for kind, found in peers(scans).items():
-        print(f"{kind}: {cell(found)}")
+    kirby = sorted(Path(sys.argv[1], "kirby21").glob("sub-*"))
+    study("Kirby21 (automatic d first)", kirby, [plds.select_dim(kirby).dim, 20])
+    with tempfile.TemporaryDirectory() as folder:
+        for path in Path(sys.argv[1], "hcp30").glob("sub-*_dir-LR.npy"):
+            np.save(Path(folder, path.name), np.load(path)[:HCP_VOLUMES])
+        study("HCP", sorted(Path(folder).iterdir()), [30], apart=False)

@@ -14,13 +14,15 @@ from plds_cli.model.latent.observations import Counts, mean_rate, projected_vari
 
 FOLDS = 4
 LEAST_RATE = 0.1  # of the neuron's mean: a Gaussian fit can predict negative counts
+# Like the fits of counts, this keeps Q = I and every bin.
+GAUSSIAN = {"detrend": False, "standardize": False, "rotation": "varimax", "outliers": "none"}
 
 
 def bits_per_spike(counts: Array, method: str, d: int, fold: int) -> float:
     """Every fourth trial is held out. On those, every fourth neuron is predicted from the others."""
     is_test, bins = np.arange(len(counts)) % FOLDS == fold, counts.shape[1]
     if method == "gaussian":
-        fit = plds.fit(counts[~is_test].reshape(-1, counts.shape[2]), dim=d, detrend=False, standardize=False)
+        fit = plds.fit(counts[~is_test].reshape(-1, counts.shape[2]), dim=d, **GAUSSIAN)
     else:
         fit = plds.fit(counts[~is_test], observations="poisson", inference=method, dim=d)
     y, timeline = (

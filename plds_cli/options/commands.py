@@ -160,6 +160,7 @@ class ReportOptions(Writing, Placement):
     """Report"""
 
     atlas: str | None = option(None, text("IMG"), "Match the networks to the parcels of this label image.")
+    atlas_names: str | None = option(None, text("FILE"), "The parcels' names: a table of label and name, or a list.")
     z_threshold: float = option(3.1, number("Z", above=True), "Show voxels whose |z| is at least this.")
 
 

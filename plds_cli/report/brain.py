@@ -1,51 +1,33 @@
 """Pictures of values on a grid. The subject's left is always on the left, however the file is stored."""
 
-from dataclasses import dataclass
 from typing import Any
 
+import nibabel as nib
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.colors import to_rgb
-from matplotlib.figure import Figure
 from nibabel.affines import apply_affine
 from nibabel.orientations import io_orientation
 from scipy import ndimage
 
 from plds_cli.inputs.spaces import Grid
 from plds_cli.model.core.records import Array
-from plds_cli.model.graph.records import LAGGED, Link
-from plds_cli.report.palette import FAINT, NEGATIVE, POSITIVE, colour
-from plds_cli.report.sketches import strongest
+from plds_cli.report.bundled import TEMPLATE, bundled
+from plds_cli.report.packing import packed
+from plds_cli.report.stills import Cut, Outline, painted
 
-PIXELS = (220, 320)  # along the longest side, for three views and for a single slice
+PIXELS = (190, 320)  # along the longest side, for three views and for a single slice
 # For a cut across each world axis: the axes that run right and up, and the letters at the left and right edges.
 VIEWS = ((1, 2, "PA"), (0, 2, "LR"), (0, 1, "LR"))
-GLASS_EDGES, CLOUD_POINTS = 40, 6000
+TEMPLATE_STEP = 2  # mm
 
 
-@dataclass(frozen=True)
-class Cut:
-    pixels: Array  # (height, width, 3)
-    caption: str
-    sides: str
+def _template() -> tuple[Array, Array]:
+    image = nib.Nifti1Image.from_filename(bundled(*TEMPLATE))
+    values = np.asarray(image.dataobj)[::TEMPLATE_STEP, ::TEMPLATE_STEP, ::TEMPLATE_STEP]
+    return values.astype(np.float32), image.affine @ np.diag([*[TEMPLATE_STEP] * 3, 1])
 
 
-def z_colours(z: Array, threshold: float) -> Array:
-    """(p, 4) orange to yellow above the threshold, blue to pale blue below its negative."""
-    share = np.clip((np.abs(z) - threshold) / max(np.abs(z).max() - threshold, 1e-6), 0, 1)[:, None]
-    low = np.where(z[:, None] > 0, to_rgb("#b3300a"), to_rgb("#0b4fa8"))
-    high = np.where(z[:, None] > 0, to_rgb("#fff35c"), to_rgb("#9ee7ff"))
-    return np.hstack(
-        [low + share * (high - low), (np.abs(z) >= threshold)[:, None] * np.minimum(0.55 + 1.5 * share, 1)]
-    )
-
-
-def label_colours(labels: Array) -> Array:
-    return np.array([(0, 0, 0, 0), *((*to_rgb(colour(k)), 1) for k in range(labels.max()))])[labels]
-
-
-def scale_colours(values: Array, low: float, high: float) -> Array:
-    return colormaps["viridis"]((values - low) / ((high - low) or 1))
+def _nifti(values: Array, affine: Array) -> str:
+    return packed(nib.Nifti1Image(values, affine).to_bytes())
 
 
 class Anatomy:
@@ -54,23 +36,16 @@ class Anatomy:
     def __init__(self, grid: Grid, index: Array, background: Array | None) -> None:
         self.grid, self.index, self.voxels = grid, index, grid.voxels(index)
         self.rows = grid.fill(index, np.arange(1, len(index) + 1), np.int32)
-        if background is None or grid.in_mni:
-            from nilearn.datasets import load_mni152_template
-
-            template = load_mni152_template(resolution=1)
-            self.underlay, self.to_underlay = (
-                template.get_fdata(dtype=np.float32),
-                np.linalg.solve(template.affine, grid.affine),
-            )
-        else:
-            self.underlay, self.to_underlay = background, np.eye(4)
-        self.order = int(self.underlay is not background)
+        self.in_template = background is None or grid.in_mni
+        self.underlay, self.affine = _template() if background is None or grid.in_mni else (background, grid.affine)
+        self.to_underlay = np.linalg.solve(self.affine, grid.affine)
+        self.order = int(self.in_template)
         self.bright = (
             float(np.percentile(np.abs(self.underlay[self.underlay != 0]), 99.5)) if self.underlay.any() else 1.0
         )
-        self.body = self.underlay > 0.25 * self.bright
-        corners = self._to_grid(np.argwhere(self.body)[::7])
-        seen = np.vstack([self.voxels, corners])
+        self.body = self._to_grid(np.argwhere(self.underlay > 0.25 * self.bright))
+        self._planes: dict[tuple[int, float], tuple[Array, Array]] = {}
+        seen = np.vstack([self.voxels, self.body])
         self.low, self.high = seen.min(axis=0) - 0.5, seen.max(axis=0) + 0.5
         orientation = io_orientation(grid.affine)
         self.axes, self.flips = np.argsort(orientation[:, 0]), orientation[:, 1]
@@ -95,7 +70,8 @@ class Anatomy:
         )
         return np.linspace(self.low[axis] + 1e-3, self.high[axis] - 1e-3, count)[:: int(self.flips[axis])]
 
-    def cut(self, plane: int, voxel: Array, colours: Array) -> Cut:
+    def _sampled(self, plane: int, voxel: Array) -> tuple[Array, Array]:
+        """The brightness and the row of each pixel."""
         right, up = self.axes[list(VIEWS[plane][:2])]
         across, down = self._along(right), self._along(up)[::-1]
         points = np.tile(voxel.astype(float), (len(down), len(across), 1))
@@ -105,10 +81,13 @@ class Anatomy:
         nearest = np.rint(points).astype(int)
         within = ((nearest >= 0) & (nearest < self.grid.shape)).all(axis=-1)
         rows = self.rows[tuple(np.moveaxis(nearest * within[..., None], -1, 0))] * within
-        paint, alpha = colours[rows - 1, :3], (colours[rows - 1, 3] * (rows > 0))[..., None]
-        pixels = (1 - alpha) * 0.8 * np.clip(grey, 0, 1)[..., None] + alpha * paint
+        return grey, rows
+
+    def cut(self, plane: int, voxel: Array, colours: Array) -> Cut:
+        if (key := (plane, voxel[self.axes[plane]])) not in self._planes:
+            self._planes[key] = self._sampled(plane, voxel)
         position = apply_affine(self.grid.affine, voxel)[plane]
-        return Cut((255 * pixels).astype(np.uint8), f"{'xyz'[plane]} = {round(position)}", VIEWS[plane][2])
+        return Cut(painted(*self._planes[key], colours), f"{'xyz'[plane]} = {round(position)}", VIEWS[plane][2])
 
     def through(self, voxel: Array, colours: Array) -> list[Cut]:
         return [self.cut(plane, voxel, colours) for plane in self.planes]
@@ -122,42 +101,27 @@ class Anatomy:
             for k in levels[:: int(self.flips[axis])]
         ]
 
-    def cloud(self, labels: Array) -> dict[str, Any]:
-        """Points for the 3-D view, within ±1000: the labelled voxels, and the outline of the head."""
-        rng, solid = np.random.default_rng(0), ndimage.binary_fill_holes(self.body)
-        outline = self._to_grid(np.argwhere(solid & ~ndimage.binary_erosion(solid)))
-        chosen = rng.permutation(np.flatnonzero(labels))[:CLOUD_POINTS]
-        voxels = np.vstack([self.voxels[chosen], rng.permutation(outline)[: CLOUD_POINTS // 2]])
-        points = apply_affine(self.grid.affine, voxels) - apply_affine(self.grid.affine, (self.low + self.high) / 2)
-        unit = 1000 / (0.62 * self.extent)
-        marks = np.r_[labels[chosen], np.zeros(len(voxels) - len(chosen))]
-        size = unit * float(np.median(self.grid.zooms)) * max(1, np.count_nonzero(labels) / CLOUD_POINTS) ** (1 / 3)
-        colours = [FAINT, *map(colour, range(labels.max()))]
+    def outlines(self, peaks: Array) -> list[Outline]:
+        """The underlay summed along each axis. `peaks` are voxels."""
+        found = []
+        for plane in self.planes:
+            right, up = self.axes[list(VIEWS[plane][:2])]
+            across, down = self._along(right), self._along(up)[::-1]
+            first, step = np.array([across[0], down[0]]), np.array([across[1] - across[0], down[1] - down[0]])
+            x, y = ((self.body[:, [right, up]] - first) / step).T
+            depth = np.histogram2d(y, x, (len(down), len(across)), ((0, len(down)), (0, len(across))))[0]
+            spacing = np.abs(1 / step).max() * np.linalg.norm(np.linalg.inv(self.to_underlay)[:3, :3], axis=0).max()
+            depth = ndimage.gaussian_filter(depth, spacing)
+            pixels = 255 - 45 * np.sqrt(depth / (depth.max() or 1))
+            found.append(Outline(pixels.astype(np.uint8), (peaks[:, [right, up]] - first) / step, VIEWS[plane][2]))
+        return found
+
+    def for_viewer(self) -> dict[str, Any]:
+        grey = (255 * np.clip(self.underlay / self.bright, 0, 1)).astype(np.uint8)
+        stored = np.ravel_multi_index(tuple(self.voxels.T), self.grid.shape, order="F")
         return {
-            "points": np.column_stack([points * unit, marks]).astype(int).tolist(),
-            "size": size,
-            "colours": colours,
+            "underlay": _nifti(grey, self.affine),
+            "blank": _nifti(np.zeros(self.grid.shape, np.float32), self.grid.affine),
+            "steps": packed(np.diff(stored, prepend=0).astype("<i4")),
+            "plane": self.planes[0] if len(self.planes) == 1 else None,
         }
-
-
-def glass_brain(links: list[Link], peaks: Array) -> Figure:
-    """The strongest edges between the networks' peaks, in MNI space."""
-    from nilearn.plotting import plot_glass_brain
-
-    figure = Figure((10, 3.5))
-    display = plot_glass_brain(None, figure=figure, alpha=0.35)
-    edges = strongest(links, GLASS_EDGES)
-    for direction, view in display.axes.items():
-        flat = peaks[:, list(VIEWS["xyz".index(direction)][:2])]
-        for link in edges:
-            weight, lagged = link.weight / abs(edges[-1].weight), link.kind == LAGGED
-            arrow: dict[str, Any] = {"arrowstyle": "-|>" if link.arrow else "-", "ls": "--" if lagged else "-"}
-            arrow |= {"lw": 0.4 + 2.2 * abs(weight), "shrinkA": 7, "shrinkB": 7, "alpha": 0.85}
-            arrow |= {"color": POSITIVE if weight > 0 else NEGATIVE, "connectionstyle": f"arc3,rad={0.15 * lagged}"}
-            view.ax.annotate("", flat[link.target], flat[link.source], arrowprops=arrow)
-        for k, point in enumerate(flat):
-            ring = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": colour(k), "lw": 2 if len(peaks) < 30 else 0.8}
-            view.ax.text(
-                *point, str(k), ha="center", va="center", size=8 if len(peaks) < 30 else 4, bbox=ring, zorder=1001
-            )
-    return figure

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from plds_cli.model.core.records import Array, Search
+from plds_cli.model.core.records import Array
 from plds_cli.model.forecast.scoring import Scores
 from plds_cli.model.selection.dimension import Dimension
 from plds_cli.model.selection.sweep import PenaltySweep
@@ -27,8 +28,10 @@ def panels(count: int = 1, width: float = 4.6, height: float = 3.1) -> tuple[Fig
     return figure, axes
 
 
-def save(figure: Figure, target: Path | IO[bytes]) -> None:
-    figure.savefig(target, dpi=130)
+def save(figure: Figure, target: Path | IO[bytes], kind: str | None = None) -> None:
+    """Without a date, and with fixed names for its parts, the same figure gives the same SVG."""
+    with rc_context({"svg.hashsalt": "plds"}):
+        figure.savefig(target, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
 
 
 def _literal(names: Sequence[str]) -> list[str]:
@@ -60,30 +63,6 @@ def scree_chart(scans: Sequence[Dimension], names: Sequence[str] = ()) -> Figure
     if 0 < len(names) <= 8:
         labels = [f"{name}: d = {scan.dim}" for name, scan in zip(_literal(names), scans, strict=True)]
         axes[0].legend(lines[:: len(axes)], labels, frameon=False, fontsize=8)
-    return figure
-
-
-def search_chart(search: Search, name: str) -> Figure:
-    figure, (ax,) = panels()
-    ax.plot(search.values, search.errors, ".-", color=NEGATIVE)
-    ax.axvline(search.chosen, color=POSITIVE, ls="--", lw=1)
-    ax.set(xscale="log" if search.values.min() > 0 else "linear", xlabel=name, ylabel="held-out error")
-    ax.set_title(f"Choice of {name}: {search.chosen:.3g}")
-    return figure
-
-
-def convergence_chart(warm_up: Array, objective: Array, reason: str) -> Figure:
-    """The two stages minimise different things, so each is drawn above its own last value."""
-    figure, (ax,) = panels()
-    for values, before, label, shade in (
-        (warm_up, 0, "warm-up", FAINT),
-        (objective, len(warm_up), "penalised", NEGATIVE),
-    ):
-        if len(values):
-            ax.plot(before + 1 + np.arange(len(values)), values - values[-1], ".-", color=shade, label=label)
-    ax.set(xlabel="iteration", ylabel="objective − the stage's last", yscale="symlog", title=f"EM ({reason})")
-    ax.legend(frameon=False, fontsize=8)
-    _whole_ticks(ax)
     return figure
 
 

@@ -6,24 +6,31 @@ from functools import cache
 from typing import Any
 
 import jinja2
-from matplotlib.figure import Figure
+import numpy as np
 from PIL import Image
 
 from plds_cli import __version__
-from plds_cli.model.core.records import Array
-from plds_cli.report.charts import save
-from plds_cli.report.palette import colour
+from plds_cli.report import palette
+from plds_cli.report.bundled import NIIVUE, bundled
+from plds_cli.report.graph_drawing import CLEAR_EDGES
 
 
-def embedded(picture: Figure | Array) -> str:
-    """The data address of a figure, or of an RGB array."""
+def embedded(picture: Any) -> str:
+    """The data address of an array of pixels, or of a matplotlib figure."""
     buffer = io.BytesIO()
-    if isinstance(picture, Figure):
-        save(picture, buffer)
+    if isinstance(picture, np.ndarray):
+        Image.fromarray(picture).save(buffer, "jpeg", quality=85, subsampling=0)
     else:
-        Image.fromarray(picture).save(buffer, "jpeg", quality=88, subsampling=0)
-    kind = "png" if isinstance(picture, Figure) else "jpeg"
+        from plds_cli.report.charts import save
+
+        save(picture, buffer, "svg")
+    kind = "jpeg" if isinstance(picture, np.ndarray) else "svg+xml"
     return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def _short(name: object) -> str:
+    text = str(name)
+    return text if len(text) <= 18 else f"{text[:8]}…{text[-9:]}"
 
 
 def _number(value: Any) -> str:
@@ -43,8 +50,14 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"embedded": embedded, "number": _number, "percent": "{:.1%}".format}
-    environment.globals |= {"colour": colour, "version": __version__}
+    environment.filters |= {"embedded": embedded, "number": _number, "short": _short, "percent": "{:.1%}".format}
+    environment.globals |= {
+        "colour": cache(palette.colour),
+        "palette": palette,
+        "clear_edges": CLEAR_EDGES,
+        "version": __version__,
+    }
+    environment.globals["niivue"] = lambda: bundled(*NIIVUE).read_text("utf-8")
     return environment
 
 

@@ -19,6 +19,8 @@ REFERENCES = {
     "the Royal Statistical Society B 57, 289–300.",
     "Hyvärinen and Smith, 2013": "Hyvärinen A, Smith SM (2013). Pairwise likelihood ratios for estimation of "
     "non-Gaussian structural equation models. Journal of Machine Learning Research 14, 111–152.",
+    "Pruim et al., 2015": "Pruim RHR, Mennes M, van Rooij D, Llera A, Buitelaar JK, Beckmann CF (2015). ICA-AROMA: "
+    "a robust ICA-based strategy for removing motion artifacts from fMRI data. NeuroImage 112, 267–277.",
     "Zhu and Ghodsi, 2006": "Zhu M, Ghodsi A (2006). Automatic dimensionality selection from the scree plot via the "
     "use of profile likelihood. Computational Statistics & Data Analysis 51, 918–930.",
 }
@@ -87,6 +89,15 @@ def _tests(fit: Fit) -> list[str]:
     ]
 
 
+def _labels(fit: Fit) -> list[str]:
+    if not fit.components:
+        return []
+    return [
+        "Each network was labelled signal, artefact or noise by fixed rules on its map and time course (after Pruim "
+        "et al., 2015), and its reliability was the agreement of its maps from two halves of the scan."
+    ]
+
+
 def _model(fit: Fit, options: dict[str, Any]) -> list[str]:
     info = fit.info
     how = "by expectation-maximisation"
@@ -127,7 +138,11 @@ def methods(fit: Fit) -> tuple[str, list[str]]:
     options = fit.info["options"]
     signal = "activity" if fit.counts else "the BOLD signal"
     sentences = (
-        _data(fit, options) + ([] if fit.counts else _cleaning(fit, options)) + _model(fit, options) + _tests(fit)
+        _data(fit, options)
+        + ([] if fit.counts else _cleaning(fit, options))
+        + _model(fit, options)
+        + _labels(fit)
+        + _tests(fit)
     )
     text = " ".join([*sentences, f"A describes lagged dependence in {signal}; it is not proof of neural causation."])
     text = text.replace("volumes", "bins").replace("regions", "neurons") if fit.counts else text

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from plds_cli.model.core.records import Array
-from plds_cli.model.graph.records import LAGGED, Link
-from plds_cli.report.palette import NEGATIVE, POSITIVE
 
-MOST_POINTS, MOST_EDGES = 600, 250
+MOST_POINTS = 600
 
 
 def polyline(values: Array) -> str:
@@ -30,54 +28,6 @@ def stretches(values: Array) -> list[tuple[float, float, int]]:
 
 
 @dataclass(frozen=True)
-class Edge:
-    link: Link
-    curve: str
-    head: str
-    width: float
-    colour: str
-
-
-@dataclass(frozen=True)
-class Drawing:
-    """Nodes on a circle in a box from -250 to 250."""
-
-    nodes: list[list[float]]
-    radius: float
-    edges: list[Edge]
-    total: int  # edges, counting those too weak to be drawn
-
-
-def _points(*points: complex) -> str:
-    return " ".join(f"{point.real:.1f},{point.imag:.1f}" for point in points)
-
-
-def weights_of(A: Array) -> list[Link]:
-    """The weights that the lasso kept, for a fit without tests."""
-    return [Link(int(j), int(i), float(A[i, j])) for i, j in np.argwhere(A) if i != j]
-
-
-def strongest(links: list[Link], count: int) -> list[Link]:
-    """Weakest first."""
-    return sorted(links, key=lambda link: abs(link.weight))[-count:]
-
-
-def graph(links: list[Link], d: int) -> Drawing:
-    nodes, radius = -225j * np.exp(2j * np.pi * np.arange(d) / d) * (d > 1), min(19.0, 660 / d)
-    drawn, edges = strongest(links, MOST_EDGES), []
-    for link in drawn:
-        start, end = nodes[link.source], nodes[link.target]
-        width = (0.5 + 5 * abs(link.weight / drawn[-1].weight)) * min(1, radius / 12) ** 0.5
-        bend = 0.75 * (start + end) / 2 + 0.2j * (end - start) * (link.kind == LAGGED)  # opposite edges bend apart
-        way = (end - bend) / abs(end - bend)
-        tip = end - (radius + 1) * way
-        base, wing = (tip - (5 + 2 * width) * way, (2 + width) * 1j * way) if link.arrow else (end, 0)
-        curve, head = f"M{_points(start)} Q{_points(bend, base)}", _points(tip, base + wing, base - wing) * link.arrow
-        edges.append(Edge(link, curve, head, round(width, 2), POSITIVE if link.weight > 0 else NEGATIVE))
-    return Drawing(np.column_stack([nodes.real, nodes.imag]).round(1).tolist(), radius, edges, len(links))
-
-
-@dataclass(frozen=True)
 class Dots:
     """Values against an effect, in a box of 300 × 170."""
 
@@ -87,14 +37,13 @@ class Dots:
     y_ticks: list[tuple[float, str]]
 
 
-def dots(places: Array, values: Array, levels: Sequence[str], subjects: Sequence[str] | None) -> Dots:
-    def axis(data: Array, start: float, stop: float, margin: float) -> Callable[[Any], Any]:
-        span = float(np.ptp(data)) or 1.0
-        return lambda x: np.round(
-            start + (stop - start) * (x - data.min() + margin * span) / (span * (1 + 2 * margin)), 1
-        )
+def _axis(data: Array, start: float, stop: float, margin: float) -> Callable[[Any], Any]:
+    span = float(np.ptp(data)) or 1.0
+    return lambda x: np.round(start + (stop - start) * (x - data.min() + margin * span) / (span * (1 + 2 * margin)), 1)
 
-    across, up = axis(places, 45, 295, 0.5 / max(len(levels) - 1, 1) if levels else 0.05), axis(values, 145, 5, 0.05)
+
+def dots(places: Array, values: Array, levels: Sequence[str], subjects: Sequence[str] | None) -> Dots:
+    across, up = _axis(places, 45, 295, 0.5 / max(len(levels) - 1, 1) if levels else 0.05), _axis(values, 145, 5, 0.05)
     scatter = np.random.default_rng(0).uniform(-0.15, 0.15, len(places)) * (bool(levels) and not subjects)
     points = list(zip(across(places + scatter).tolist(), up(values).tolist(), strict=True))
     lines = [
@@ -105,11 +54,23 @@ def dots(places: Array, values: Array, levels: Sequence[str], subjects: Sequence
         for subject in dict.fromkeys(subjects or [])
     ]
     x_ticks = list(enumerate(levels)) or [(x, f"{x:.3g}") for x in (places.min(), places.max())]
-    y_ticks = [
-        y
-        for y in (values.min(), 0.0, values.max())
-        if y or values.min() < -0.1 * np.ptp(values) < 0.1 * np.ptp(values) < values.max()
-    ]
+    y_ticks = [values.min(), values.max(), *[0.0] * bool(min(-values.min(), values.max()) > 0.1 * np.ptp(values))]
     return Dots(
-        points, lines, [(float(across(x)), text) for x, text in x_ticks], [(float(up(y)), f"{y:.2f}") for y in y_ticks]
+        points, lines, [(float(across(x)), text) for x, text in x_ticks], [(float(up(y)), f"{y:.3g}") for y in y_ticks]
     )
+
+
+@dataclass(frozen=True)
+class Curve:
+    title: str
+    across: str
+    up: str
+    plot: Dots
+    mark: float  # where a dashed line stands
+
+
+def curve(title: str, across: str, up: str, x: Array | None, y: Array, mark: float) -> Curve:
+    """Without `x`, the points are counted from 1."""
+    x = np.arange(1.0, len(y) + 1) if x is None else x
+    x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+    return Curve(title, across, up, dots(np.sort(x), y[np.argsort(x)], (), None), float(_axis(x, 45, 295, 0.05)(mark)))

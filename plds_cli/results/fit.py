@@ -55,6 +55,15 @@ class TrainingRun:
         )
 
 
+@dataclass(frozen=True)
+class Carpet:
+    """A sample of the cleaned data, so that a report needs no scan."""
+
+    rows: Array  # (n,) of C, ordered by network
+    values: Array  # (T, n)
+    displacement: Array | None = None  # (T,) framewise, mm
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
     """A fitted model: x_t = A x_{t-1} + B u_t + w_t and y_t = C x_t + v_t."""
@@ -93,6 +102,7 @@ class Fit:
     nodes: tuple[str, ...] = ()  # the names of given nodes
     components: Components | None = None  # None for counts, and in format version 1
     own_maps: Array | None = None  # (p, d) where the maps are shared or given: the scan's own, by dual regression
+    carpet: Carpet | None = None
 
     def __post_init__(self) -> None:
         if not self.Q.size:

@@ -18,8 +18,10 @@ from plds_cli.model.networks.labels import Components, labelled, shares_inside, 
 from plds_cli.model.networks.reliability import reliability
 from plds_cli.model.networks.zmaps import regress_voxels
 from plds_cli.options.commands import ScanOptions
-from plds_cli.results.fit import Fit, TrainingRun, probe_columns
+from plds_cli.results.fit import Carpet, Fit, TrainingRun, probe_columns
 from plds_cli.steps.choose import Plan
+
+CARPET_ROWS = 150
 
 
 def _training_runs(dataset: Dataset) -> list[TrainingRun]:
@@ -71,12 +73,20 @@ def _components(dataset: Dataset, fitted: Estimate, plan: Plan, zmaps: Array) ->
     return labelled(repeated, measures, strengths, plan.scree.above_noise if plan.scree else plan.above_noise)
 
 
+def _carpet(dataset: Dataset, zmaps: Array) -> Carpet:
+    rows = np.linspace(0, len(zmaps) - 1, min(len(zmaps), CARPET_ROWS)).astype(int)
+    rows = rows[np.argsort(zmaps[rows].argmax(axis=1), kind="stable")]
+    values, runs = dataset.data.Y[:, rows], zip(dataset.runs, dataset.data.timeline.lengths, strict=True)
+    moved = [run.displacement[:n] for run, n in runs if run.displacement is not None]
+    return Carpet(rows, values.astype(np.float32), np.concatenate(moved) if len(moved) == len(dataset.runs) else None)
+
+
 def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions) -> Fit:
     """The fit of one dataset, with as much of its record as the numbers give. See `described`."""
     data, emission, states = dataset.data, fitted.emission, fitted.posterior.means
     timeline, cleaned = data.timeline, sum(transform.rank for transform in dataset.transforms)
     residuals, own = residuals_of(data, emission.C, states), regress_voxels(data, states, _removed(dataset))
-    zmaps, moved = own.z, [run.displacement for run in dataset.runs if run.displacement is not None]
+    zmaps, moved = own.z, [run.displacement.mean() for run in dataset.runs if run.displacement is not None]
     has_own = plan.scree is None and len(own.C) > len(own.freedom)
     counts = [timeline.observed[rows].sum() for rows in timeline.runs]
     energy = np.square(states[timeline.observed]).sum(axis=0) * np.einsum("pd,pd->d", emission.C, emission.C)
@@ -115,5 +125,6 @@ def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions)
         graph=graph_of(fitted.evidence.series, timeline, cleaned, options.fdr),
         nodes=plan.nodes.names if plan.nodes else (),
         components=_components(dataset, fitted, plan, zmaps),
+        carpet=_carpet(dataset, zmaps),
         own_maps=(own.C * states[timeline.observed].std(axis=0)).astype(np.float32) if has_own else None,
     )

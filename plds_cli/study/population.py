@@ -51,6 +51,11 @@ class Gathering:
         self._values.append(edge_values(scan.graph).astype(np.float32))
         self._z, self._artefacts = self._z + scan.zmaps, self._artefacts + scan.artefacts
 
+    def subject_edges(self) -> Array:
+        """(subjects, edges) the mean over each one's scans."""
+        values, subjects = np.array(self._values), np.array(self.subjects)
+        return np.array([values[subjects == subject].mean(axis=0) for subject in dict.fromkeys(self.subjects)])
+
     def population(self, fdr: float) -> Population:
         people, count = len(set(self.subjects)), len(self.rows)
         if people < FEW_SUBJECTS:

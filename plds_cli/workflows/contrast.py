@@ -91,6 +91,6 @@ def contrast(
 
             with destination.staged() as folder:
                 write_contrast(folder, result)
-                (folder / names.REPORT).write_bytes(contrast_page(result, fits.first, chosen, warnings))
+                (folder / names.REPORT).write_bytes(contrast_page(result, fits, chosen, warnings))
                 write_json(folder / names.record("contrast"), result.summary() | provenance(chosen, warnings))
         return result

@@ -23,6 +23,7 @@ from plds_cli.options.config import configured
 from plds_cli.options.groups import AUTO
 from plds_cli.results import names
 from plds_cli.results.cohort import write_graphs, write_population
+from plds_cli.results.fit import load_fit
 from plds_cli.results.fit_folder import write_networks
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.staging import Destination
@@ -129,7 +130,7 @@ def _write_group(
     options: GroupOptions,
     warnings: list[str],
 ) -> None:
-    from plds_cli.report.graph_section import tested_section
+    from plds_cli.report.group_page import group_section
     from plds_cli.report.study_page import study_page
 
     rows, population = gathered.rows, gathered.population(options.fdr)
@@ -145,7 +146,7 @@ def _write_group(
         listed,
         page_comparison(rows, True, lambda: gathered.entries),
         warnings,
-        tested_section(population.graph.columns(), labels, options.fdr),
+        group_section(population, voxels, load_fit(listed[0]["folder"]).background, labels, gathered.subject_edges()),
     )
     (folder / names.REPORT).write_bytes(page)
     record = {

@@ -1,20 +1,26 @@
 import os
 import re
 import shutil
+import xml.etree.ElementTree as ET
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
 
 import plds_cli as plds
 from plds_cli.inputs.spaces import Grid
 from plds_cli.report.brain import Anatomy
+from plds_cli.report.gallery import gallery
+from plds_cli.report.palette import colour
 from tests.inputs.masks.test_masks import LAS, SWAPPED
 from tests.inputs.scans.test_scans import save_cifti, surface
 from tests.support import Scene, cli, image, refused, rows, save_study
 
+SOFTWARE_GL = ["--enable-unsafe-swiftshader"]
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 RAS = [[0, 1], [1, 1], [2, 1]]
 
@@ -27,7 +33,7 @@ def browser():
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=OFFLINE)
+        yield playwright.chromium.launch(executable_path=program, args=OFFLINE + SOFTWARE_GL)
 
 
 @pytest.fixture
@@ -37,11 +43,14 @@ def show(browser):
     page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
     page.on("pageerror", trouble.append)
     page.on(
-        "request", lambda request: re.match(r"data:|file:.*/report\.html", request.url) or trouble.append(request.url)
+        "request",
+        lambda request: re.match(r"data:|blob:|file:.*/report\.html", request.url) or trouble.append(request.url),
     )
 
     def opened(path):
         page.goto(Path(path).absolute().as_uri())
+        if page.locator("#viewer").count():
+            page.wait_for_selector("#viewer[data-ready]", timeout=120_000)
         assert page.evaluate("[...document.images].every(picture => picture.naturalWidth > 0)")
         assert not re.search(r"\bnan\b|\bNone\b", page.inner_text("main"))
         return page
@@ -103,18 +112,16 @@ def test_the_report_of_an_mni_scan_works_offline_from_the_folder_alone(show):
         assert words in page.inner_text("main")
     page.hover("[data-node='2']")
     supported = [row for row in rows("out/graph.tsv") if row["supported"] == "1"]
-    assert page.locator(".graph [data-ends]").count() == len(supported) > 0
+    drawn = [row for row in supported if row["artefact"] == "0"]
+    assert page.locator(".graph [data-ends]").count() == len(drawn) > 0
     assert page.locator(".graph polygon").count() == sum(
-        row["kind"] == "lagged" or float(row["direction"]) >= 0.9 for row in supported
+        row["kind"] == "lagged" or float(row["direction"]) >= 0.9 for row in drawn
     )
-    assert page.locator(".graph .dim").count() == sum("PLDS_02" not in row.values() for row in supported)
+    assert page.locator(".graph .dim").count() == sum("PLDS_02" not in row.values() for row in drawn)
     page.click("[data-node='2']")
-    assert page.inner_text(":target h3") == "PLDS_02"
-    pictures = [page.evaluate("cloud.toDataURL()")]
-    page.drag_and_drop("#cloud", "#cloud", source_position={"x": 50, "y": 50}, target_position={"x": 200, "y": 90})
-    pictures.append(page.evaluate("cloud.toDataURL()"))
-    page.select_option("#cloud-only", "2")
-    assert len({*pictures, page.evaluate("cloud.toDataURL()")}) == 3
+    assert page.input_value("#viewer-map") == "2"
+    assert page.locator("#edge-table tbody tr:visible").count() == sum("PLDS_02" in row.values() for row in supported)
+    assert page.locator("#carpet img").count() == 2
     z = nib.load("out/zmaps.nii.gz").get_fdata()
     assert_array_equal(nib.load("out/labels.nii.gz").get_fdata(), (z.argmax(axis=3) + 1) * (z.max(axis=3) >= 3.1))
 
@@ -151,7 +158,9 @@ def test_networks_are_matched_to_an_atlas(scene, show):
     assert_allclose(
         [float(row["dice"]) for row in table], 2 * (inside & parcels).sum(0) / (inside.sum(0) + parcels.sum(0))
     )
-    assert "Dice" in show("out/report.html").inner_text("main")
+    Path("atlas.tsv").write_text("index\tname\n10\tHand\n20\tFoot\n30\tTongue\n")
+    cli("report out --z-threshold 5 --atlas atlas.nii")
+    assert "Tongue" in show("out/report.html").inner_text(f"#network-{[row['label'] for row in table].index('30')}")
     refused("report out --atlas", scene.save_mask("none.nii", 0 * atlas), says="no label")
     cli("report out -o copy.html")
     refused("report out -o copy.html", says="--overwrite")
@@ -182,3 +191,61 @@ def test_the_states_page_shows_the_ribbon_and_the_verdict(scene, show):
     page = show("out/report.html")
     assert page.locator("[aria-label='States over time'] rect").count() == 1 + np.count_nonzero(np.diff(found.labels))
     assert found.verdict in page.inner_text("main")
+
+
+def test_the_viewer_shows_the_stored_z_where_it_belongs(show):
+    scene = Scene(affine=np.array([[-4.0, 0, 0, 10], [0, 4, 0, -30], [0, 0, 5, 20], [0, 0, 0, 1]]))
+    fit = plds.fit(scene.save("scan.nii", code=4), "out", mask=scene.save_mask("m.nii", code=4), dim=3, report=True)
+    page, places = show("out/report.html"), fit.space.positions(fit.index)
+    page.select_option("#viewer-map", "1")
+    *place, z = map(float, re.findall(r"-?[\d.]+", page.inner_text("#viewer-place")))
+    assert z == pytest.approx(fit.zmaps[np.abs(places - place).sum(axis=1).argmin(), 1], rel=0.03)
+    page.locator("#viewer-threshold").fill("6")
+    shown = page.evaluate("viewer.volumes[1].img.filter(Boolean).length")
+    assert (np.abs(fit.zmaps[:, 1]) > 6.1).sum() <= shown <= (np.abs(fit.zmaps[:, 1]) > 5.9).sum()
+    before = page.inner_text("#viewer-place")
+    page.click("#viewer-canvas", position={"x": 200, "y": 250})
+    assert page.inner_text("#viewer-place") != before
+    for button, check in (
+        ("#viewer-save", lambda path: Image.open(path).width > 2000),
+        (".saved:has(.graph) >> text=PNG", lambda path: Image.open(path).width > 2000),
+        (".saved:has(.graph) >> text=SVG", lambda path: ET.parse(path).getroot().tag.endswith("svg")),
+    ):
+        with page.expect_download() as saved:
+            page.click(button)
+        assert check(saved.value.path())
+
+
+def test_networks_sort_and_filter_and_names_stay_text(scene, show):
+    names = ["</script><b>x", "a&b", "<!--c"]
+    plds.fit(pd.DataFrame(scene.states, columns=names), "nodes", nodes="columns", report=True)
+    assert show("nodes/report.html").locator(".network h3").all_inner_texts() == names
+    fit = plds.fit(scene.series, "out", dim=5, report=True)
+    page = show("out/report.html")
+    page.select_option("#network-sort", "reliability")
+    order = np.argsort(-fit.components.reliability)
+    assert page.locator(".network h3").all_inner_texts() == [fit.node_names[k] for k in order]
+    page.select_option("#network-label", "signal")
+    assert page.locator(".network:visible").count() == fit.components.labels.count("signal") < 5
+
+
+def test_without_scripts_the_still_pictures_remain(scene, browser):
+    plds.fit("scan.nii.gz", "out", dim=2, report=True)
+    page = browser.new_context(offline=True, java_script_enabled=False).new_page()
+    page.goto(Path("out/report.html").absolute().as_uri())
+    assert (page.locator("#viewer:visible").count(), page.locator(".network img:visible").count()) == (0, 6)
+
+
+def test_a_standard_surface_is_drawn_on_its_own_side(show, rng):
+    values = rng.standard_normal((2, 10242, 1, 1, 40)).astype(np.float32)
+    values[0, :3000] += 2 * rng.standard_normal(40)
+    for side, own in zip(("lh", "rh"), values, strict=True):
+        nib.MGHImage(own, np.eye(4)).to_filename(f"{side}.rest.mgz")
+    fit = plds.fit(["lh.rest.mgz", "rh.rest.mgz"], "out", dim=1, report=True)
+    cuts = gallery(fit.space, fit.index, None, fit.zmaps, ["a"], 5.5).maps[0].cuts
+    assert {cut.caption.split(",")[0] for cut in cuts if np.ptp(cut.pixels, axis=2).any()} == {"left"}
+    assert show("out/report.html").evaluate("viewer.meshes[0].pts.length") == 3 * 2 * 10242
+
+
+def test_no_colour_repeats():
+    assert len({colour(k) for k in range(200)}) == 200

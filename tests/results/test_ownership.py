@@ -25,7 +25,7 @@ def test_every_file_written_is_known_as_ours():
         "predict": "fit --steps 2",
         "compare": "group/sub-01_ses-1.plds group/sub-01_ses-2.plds",
         "contrast": "group --design design.tsv --effect age",
-        "states": "fit --n-states 2",
+        "states": "fit --model var-mixture --n-states 2",
         "simulate": "--n-subjects 1 --volumes 30 --mask mask.nii.gz --realistic",
     }.items():
         cli(f"{command} {rest} -o {command}")

@@ -9,7 +9,7 @@ import numpy as np
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.regressors.censoring import read_censored
 from plds_cli.inputs.regressors.confounds import read_confounds, regressors, unsteady
-from plds_cli.inputs.regressors.motion import framewise_displacement, head_motion, mean_displacement
+from plds_cli.inputs.regressors.motion import framewise_displacement, head_motion, known_displacement
 from plds_cli.inputs.scans.images import Source
 from plds_cli.inputs.scans.timing import repetition_time, start_time
 from plds_cli.model.core.records import Array
@@ -29,7 +29,7 @@ class Run:
     censored: Array  # (volumes after --drop-first,)
     files: list[Path]  # the confound and censor files that were read
     motion: Array | None = None  # (volumes after --drop-first, 6)
-    displacement: float | None = None  # the mean framewise displacement, mm
+    displacement: Array | None = None  # (volumes after --drop-first,) framewise, mm
     start: float = 0.0  # the time of the first stored volume, s
 
     @property
@@ -82,7 +82,7 @@ def _plan(source: Source, confounds: str | None, censor: str | None, options: Cl
         table = read_confounds(confounds, source.path, source.length, options.drop_first, options.motion_layout)
         names, values = regressors(table, options)
         files.append(table.path)
-        motion, displacement = head_motion(table), mean_displacement(table)
+        motion, displacement = head_motion(table), known_displacement(table)
         censored |= unsteady(table, names)
         if options.fd_threshold:
             censored |= framewise_displacement(table) > options.fd_threshold

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def _convolved(path: Path, records: list[dict[str, str]], times: Array, end: flo
             event = [np.nan] * 3
         if not np.isfinite(event).all() or event[1] < 0:
             raise PldsError(f"{path} has an event with onset {cells[0]} and duration {cells[1]}. Give both in seconds.")
-        events.setdefault(record.get("trial_type", "events"), []).append(event)
+        events.setdefault(normalize("NFC", record.get("trial_type", "events")), []).append(event)
     late = sum(event[0] >= end for own in events.values() for event in own)
     if not timed or 2 * late > len(timed):
         raise PldsError(
@@ -81,7 +82,7 @@ def _convolved(path: Path, records: list[dict[str, str]], times: Array, end: flo
         log.warn(f"{path}: {late} of {len(timed)} events start after the scan ends at {end:g} s, and have no effect.")
     if len(timed) < len(records):
         log.warn(f"{path}: passed over {len(records) - len(timed)} event(s) that have no onset.")
-    if len({"".join(filter(str.isalnum, name.casefold())) for name in events}) < len(events):
+    if len({"".join(filter(str.isalnum, normalize("NFKC", name).casefold())) for name in events}) < len(events):
         log.warn(f"{path} has trial types that differ only in case or punctuation: {', '.join(sorted(events))}.")
     return {name: compute_regressor(np.array(events[name]).T, "spm", times)[0][:, 0] for name in sorted(events)}
 

@@ -22,10 +22,10 @@ def head_motion(table: Confounds) -> Array | None:
     return motion if np.isfinite(motion).all() else None
 
 
-def mean_displacement(table: Confounds) -> float | None:
+def known_displacement(table: Confounds) -> Array | None:
     known = table.motion_known and head_motion(table) is not None
     with suppress(PldsError):
-        return float(framewise_displacement(table).mean()) if known or "framewise_displacement" in table.names else None
+        return framewise_displacement(table) if known or "framewise_displacement" in table.names else None
     return None
 
 

@@ -12,47 +12,74 @@ for (const button of document.querySelectorAll("th button")) {
   });
 }
 
-for (const node of document.querySelectorAll(".graph [data-node]")) {
-  const edges = node.closest("svg").querySelectorAll("[data-ends]");
-  const focus = (on) => edges.forEach((edge) =>
-    edge.classList.toggle("dim", on && !edge.dataset.ends.split(" ").includes(node.dataset.node)));
-  for (const name of ["mouseenter", "focus"]) node.addEventListener(name, () => focus(true));
-  for (const name of ["mouseleave", "blur"]) node.addEventListener(name, () => focus(false));
+const byId = (id) => document.getElementById(id);
+for (const part of document.querySelectorAll(".scripted")) part.hidden = false;
+
+// One network is chosen for the whole page: its edges stand out, and the viewer shows it.
+let chosen = null;
+function showEdges(node) {
+  for (const edge of document.querySelectorAll("[data-ends]")) {
+    const own = edge.dataset.ends.split(" ").includes(node);
+    edge.classList.toggle("dim", node !== null && !own);
+    edge.classList.toggle("lit", own);
+  }
+}
+function choose(node) {
+  showEdges(chosen = node);
+  const name = document.querySelector(`[data-node="${node}"] title`);
+  if (byId("chosen")) byId("chosen").textContent = name ? `Showing ${name.textContent}.` : "";
+  document.dispatchEvent(new CustomEvent("chosen", { detail: node }));
+}
+for (const item of document.querySelectorAll("[data-choose]")) {
+  const node = item.dataset.choose, toggle = () => choose(node === chosen && !item.href ? null : node);
+  item.addEventListener("click", toggle);
+  item.addEventListener("keydown", (event) => event.key === "Enter" && !item.href && toggle());
+  if (item.dataset.node) {
+    item.addEventListener("mouseenter", () => showEdges(node));
+    item.addEventListener("mouseleave", () => showEdges(chosen));
+  }
 }
 
-const canvas = document.getElementById("cloud");
-if (canvas) {
-  const { points, size, colours } = JSON.parse(document.getElementById("cloud-data").textContent);
-  const pen = canvas.getContext("2d"), only = document.getElementById("cloud-only"), zoom = canvas.height / 1900;
-  let yaw = 0.6, pitch = 0.5;
-  const project = ([x, y, z, label]) => {
-    const across = x * Math.cos(yaw) - y * Math.sin(yaw), away = x * Math.sin(yaw) + y * Math.cos(yaw);
-    const up = z * Math.cos(pitch) + away * Math.sin(pitch), depth = away * Math.cos(pitch) - z * Math.sin(pitch);
-    return [canvas.width / 2 + zoom * across, canvas.height / 2 - zoom * up, depth, label];
-  };
-  const draw = () => {
-    pen.clearRect(0, 0, canvas.width, canvas.height);
-    for (const [x, y, , label] of points.map(project).sort((a, b) => b[2] - a[2])) {
-      const shown = label && [0, label].includes(Number(only.value));
-      pen.globalAlpha = shown ? 0.9 : 0.3;
-      pen.fillStyle = colours[shown ? label : 0];
-      pen.beginPath();
-      pen.arc(x, y, shown ? 0.6 * zoom * size : 2, 0, 2 * Math.PI);
-      pen.fill();
-    }
-    Object.assign(pen, { globalAlpha: 1, fillStyle: "#1f2933", font: "24px sans-serif", textAlign: "center" });
-    for (const place of [[-860, 0, 0, "L"], [860, 0, 0, "R"], [0, 900, 0, "A"], [0, -900, 0, "P"]]) {
-      const [x, y, , letter] = project(place);
-      pen.fillText(letter, x, y);
-    }
-  };
-  const turn = (sideways, down) => { yaw += sideways; pitch += down; draw(); };
-  canvas.addEventListener("pointerdown", (event) => canvas.setPointerCapture(event.pointerId));
-  canvas.addEventListener("pointermove", (event) => event.buttons && turn(event.movementX / 120, event.movementY / 120));
-  canvas.addEventListener("keydown", (event) => {
-    const way = { ArrowLeft: [-0.2, 0], ArrowRight: [0.2, 0], ArrowUp: [0, -0.2], ArrowDown: [0, 0.2] }[event.key];
-    if (way) { event.preventDefault(); turn(...way); }
-  });
-  only.addEventListener("change", draw);
-  draw();
+function arrangeNetworks() {
+  const value = (id) => byId(id)?.value ?? "", key = value("network-sort"), cards = [...byId("network-list").children];
+  const order = (a, b) => Number(b) - Number(a) || (key === "label" ? b.localeCompare(a) : a.localeCompare(b));
+  cards.sort((a, b) => order(a.dataset[key], b.dataset[key]) || b.dataset.number - a.dataset.number);
+  for (const card of cards) {
+    card.hidden = !card.dataset.label.includes(value("network-label"))
+      || Number(card.dataset.reliability) < Number(value("network-least") || -1)
+      || !card.querySelector("header").textContent.toLowerCase().includes(value("network-find").toLowerCase());
+  }
+  byId("network-list").append(...cards);
+}
+byId("network-sort")?.closest(".controls").addEventListener("input", arrangeNetworks);
+
+const PRINT_PIXELS = 2400;  // 8 inches at 300 dots an inch
+function download(address, name) {
+  Object.assign(document.createElement("a"), { href: address, download: name }).click();
+}
+function drawingOf(figure) {
+  const picture = figure.querySelector("svg, img"), name = picture.alt || picture.getAttribute("aria-label");
+  if (picture.src) return [picture.src, name, picture];
+  const copy = picture.cloneNode(true);
+  for (const edge of copy.querySelectorAll(".dim")) edge.remove();
+  for (const edge of copy.querySelectorAll(".lit")) edge.setAttribute("opacity", 0.95);
+  for (const side of ["width", "height"]) copy.setAttribute(side, picture.viewBox.baseVal[side]);
+  return ["data:image/svg+xml," + encodeURIComponent(new XMLSerializer().serializeToString(copy)), name, picture];
+}
+async function save(figure, format) {
+  const [address, name, { clientWidth, clientHeight }] = drawingOf(figure);
+  if (format === "SVG") return download(address, `${name}.svg`);
+  const picture = Object.assign(new Image(), { src: address }), height = PRINT_PIXELS * clientHeight / clientWidth;
+  const canvas = Object.assign(document.createElement("canvas"), { width: PRINT_PIXELS, height }), pen = canvas.getContext("2d");
+  await picture.decode();
+  pen.fillStyle = "white";
+  pen.fillRect(0, 0, PRINT_PIXELS, height);
+  pen.drawImage(picture, 0, 0, PRINT_PIXELS, height);
+  download(canvas.toDataURL(), `${name}.png`);
+}
+for (const figure of document.querySelectorAll(".saved")) {
+  const buttons = figure.appendChild(Object.assign(document.createElement("span"), { className: "save" }));
+  for (const format of ["SVG", "PNG"]) {
+    buttons.append(Object.assign(document.createElement("button"), { textContent: format, onclick: () => save(figure, format) }));
+  }
 }

@@ -1,0 +1,63 @@
+"""What a fit's page shows of the estimation, and of what the model leaves of the data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from plds_cli.model.core.records import Array
+from plds_cli.report import sketches
+from plds_cli.report.gallery import Gallery
+from plds_cli.report.palette import scale_colours
+from plds_cli.results.fit import Fit
+
+CARPET_SD, CARPET_COLUMNS = 2.5, 1200
+CENSORED = (230, 159, 0)
+
+
+@dataclass(frozen=True)
+class Carpets:
+    before: Array
+    after: Array
+    motion: str  # a polyline; empty where motion is unknown
+    most_motion: float
+
+
+def carpets(fit: Fit) -> Carpets | None:
+    if not (stored := fit.carpet):
+        return None
+    seen, before = fit.timeline.observed, stored.values.astype(np.float32)
+    scale, pictures = CARPET_SD * before[seen].std(axis=0) + 1e-12, []
+    columns = np.linspace(0, len(seen) - 1, CARPET_COLUMNS).round().astype(int)
+    for values in (before, before - fit.states @ fit.C[stored.rows].T):
+        grey = np.repeat(127.5 * (1 + np.clip(values / scale, -1, 1))[..., None], 3, axis=-1)
+        grey[~seen] = CENSORED
+        pictures.append(grey[columns].astype(np.uint8).swapaxes(0, 1))
+    if stored.displacement is None:
+        return Carpets(pictures[0], pictures[1], "", 0)
+    return Carpets(pictures[0], pictures[1], sketches.polyline(stored.displacement), float(stored.displacement.max()))
+
+
+def noise(fit: Fit, shown: Gallery) -> dict[str, Any]:
+    low, high = np.percentile(fit.R, [1, 99]) if shown.brain else (fit.R.min(), fit.R.max())
+    cuts = shown.brain.montage(scale_colours(fit.R, low, high)) if shown.brain else []
+    return {"low": low, "high": high, "cuts": cuts, "line": sketches.polyline(fit.R)}
+
+
+def diagnostics(fit: Fit) -> list[sketches.Curve]:
+    curves = []
+    if fit.scree:
+        values = fit.scree.eigenvalues[: max(40, 3 * fit.dim)]
+        logs = np.log10(np.maximum(values / values[0], 1e-12))
+        curves.append(sketches.curve("Scree", "component", "log₁₀ of eigenvalue / largest", None, logs, fit.dim))
+    for name, search in fit.searches.items():
+        scale, label = (np.log10, f"log₁₀ {name}") if search.values.min() > 0 else (np.asarray, name)
+        title, chosen = f"Choice of {name}: {search.chosen:.3g}", float(scale(max(search.chosen, search.values.min())))
+        curves.append(sketches.curve(title, label, "held-out error", scale(search.values), search.errors, chosen))
+    # The two stages minimise different things, so each is drawn above its own last value.
+    gaps = np.concatenate([values - values[-1] for values in (fit.warm_up, fit.objective) if len(values)])
+    title, height = f"Convergence ({fit.stop_reason})", "log₁₀ (1 + objective − its last)"
+    return [
+        *curves,
+        sketches.curve(title, "iteration", height, None, np.log10(1 + np.abs(gaps)), len(fit.warm_up) + 0.5),
+    ]

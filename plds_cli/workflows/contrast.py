@@ -32,7 +32,11 @@ def _warn_of_quality(design: StudyDesign, records: list[dict[str, Any]], effect:
         "the share of censored volumes": [record["n_censored"] / record["n_volumes"] for record in records],
     }
     for name, values in measures.items():
-        _, _, (z,), (r,) = parametric(design.model, design.averaged(np.array(values, float)[:, None]))
+        known = np.array(values, float)
+        if np.isnan(known).all():
+            continue
+        known[np.isnan(known)] = np.nanmean(known)  # a scan without the measure then counts for neither side
+        _, _, (z,), (r,) = parametric(design.model, design.averaged(known[:, None]))
         if abs(z) > CONFOUNDED:
             log.warn(
                 f"{effect} is correlated with {name} (r = {r:.2f}), which changes edges by itself. "

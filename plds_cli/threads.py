@@ -7,20 +7,24 @@ element-wise work runs in parallel too, and sums come out the same for any numbe
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import lru_cache
+from importlib import import_module
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 BLOCK = 2048
 # Under this many multiplications, handing work to a thread costs more than it saves.
 WORTH_THREADS = 4e7
+# An import holds the interpreter, and by default would keep the reader waiting 5 ms after every piece of the file.
+HANDOVER_SECONDS = 5e-5
 
 _threads: ContextVar[int] = ContextVar("threads", default=1)
 _pool: ContextVar[ThreadPoolExecutor] = ContextVar("pool")
@@ -42,6 +46,8 @@ def _libraries(modules: int) -> ThreadpoolController:
 @contextmanager
 def use_threads(count: int | None) -> Iterator[None]:
     count = count or available_threads()
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        import_module("scipy.linalg")  # its BLAS can be limited only once it is loaded
     with ThreadPoolExecutor(count) as pool, _libraries(len(sys.modules)).limit(limits=1):
         tokens = _threads.set(count), _pool.set(pool)
         try:
@@ -49,6 +55,25 @@ def use_threads(count: int | None) -> Iterator[None]:
         finally:
             _threads.reset(tokens[0])
             _pool.reset(tokens[1])
+
+
+@contextmanager
+def loading_scipy() -> Iterator[None]:
+    """Import what a fit needs of SciPy beside the block, which must not use SciPy itself.
+
+    That takes half as long as decompressing a scan, during which a second core is idle.
+    """
+    if _threads.get() == 1 or "scipy.special" in sys.modules:
+        yield
+        return
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(HANDOVER_SECONDS)
+    loaded = _pool.get().submit(lambda: [import_module(f"scipy.{part}") for part in ("linalg", "fft", "sparse")])
+    try:
+        yield
+    finally:
+        loaded.result()
+        sys.setswitchinterval(usual)
 
 
 def threads_in_use() -> int:
@@ -71,21 +96,34 @@ def blocks(size: int, width: int = BLOCK) -> list[slice]:
     return [slice(start, min(start + width, size)) for start in range(0, size, width)]
 
 
-def map_blocks(function: Callable[[slice], Result], size: int, work: float, width: int = BLOCK) -> Iterator[Result]:
-    """Yield `function(block)` in order, for blocks that cover `size` voxels at `work` multiplications in all."""
-    threads = _threads.get()
-    if threads == 1 or work < WORTH_THREADS:
-        yield from map(function, blocks(size, width))
+def map_ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Yield `function(item)` in order. This thread makes the next items while the others work."""
+    if (threads := _threads.get()) == 1:
+        yield from map(function, items)
         return
     pending: deque[Future[Result]] = deque()
-    for block in blocks(size, width):
-        pending.append(_pool.get().submit(function, block))
+    for item in items:
+        pending.append(_pool.get().submit(function, item))
         if len(pending) > 2 * threads:
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()
 
 
+def map_blocks(function: Callable[[slice], Result], size: int, work: float, width: int = BLOCK) -> Iterator[Result]:
+    """Yield `function(block)` in order, for blocks that cover `size` voxels at `work` multiplications in all."""
+    return (map if work < WORTH_THREADS else map_ahead)(function, blocks(size, width))
+
+
 def for_blocks(function: Callable[[slice], None], size: int, work: float, width: int = BLOCK) -> None:
     """Run a function that writes its own part of the result."""
     deque(map_blocks(function, size, work, width), maxlen=0)
+
+
+def together(*tasks: Callable[[], Result]) -> list[Result]:
+    """Run whole tasks side by side, each on one thread. All have ended by the time that an error is raised."""
+    if _threads.get() == 1:
+        return [task() for task in tasks]
+    futures = [_pool.get().submit(task) for task in tasks]
+    wait(futures)
+    return [future.result() for future in futures]

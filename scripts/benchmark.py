@@ -1,9 +1,11 @@
-"""Speed and memory, as ratios measured side by side. Usage: benchmark.py [--threads N] [SECTION...]
+"""Speed and memory, as ratios measured side by side. Usage: python -m scripts.benchmark [--threads N] [SECTION...]
 
-Needs the `bench` extra, a quiet machine, and about 3 GB of disk in the temporary folder.
+Needs the `bench` extra, a quiet machine, and about 3 GB of disk in the temporary folder. `graphs` needs the
+`peers` extra, which holds SciPy back, so PEERS_PYTHON may name another Python that has it.
 """
 
 import argparse
+import compileall
 import logging
 import os
 import subprocess
@@ -25,8 +27,8 @@ from plds_cli.inputs.masks.atlases import mni_brain
 from plds_cli.inputs.masks.grids import nearest_voxels
 from plds_cli.inputs.spaces import MNI, Grid, lattice
 from plds_cli.model.core.lattice import Lattice
+from plds_cli.model.core.oblique import oblique
 from plds_cli.model.core.records import Array, Data, Timeline
-from plds_cli.model.core.rotation import varimax
 from plds_cli.model.core.spectrum import full_spectrum
 from plds_cli.model.core.start import start_model
 from plds_cli.model.estimator import estimate
@@ -37,6 +39,7 @@ from plds_cli.options.groups import Estimation
 from plds_cli.results.maps import write_nifti
 from plds_cli.threads import use_threads
 from plds_cli.workflows.simulate import motor_strip
+from scripts.beds import DATA
 
 PLDS, PEERS = [sys.executable, "-m", "plds_cli"], [sys.executable, str(Path(__file__).with_name("peers.py").absolute())]
 MNI_2MM = Grid.of((91, 109, 91), nib.affines.from_matvec(np.diag([-2, 2, 2]), [90, -126, -72]), MNI)
@@ -53,6 +56,11 @@ import resource, subprocess, sys, time
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6)
+"""
+DECOMPRESS = """
+from isal import igzip
+file, buffer = igzip.open("scan.nii.gz"), bytearray(2**22)
+while file.readinto(buffer): pass
 """
 
 
@@ -129,18 +137,80 @@ def study(count: int) -> str:
     return f"study{count} --mask mask.nii.gz -d 11 -o out{count}"
 
 
+def against(own: Array, peer: Array) -> None:
+    print(f"plds {own[0]:.2f} s, {own[1]:.0f} MB; CanICA {peer[0]:.1f} s, {peer[1]:.0f} MB")
+    print(f"{peer[0] / own[0]:.1f}× faster, 1/{peer[1] / own[1]:.1f} of the memory")
+
+
 def canica(threads: int) -> None:
     paper_scan()
     own = ours("fit scan.nii.gz --mask mask.nii.gz -d 11", threads, 3)
-    peer = command([*PEERS, "canica", "scan.nii.gz", "mask.nii.gz", "11", "ica.nii.gz"], threads, 3)
+    against(own, command([*PEERS, "canica", "scan.nii.gz", "mask.nii.gz", "11", "ica.nii.gz"], threads, 3))
+    reading = command([sys.executable, "-c", DECOMPRESS], threads, 3)[0]
+    print(f"{own[0] / reading:.2f}× the time of only decompressing the file")
+
+
+def whole_brain(threads: int) -> None:
+    """The real resting scan: its report against its fit, and then the scan resampled to 2 mm against CanICA."""
+    from nilearn.image import resample_img
+
+    scan, mask = (DATA / "wholebrain" / "rest" / name for name in ("bold.nii.gz", "mask.nii.gz"))
+    fit, page = ours(f"fit {scan} --mask {mask} -d 30", threads, 3)[0], ours("report bold.plds", threads, 3)[0]
+    print(f"at 4 mm: fit {fit:.1f} s, report {page:.1f} s: {page / fit:.2f}×")
+    coarse = nib.load(scan)
+    step = np.linalg.solve(coarse.affine, MNI_2MM.affine)
+    places = [step[k, k] * np.arange(size) + step[k, 3] for k, size in enumerate(MNI_2MM.shape)]
+    linear = [np.maximum(0, 1 - np.abs(x[:, None] - np.arange(n))) for x, n in zip(places, coarse.shape, strict=False)]
+    fine = np.einsum("xa,yb,zc,abct->xyzt", *linear, coarse.get_fdata(), optimize=True, dtype="f", casting="same_kind")
+    nib.Nifti1Image(np.rint(fine).astype(np.int16), MNI_2MM.affine).to_filename("fine.nii.gz")
+    resample_img(mask, MNI_2MM.affine, MNI_2MM.shape, "nearest").to_filename("brain.nii.gz")
+    del fine
+    own = ours("fit fine.nii.gz --mask brain.nii.gz -d 30 --fwhm 6", threads, 3)
+    against(own, command([*PEERS, "canica", "fine.nii.gz", "brain.nii.gz", "30", "ica.nii.gz"], threads))
+    maps, inside = plds.load_fit("fine.plds"), nib.load("ica.nii.gz").get_fdata().reshape(-1, 30)
+    agreement = np.abs(np.corrcoef(maps.C.T, inside[maps.index].T)[:30, 30:]).max(axis=1)
+    print(f"each map's best match among CanICA's: median r {np.median(agreement):.2f}")
     print(
-        f"plds {own[0]:.2f} s, {own[1]:.0f} MB, objective {plds.load_fit('scan.plds').objective[-1]:.0f}; "
-        f"CanICA {peer[0]:.1f} s, {peer[1]:.0f} MB"
+        f"report: {ours('report fine.plds', threads)[0]:.1f} s, {os.path.getsize('fine.plds/report.html') / 1e6:.1f} MB"
     )
-    print(f"{peer[0] / own[0]:.1f}× faster, 1/{peer[1] / own[1]:.1f} of the memory")
-    print(
-        f"report: {ours('report scan.plds', threads)[0]:.1f} s, {os.path.getsize('scan.plds/report.html') / 1e6:.1f} MB"
-    )
+
+
+def graphs(threads: int) -> None:
+    rng = np.random.default_rng(0)
+    for d, T in ((400, 4800), (50, 1200)):
+        np.save("nodes.npy", System(sparse_graph(d, rng), np.eye(d)).sample(T, 0.3, rng)[1])
+        seconds, peak = ours("fit nodes.npy --nodes columns", threads)
+        print(f"--nodes columns, {d} × {T}: the command takes {seconds:.1f} s, {peak:.0f} MB")
+    seconds = timed(lambda: plds.fit("nodes.npy", nodes="columns", threads=threads), threads)[0]
+    print(f"without imports, {seconds:.2f} s")
+    for name in ("varlingam", "pcmci"):
+        race([os.environ.get("PEERS_PYTHON", sys.executable), PEERS[1], name, "nodes.npy", "0"], seconds, 100, threads)
+
+
+def contrasts(threads: int) -> None:
+    rng = np.random.default_rng(0)
+    system, costs = System(sparse_graph(15, rng), rng.standard_normal((68, 15))), []
+    for count in (100, 1000):
+        Path(folder := f"tables{count}").mkdir()
+        for k in range(count):
+            np.save(f"{folder}/sub-{k}.npy", system.sample(200, 1, rng)[1])
+        Path("design.tsv").write_text("subject\tage\n" + "".join(f"{k}\t{rng.random()}\n" for k in range(count)))
+        lines = f"group {folder} -d 15 -o g --jobs {threads}", "contrast g --design design.tsv --effect age -o c"
+        costs.append([ours(lines[0], 1), ours(lines[1], threads)])
+    for name, few, many in zip(("group", "contrast"), *costs, strict=True):
+        print(f"{name} of 1000 tables: {many[0]:.0f} s, {many[1]:.0f} MB; over 100 tables: {(many / few).round(2)}")
+
+
+def race(words: list[str], seconds: float, target: float, threads: int) -> None:
+    """A peer is stopped once it has taken `target` times our `seconds`, and ten more for its imports."""
+    try:
+        output = subprocess.check_output(words, env=limited(threads), timeout=target * seconds + 10)
+        theirs, loglik = map(float, output.split()[-2:])
+        print(f"  {words[2]} {theirs:.1f} s ({theirs / seconds:.0f}×), log-likelihood {loglik:.0f}")
+    except subprocess.TimeoutExpired:
+        print(f"  {words[2]} not finished (over {target}×)")
+    except subprocess.CalledProcessError as error:
+        print(f"  {words[2]} failed with status {error.returncode}")
 
 
 def peers(threads: int) -> None:
@@ -152,17 +222,7 @@ def peers(threads: int) -> None:
             f"objective {found.course.objective[-1]:.0f}"
         )
         for name in ("dynamax", "statsmodels", "pykalman"):
-            limit = target * seconds + 10  # the ten are for its imports
-            try:
-                output = subprocess.check_output(
-                    [*PEERS, name, "peer.npy", str(size[1])], env=limited(threads), timeout=limit
-                )
-                theirs, loglik = map(float, output.split()[-2:])
-                print(f"  {name} {theirs:.1f} s ({theirs / seconds:.0f}×), log-likelihood {loglik:.0f}")
-            except subprocess.TimeoutExpired:
-                print(f"  {name} not finished in {limit:.0f} s (over {target}×)")
-            except subprocess.CalledProcessError as error:
-                print(f"  {name} failed with status {error.returncode}")
+            race([*PEERS, name, "peer.npy", str(size[1])], seconds, target, threads)
 
 
 def floor_seconds(Y: Array, d: int, threads: int) -> float:
@@ -185,6 +245,24 @@ def floor(threads: int) -> None:
             f"{size}: {seconds:.2f} s, {seconds / least:.2f}× the floor, objective {found.course.objective[-1]:.0f}; "
             f"the paper {minutes} min"
         )
+
+
+def iteration(threads: int) -> None:
+    """In the orthogonal frame every iteration passes over the voxels. Under held maps, none does."""
+    Y = matrix(40_000, 50, 500)
+    data, double = Data(Y, Timeline.of(500)), Y.astype(np.float64)
+    first, C, X = start_model(data, 50), np.ones((40_000, 50)), np.ones((500, 50))
+    with threadpool_limits(threads):
+        products = min(timeit.repeat(lambda: (double @ C, double.T @ X), number=1, repeat=5))
+    for rotation in ("varimax", "oblique"):
+        marks: list[float] = []
+
+        def mark(stage: str, *_: int, marks: list[float] = marks) -> None:
+            marks += [time.perf_counter()] * (stage == "EM")
+
+        with use_threads(threads):
+            estimate(data, first, Estimation(max_iter=15, tol=0, rotation=rotation), None, mark)
+        print(f"{rotation}: one iteration takes {np.median(np.diff(marks)) / products:.2f}× the two products")
 
 
 def memory(threads: int) -> None:
@@ -219,11 +297,11 @@ def scaling(threads: int) -> None:
 
 def stages(threads: int) -> None:
     Y, pairs = matrix(91_282, 149, 1200), lattice(Grid.of((46, 46, 44), np.eye(4), MNI), np.arange(91_282))
-    data, (whole, found) = Data(Y, Timeline.of(1200)), thirty(Y, 149, threads)
+    data, (whole, found) = Data(Y, Timeline.of(1200)), thirty(Y, 149, threads, pairs)
     maps = (found.emission.C @ np.linalg.qr(np.random.default_rng(0).standard_normal((149, 149)))[0]).astype(np.float32)
     print(f"(91282, 149, 1200): {whole:.1f} s; of that")
     for name, seconds in {
-        "rotation": timed(lambda: varimax(maps), threads)[0],
+        "rotation": timed(lambda: oblique(maps, found.emission.R, None), threads)[0],
         "penalty search": timed(lambda: choose_lambda_a(found.posterior.means, data.timeline, False), threads)[0],
         "select-dim": timed(lambda: choose_dimension(data, full_spectrum(data)), threads)[0],
         "what --smoothness 1 adds": thirty(Y, 149, threads, pairs, smoothness=1)[0] - whole,
@@ -266,14 +344,14 @@ def states(threads: int) -> None:
 
 
 if __name__ == "__main__":
-    sections = {
-        section.__name__: section for section in (canica, peers, floor, memory, start, scaling, stages, studies, states)
-    }
+    listed = canica, whole_brain, graphs, contrasts, peers, iteration, floor, memory, start, scaling, stages, studies
+    sections = {section.__name__: section for section in (*listed, states)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
+    compileall.compile_dir(Path(plds.__file__).parent, quiet=1)  # as pip does, and has done for the peers
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         for name in arguments.sections or sections:

@@ -1,7 +1,7 @@
 """Run one peer for benchmark.py, in a process of its own.
 
 peers.py canica SCAN MASK D OUT      fit and save the maps
-peers.py NAME DATA.npy D             print the seconds of 30 EM iterations, and the log-likelihood that they reach
+peers.py NAME DATA.npy D             print the seconds of a graph or of 30 EM iterations, and any log-likelihood
 """
 
 import sys
@@ -50,11 +50,29 @@ def pykalman(Y: np.ndarray, d: int) -> tuple[float, float]:
     return time.perf_counter() - start, np.nan  # its full R is singular when p > T
 
 
+def varlingam(Y: np.ndarray, _: int) -> tuple[float, float]:
+    from lingam import VARLiNGAM
+
+    start = time.perf_counter()
+    VARLiNGAM(lags=1, criterion=None).fit(Y)
+    return time.perf_counter() - start, np.nan
+
+
+def pcmci(Y: np.ndarray, _: int) -> tuple[float, float]:
+    from tigramite.data_processing import DataFrame
+    from tigramite.independence_tests.parcorr import ParCorr
+    from tigramite.pcmci import PCMCI
+
+    start = time.perf_counter()
+    PCMCI(DataFrame(Y), ParCorr()).run_pcmciplus(tau_max=1, pc_alpha=0.01)
+    return time.perf_counter() - start, np.nan
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     name, *arguments = sys.argv[1:]
     if name == "canica":
         canica(arguments[0], arguments[1], int(arguments[2]), arguments[3])
     else:
-        peer = {"dynamax": dynamax, "statsmodels": statsmodels, "pykalman": pykalman}[name]
+        peer = {each.__name__: each for each in (dynamax, statsmodels, pykalman, varlingam, pcmci)}[name]
         print(*peer(np.load(arguments[0]), int(arguments[1])))

@@ -1,5 +1,8 @@
 """The `plds` command."""
 
+import atexit
+import gc
+
 import click
 
 from plds_cli import __version__
@@ -26,3 +29,6 @@ class _InWorkingOrder(click.Group):
 @click.version_option(__version__, prog_name="plds")
 def main() -> None:
     """Brain networks, the directed graph between them, and forecasts, from fMRI."""
+    # Imports make many objects and little garbage. Searching them often, and again at exit, is wasted time.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)

@@ -103,9 +103,14 @@ def estimate(
             searches["smoothness"] = choose_smoothness(data, np.maximum(svd.noise, floor), len(dynamics.A), L)
             smoothness = searches["smoothness"].chosen
     problem = _Problem(data, floor, Penalties(smoothness=0.0 if L is None else float(smoothness)), L)
-    state = problem.e_step(dynamics, emission)
 
-    warm_up = iterate(state, problem.expanded_step, warm_up_rule(options, data.n_values), progress, "Warm-up")
+    warm_up = iterate(
+        problem.e_step(dynamics, emission),
+        problem.expanded_step,
+        warm_up_rule(options, data.n_values),
+        progress,
+        "Warm-up",
+    )
     problem = replace(
         problem,
         penalties=replace(problem.penalties, lambda_c=options.lambda_c, penalize_diagonal=options.penalize_diagonal),

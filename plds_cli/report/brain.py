@@ -8,9 +8,9 @@ from nibabel.affines import apply_affine
 from nibabel.orientations import io_orientation
 from scipy import ndimage
 
+from plds_cli.inputs.masks.bundled import TEMPLATE, bundled
 from plds_cli.inputs.spaces import Grid
 from plds_cli.model.core.records import Array
-from plds_cli.report.bundled import TEMPLATE, bundled
 from plds_cli.report.packing import packed
 from plds_cli.report.stills import Cut, Outline, painted
 

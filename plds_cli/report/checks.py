@@ -26,7 +26,7 @@ class Carpets:
 def carpets(fit: Fit) -> Carpets | None:
     if not (stored := fit.carpet):
         return None
-    seen, before = fit.timeline.observed, stored.values.astype(np.float32)
+    seen, before = fit.timeline.observed, stored.values * stored.step
     scale, pictures = CARPET_SD * before[seen].std(axis=0) + 1e-12, []
     columns = np.linspace(0, len(seen) - 1, CARPET_COLUMNS).round().astype(int)
     for values in (before, before - fit.states @ fit.C[stored.rows].T):

@@ -6,10 +6,10 @@ from typing import Any, Self
 import nibabel as nib
 import numpy as np
 
+from plds_cli.inputs.masks.bundled import bundled
 from plds_cli.inputs.scans.bundles import LEFT, RIGHT
 from plds_cli.inputs.spaces import Cifti, Hemispheres, Space, Surface
 from plds_cli.model.core.records import Array
-from plds_cli.report.bundled import bundled
 from plds_cli.report.packing import packed
 from plds_cli.report.stills import Cut, Outline, painted
 

@@ -10,8 +10,8 @@ import numpy as np
 from PIL import Image
 
 from plds_cli import __version__
+from plds_cli.inputs.masks.bundled import NIIVUE, bundled
 from plds_cli.report import palette
-from plds_cli.report.bundled import NIIVUE, bundled
 from plds_cli.report.graph_drawing import CLEAR_EDGES
 
 

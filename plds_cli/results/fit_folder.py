@@ -16,6 +16,7 @@ from plds_cli.results.fit import Fit, named_edges, write_model
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.staging import replacing_inside
 from plds_cli.results.text import write_columns, write_json, write_matrix, write_records, write_rows
+from plds_cli.threads import together
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,11 @@ def write_components(folder: Path, found: Components, labels: Sequence[str], var
 
 
 def write_networks(folder: Path, writer: MapWriter, C: Array, zmaps: Array, labels: Sequence[str], fdr: float) -> None:
-    writer.maps(folder / names.MAPS, C, labels)
-    writer.maps(folder / names.ZMAPS, zmaps, labels, intent="z score")
-    writer.maps(folder / names.THRESHOLDED, thresholded(zmaps, fdr), labels, intent="z score")
+    together(
+        lambda: writer.maps(folder / names.THRESHOLDED, thresholded(zmaps, fdr), labels, intent="z score"),
+        lambda: writer.maps(folder / names.ZMAPS, zmaps, labels, intent="z score"),
+        lambda: writer.maps(folder / names.MAPS, C, labels),
+    )
     if not isinstance(writer.space, Regions):
         writer.maps(folder / names.MASK, np.ones(len(C)), [names.MASK], np.uint8)
 

@@ -1,5 +1,6 @@
 """Records to plain HDF5 and back: a group for a record, a dataset for an array, an attribute for a single value."""
 
+import io
 import types
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,11 +15,10 @@ import numpy as np
 @contextmanager
 def new_file(path: Path) -> Iterator[h5py.File]:
     """The file is built in memory and written by Python, as the HDF5 library can crash when the disk fills up."""
-    with h5py.File.in_memory(track_order=True) as file:
+    image = io.BytesIO()
+    with h5py.File(image, "w", track_order=True) as file:
         yield file
-        file.flush()
-        image = file.id.get_file_image()
-    path.write_bytes(image)
+    path.write_bytes(image.getbuffer())
 
 
 def store(group: h5py.Group, name: str, value: Any) -> None:

@@ -78,7 +78,13 @@ def _carpet(dataset: Dataset, zmaps: Array) -> Carpet:
     rows = rows[np.argsort(zmaps[rows].argmax(axis=1), kind="stable")]
     values, runs = dataset.data.Y[:, rows], zip(dataset.runs, dataset.data.timeline.lengths, strict=True)
     moved = [run.displacement[:n] for run, n in runs if run.displacement is not None]
-    return Carpet(rows, values.astype(np.float32), np.concatenate(moved) if len(moved) == len(dataset.runs) else None)
+    step = np.abs(values).max(axis=0) / 127
+    return Carpet(
+        rows,
+        np.rint(values / step).astype(np.int8),
+        step,
+        np.concatenate(moved) if len(moved) == len(dataset.runs) else None,
+    )
 
 
 def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions) -> Fit:

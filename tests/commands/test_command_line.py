@@ -76,7 +76,7 @@ def script(name, *arguments):
 def test_the_demo_runs_every_step():
     done = script("demo.sh", "demo")
     assert done.returncode == 0, done.stderr
-    assert rows("demo/comparison/identification.tsv")[0]["correct"] == "6"
+    assert rows("demo/comparison/identification.tsv")[0]["correct"] == "12"
     assert Path("demo/scan.plds/report.html").exists()
 
 

@@ -1,10 +1,8 @@
 """Where artefacts live in a brain: its rim, and its ventricles."""
 
-from importlib.util import find_spec
-from pathlib import Path
-
 import numpy as np
 
+from plds_cli.inputs.masks.bundled import TEMPLATE, bundled
 from plds_cli.inputs.masks.grids import nearest_voxels
 from plds_cli.inputs.scans.images import open_image
 from plds_cli.inputs.spaces import Grid
@@ -14,7 +12,6 @@ from plds_cli.model.core.records import Array
 WHOLE_BRAIN, RIM_MM, LEAST_CORE = 6e5, 8.0, 0.3
 # The lateral ventricles are what is dark in the MNI template inside this box, in mm.
 BOX, DARK = np.array([[-32, -52, 0], [32, 32, 32]]), 110
-TEMPLATE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 
 
 def rim(grid: Grid, index: Array) -> Array | None:
@@ -30,12 +27,10 @@ def rim(grid: Grid, index: Array) -> Array | None:
 
 
 def ventricles(grid: Grid, index: Array) -> Array | None:
-    """From nilearn's copy of the template, which is read without the seconds that importing nilearn takes."""
-    spec = find_spec("nilearn")
-    path = Path(spec.origin).parent / TEMPLATE if spec and spec.origin else None
-    if not grid.in_mni or path is None or not path.is_file():
+    """From nilearn's copy of the template."""
+    if not grid.in_mni:
         return None
-    template, positions = open_image(path), grid.positions(index)
+    template, positions = open_image(bundled(*TEMPLATE)), grid.positions(index)
     boxed = np.flatnonzero(((positions >= BOX[0]) & (positions <= BOX[1])).all(axis=1))
     assert isinstance(template.space, Grid)
     (volume,) = (

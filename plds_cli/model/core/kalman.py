@@ -7,7 +7,7 @@ one is computed once; the means then advance over whole stretches of volumes tha
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
+import scipy
 
 from plds_cli.model.core.records import Array, Dynamics, Evidence, Posterior, Timeline
 
@@ -40,10 +40,12 @@ class Filtered:
 
 def inverse_and_logdet(matrix: Array) -> tuple[Array, float]:
     """Of a positive definite matrix, through its Cholesky factor so that the inverse is symmetric and positive."""
-    factor, failed = dpotrf(matrix.T, lower=True)  # NumPy's wrappers cost more than a small factorisation does
+    factor, failed = scipy.linalg.lapack.dpotrf(
+        matrix.T, lower=True
+    )  # NumPy's wrappers cost more than a small factorisation does
     if failed:
         raise np.linalg.LinAlgError("a covariance is not positive definite")
-    inverse = dtrtri(factor, lower=True)[0]
+    inverse = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
     return inverse.T @ inverse, 2 * float(np.log(factor.diagonal()).sum())
 
 

@@ -36,10 +36,13 @@ def _loss(maps: Array, W: Array) -> tuple[float, Array, Array]:
         squares, weights = np.square(loadings), (loadings < 0).astype(maps.dtype)
         weights *= NEGATIVE_COST - 1
         weights += 1
-        height = float((weights * np.log1p(squares) + TAIL * squares).sum(dtype=np.float64))
-        weights /= 1 + squares
+        raised = 1 + squares
+        costs = np.log(raised)  # log1p is not vectorised, and would take most of the time
+        rows = np.einsum("pd,pd->p", costs, weights) + TAIL * np.einsum("pd->p", squares)
+        height = float(rows.sum(dtype=np.float64))
+        weights /= raised
         weights += TAIL
-        return height, loadings.T @ (weights * loadings), squares.T @ weights
+        return height, loadings.T @ np.multiply(weights, loadings, out=costs), squares.T @ weights
 
     height, slope, bend = (sum(parts) for parts in zip(*map_blocks(visit, p, p * d * (3 * d + 100)), strict=True))
     return height / p - np.linalg.slogdet(W)[1], 2 * slope.astype(float) / p - np.eye(d), 2 * bend.astype(float) / p

@@ -5,7 +5,7 @@ its own that the cause does not share.
 """
 
 import numpy as np
-from scipy.special import chdtri, expit, ndtr
+import scipy
 
 from plds_cli.model.core.autocorrelation import autocorrelations, inflation
 from plds_cli.model.core.records import Array
@@ -67,9 +67,13 @@ def confidence(scores: Array, clear: Array) -> Array:
     than if the true scores of the `clear` edges were as large as their spread allows.
     """
     usual = np.square(scores[np.tril(clear, -1)])
-    signal = np.sqrt(max(usual.sum() / chdtri(len(usual), BENEFIT_OF_DOUBT) - 1, 0)) if len(usual) else 0.0
+    signal = (
+        np.sqrt(max(usual.sum() / scipy.special.chdtri(len(usual), BENEFIT_OF_DOUBT) - 1, 0)) if len(usual) else 0.0
+    )
     size = np.abs(scores)
-    return 0.5 + np.sign(scores) * (np.minimum(ndtr(size), expit(2 * max(signal, LEAST_SIGNAL) * size)) - 0.5)
+    return 0.5 + np.sign(scores) * (
+        np.minimum(scipy.special.ndtr(size), scipy.special.expit(2 * max(signal, LEAST_SIGNAL) * size)) - 0.5
+    )
 
 
 def likely_order(scores: Array, doubtful: Array, edges: Array) -> Array:

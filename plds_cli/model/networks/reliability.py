@@ -1,5 +1,7 @@
 """How well each network comes back when the two halves of a scan are fitted apart."""
 
+from functools import partial
+
 import numpy as np
 
 from plds_cli.model.core.emission import project
@@ -7,6 +9,7 @@ from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.oblique import oblique
 from plds_cli.model.core.records import Array, Data, Emission, Timeline
 from plds_cli.model.core.spectrum import leading_spectrum
+from plds_cli.threads import together
 
 # Each half is fitted on this many voxels, or this many for each map, and its frame is found only this closely.
 SAMPLE, SAMPLE_PER_MAP, ROUGHLY = 3000, 20, 1e-2
@@ -31,14 +34,15 @@ def reliability(data: Data, emission: Emission, states: Array, shared: bool) -> 
     """
     p, d = emission.C.shape
     some, rows = slice(None, None, 1 + p // max(SAMPLE, SAMPLE_PER_MAP * d)), np.flatnonzero(data.timeline.observed)
-    whole, found = _unit(emission.C[some]), []
-    for half in np.array_split(rows, 2):
+    whole = _unit(emission.C[some])
+
+    def maps_of(half: Array) -> Array:
         Y = data.Y[:, some][half]
         Y = Y - Y.mean(axis=0)
         if shared:
-            found.append(_unit(least_squares(states[half].T @ states[half], Y.T @ states[half])))
-        else:
-            maps = _unit(_own_maps(Y, emission.R[some], d))
-            found.append(maps[:, np.abs(whole.T @ maps).argmax(axis=1)])
-    agreement = np.einsum("pd,pd->d", *found)
+            return _unit(least_squares(states[half].T @ states[half], Y.T @ states[half]))
+        maps = _unit(_own_maps(Y, emission.R[some], d))
+        return maps[:, np.abs(whole.T @ maps).argmax(axis=1)]
+
+    agreement = np.einsum("pd,pd->d", *together(*(partial(maps_of, half) for half in np.array_split(rows, 2))))
     return np.clip(agreement if shared else np.abs(agreement), 0, 1)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.fft import dct
+import scipy
 
 from plds_cli.model.core.emission import LEAST_NOISE
 from plds_cli.model.core.records import Array, Data
@@ -45,7 +45,7 @@ def regress_voxels(data: Data, states: Array, removed: Array) -> Loadings:
     widths = np.diff(starts, append=T)
 
     def by_band(series: Array) -> Array:
-        return np.add.reduceat(np.square(dct(series, axis=0, norm="ortho")), starts)
+        return np.add.reduceat(np.square(scipy.fft.dct(series, axis=0, norm="ortho")), starts)
 
     kept = np.maximum(widths * seen.mean() - by_band(basis).sum(axis=1), LEAST_LEFT * widths)
     weights = by_band(solve.T)

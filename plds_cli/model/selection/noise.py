@@ -5,7 +5,7 @@ a temporal covariance. The largest eigenvalue of such noise follows from their t
 """
 
 import numpy as np
-from scipy.fft import dct
+import scipy
 
 from plds_cli.model.core.emission import project
 from plds_cli.model.core.records import Array, Data, Timeline
@@ -84,7 +84,7 @@ class NoiseTest:
         self.energy = np.square(sample.T @ spectrum.scores[:, : max(self.most, 0)].astype(sample.dtype), dtype=float)
         self.total, self.voxels = np.square(sample, dtype=float).sum(axis=0), p
         bands = np.linspace(0, T, int(np.clip(T * p / BAND_VALUES, 4, T)), endpoint=False).astype(int)
-        self.power = np.add.reduceat(np.square(dct(spectrum.scores, axis=0, norm="ortho")), bands)
+        self.power = np.add.reduceat(np.square(scipy.fft.dct(spectrum.scores, axis=0, norm="ortho")), bands)
         self.widths = np.diff(bands, append=T)
         # With fewer series than volumes they are regions, and what they share is no noise. Voxels share theirs.
         self.smooth = p > T

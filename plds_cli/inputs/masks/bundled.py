@@ -12,5 +12,5 @@ NIIVUE = "nilearn", "_assets/js/niivue.umd.js"
 def bundled(package: str, name: str) -> Path:
     spec = find_spec(package)
     if not (spec and spec.origin and (path := Path(spec.origin).parent / name).is_file()):
-        raise PldsError(f"The report needs {name} from the package {package}, which lacks it. Install plds again.")
+        raise PldsError(f"plds needs {name} from the package {package}, which lacks it. Install plds again.")
     return path

@@ -1,0 +1,49 @@
+"""Gaussian smoothing of volumes, as three matrix products, which is several times as fast as a sliding filter."""
+
+from typing import Any
+
+import numpy as np
+
+from plds_cli.inputs.spaces import Grid
+from plds_cli.model.core.records import Array
+
+REACH = 4  # standard deviations, as in scipy.ndimage and nilearn
+
+
+def _weights(size: int, sigma: float, wanted: slice) -> tuple[slice, Array]:
+    """The stretch of an axis that `wanted` can feel, and the matrix from it. The axis is mirrored at its ends."""
+    offsets = np.arange(-int(REACH * sigma + 0.5), int(REACH * sigma + 0.5) + 1)
+    kernel, places = np.exp(-np.square(offsets / sigma) / 2), np.arange(size)[wanted]
+    sources = (places[:, None] + offsets) % (2 * size)
+    sources = np.minimum(sources, 2 * size - 1 - sources)
+    matrix = np.zeros((len(places), size))
+    np.add.at(matrix, (np.arange(len(places))[:, None], sources), kernel / kernel.sum())
+    felt = slice(sources.min(), sources.max() + 1)
+    return felt, matrix[:, felt]
+
+
+class Smoother:
+    """Only the box around the chosen voxels is smoothed. Axes are reversed, which is the order of the file."""
+
+    def __init__(self, grid: Grid, index: Array, fwhm: float, dtype: Any) -> None:
+        voxels, sigmas = grid.voxels(index)[:, ::-1], fwhm / np.sqrt(8 * np.log(2)) / grid.zooms[::-1]
+        low, high = voxels.min(axis=0), voxels.max(axis=0) + 1
+        axes = list(map(_weights, grid.shape[::-1], sigmas, map(slice, low, high)))
+        self.box, self.matrices = tuple(felt for felt, _ in axes), [matrix.astype(dtype) for _, matrix in axes]
+        self.inside, self.dtype = np.ravel_multi_index(tuple((voxels - low).T), high - low), dtype
+        self.places = tuple((voxels - [felt.start for felt in self.box]).T)
+
+    def cropped(self, volume: Array) -> Array:
+        return np.array(volume.T[self.box], self.dtype, order="C")
+
+    def _blurred(self, part: Array) -> Array:
+        z, y, x = self.matrices
+        part = (z @ part.reshape(len(part), -1)).reshape(len(z), *part.shape[1:])
+        return ((y @ part).reshape(-1, part.shape[2]) @ x.T).take(self.inside)
+
+    def smoothed(self, part: Array) -> Array:
+        """The chosen voxels of a cropped volume. Gaps stay gaps, and do not pull their neighbours towards zero."""
+        if (finite := np.isfinite(part)).all():
+            return self._blurred(part)
+        total, weight = self._blurred(np.where(finite, part, 0)), self._blurred(finite.astype(self.dtype))
+        return np.divide(total, weight, out=np.full_like(total, np.nan), where=finite[self.places])

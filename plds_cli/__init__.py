@@ -6,7 +6,7 @@ Each command is one function here. They load on first use, so that `plds --help`
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _COMMANDS = ("mask", "select_dim", "fit", "predict", "compare", "simulate", "batch", "group", "contrast", "states")
 _HOMES = {name: f"workflows.{name}" for name in _COMMANDS} | {
@@ -22,3 +22,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -3,9 +3,11 @@
 import os
 from collections.abc import Callable
 from dataclasses import Field, fields
+from textwrap import fill
 from typing import Any
 
 import click
+from click.shell_completion import CompletionItem
 
 from plds_cli.commands.console import session
 from plds_cli.options.declare import SWITCH, Group, flag
@@ -14,10 +16,19 @@ RUNNING = "Running"
 # The order of the sections that follow a command's own.
 LATER = ("Voxels", "Model", "Graph", "Cleaning", "Extra results", "Known inputs", "Penalty sweep", "Counts", RUNNING)
 
+# A command with more options than this explains only the usual ones in --help, and names the rest.
+MANY = 20
+USUAL = (
+    "output", "mask", "dim", "nodes", "confounds", "high_pass", "fwhm", "report", "subjects", "jobs", "model",
+    "n_states", "json", "plot", "overwrite",
+)  # fmt: skip
+NOT_PATHS = ("N", "X", "Z", "MM", "HZ", "SECONDS", "RATE", "NAME", "COLUMN")
+EVERYTHING = "plds.help_all"
+
 
 class Flag(click.Option):
     def __init__(self, names: list[str], section: str, **settings: Any) -> None:
-        super().__init__(names, **settings)
+        super().__init__(names, shell_complete=_completions, **settings)
         self.section = section
 
 
@@ -32,14 +43,48 @@ class Command(click.Command):
         return super().parse_args(ctx, spread)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
-            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
-                section = getattr(parameter, "section", RUNNING if "--help" in parameter.opts else "Output")
-                sections.setdefault(section, []).append(record)
-        for section in sorted(sections, key=lambda name: LATER.index(name) if name in LATER else -1):
-            with formatter.section(section):
-                formatter.write_dl(sections[section], col_max=28)
+        options = [parameter for parameter in self.get_params(ctx) if isinstance(parameter, click.Option)]
+        brief = len(options) > MANY and not ctx.meta.get(EVERYTHING)
+        usual = [option for name in USUAL for option in options if option.name == name and brief]
+        sections: dict[str, list[click.Option]] = {}
+        for option in options:
+            if option not in usual:
+                section = getattr(option, "section", RUNNING if "--help" in option.opts else "Output")
+                sections.setdefault(section, []).append(option)
+        order = sorted(sections, key=lambda name: LATER.index(name) if name in LATER else -1)
+        for title, own in [("Most used", usual)] if brief else [(name, sections[name]) for name in order]:
+            with formatter.section(title):
+                formatter.write_dl(filter(None, (option.get_help_record(ctx) for option in own)), col_max=28)
+        if brief:
+            with formatter.section("More options, which --help-all explains"):
+                for name in order:
+                    listed = " ".join(option.opts[-1] for option in sections[name])
+                    width = formatter.width - 2
+                    formatter.write(
+                        fill(
+                            f"{name}: {listed}",
+                            width,
+                            initial_indent="  ",
+                            subsequent_indent=" " * 6,
+                            break_on_hyphens=False,
+                        )
+                        + "\n"
+                    )
+
+
+def _help_all(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if wanted and not ctx.resilient_parsing:
+        ctx.meta[EVERYTHING] = True
+        click.echo(ctx.get_help())
+        ctx.exit()
+
+
+def _completions(_: click.Context, parameter: click.Parameter, begun: str) -> list[CompletionItem]:
+    """A value's name says what it takes: words in lower case stand for themselves, and most others for a path."""
+    forms = (parameter.metavar or "FILE").removesuffix("[,...]").split("|")
+    words = [CompletionItem(form) for form in forms if form.islower() and form.startswith(begun)]
+    paths = any(form.isupper() and form not in NOT_PATHS for form in forms)
+    return [CompletionItem(begun, type="file")] if paths and not (words and begun) else words
 
 
 def _is_label(arg: str) -> bool:
@@ -68,6 +113,15 @@ def flags_of(options: type[Group]) -> list[click.Parameter]:
         Flag(["--config"], RUNNING, metavar="NAME|FILE", help="YAML options, or a preset: paper, kirby21, hcp."),
         Flag(["-q", "--quiet"], RUNNING, is_flag=True, help="Show only warnings and errors on stderr."),
         Flag(["-v", "--verbose"], RUNNING, is_flag=True, help="Show more, and the traceback of an error."),
+        Flag(
+            ["--help-all"],
+            RUNNING,
+            is_flag=True,
+            is_eager=True,
+            expose_value=False,
+            callback=_help_all,
+            help="Explain every option.",
+        ),
     ]
 
 
@@ -80,6 +134,8 @@ def command(options: type[Group], *examples: str) -> Callable[[Callable[..., Non
                 function(**{name: None if value == () else value for name, value in values.items()})
 
         own = list(reversed(getattr(function, "__click_params__", [])))
+        for parameter in own:
+            parameter.type = click.Path(readable=False)  # for the shell's completion: the workflows check their paths
         epilog = "\b\nExamples:\n" + "\n".join(f"  {example}" for example in examples)
         name = function.__name__.replace("_", "-")
         return Command(name, callback=run, params=own + flags_of(options), help=function.__doc__, epilog=epilog)

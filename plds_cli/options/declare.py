@@ -129,3 +129,10 @@ class Group:
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise FrozenInstanceError(name)
+
+
+def declared(options: type[Group]) -> list[Field[Any]]:
+    """A command's own options first, then those of each group that it inherits, in their order."""
+    known = {item.name: item for item in fields(options)}
+    names = (name for group in options.__mro__ for name in vars(group).get("__annotations__", {}) if name in known)
+    return [known[name] for name in dict.fromkeys(names)]

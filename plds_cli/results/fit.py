@@ -60,13 +60,19 @@ class Carpet:
     """A sample of the cleaned data, so that a report needs no scan."""
 
     rows: Array  # (n,) of C, ordered by network
-    values: Array  # (T, n)
+    values: Array  # (T, n) bytes, in units of `step`
+    step: Array  # (n,)
     displacement: Array | None = None  # (T,) framewise, mm
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """A fitted model: x_t = A x_{t-1} + B u_t + w_t and y_t = C x_t + v_t."""
+    """A fitted model: x_t = A x_{t-1} + B u_t + w_t and y_t = C x_t + v_t.
+
+    `C` (voxels × networks) holds the maps, and `states` (volumes × networks) their time courses. `A[i, j]` is the
+    effect of network j on network i a volume later. It is not tested: take edges from `graph_table()`. `info` is the
+    content of `fit.json`.
+    """
 
     A: Array  # (d, d); A[i, j] is the effect of state j at t-1 on state i at t
     C: Array  # (p, d) maps, in the units of the cleaned data
@@ -221,6 +227,23 @@ def opened_model(path: str | Path) -> Iterator[h5py.File]:
 
 
 def load_fit(path: str | Path) -> Fit:
-    """Read a fit from its folder or its `model.h5`."""
+    """Read a fit that any release of plds wrote.
+
+    Parameters
+    ----------
+    path : path
+        A fit's folder, or its `model.h5`.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import numpy as np, plds_cli as plds
+    >>> fit = plds.fit(np.random.default_rng(0).normal(size=(100, 20)), "array.plds", dim=2)
+    >>> plds.load_fit("array.plds").A.shape
+    (2, 2)
+    """
     with opened_model(path) as file:
         return hdf5.restore_fields(file, Fit, space=read_space(file["space"]), info=json.loads(file["info"][()]))

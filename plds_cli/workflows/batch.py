@@ -12,6 +12,7 @@ from plds_cli.inputs.discovery.members import find_members
 from plds_cli.options.commands import BatchOptions
 from plds_cli.options.config import configured, given_options
 from plds_cli.options.groups import AUTO
+from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.staging import Destination, OutputExistsError, clear_unfinished, replacing
 from plds_cli.results.study import DONE, FAILED, SKIPPED, Outcome
@@ -35,12 +36,30 @@ def _fit_one(job: Job) -> Outcome:
     return job.concluded(status, info)
 
 
+@takes(BatchOptions)
 def batch(
     sources: str | Path | Sequence[str | Path], output: str | Path, *, config: str | Path | None = None, **options: Any
 ) -> list[Outcome]:
-    """Fit every scan of a study into the folder `output`, and return their rows of `summary.tsv`.
+    """Fit every scan of a study by itself.
 
-    A scan that fails has the status "failed" and raises nothing. `options` are those of `plds batch`.
+    Parameters
+    ----------
+    sources : path, or list of paths
+        Scans, folders of scans, an fMRIPrep folder, or a table that lists scans.
+    output : path
+        The folder to write.
+
+    Returns
+    -------
+    list of dict
+        The rows of `summary.tsv`. A scan that cannot be fitted has the status "failed", and raises nothing.
+
+    Examples
+    --------
+    >>> import plds_cli as plds
+    >>> scans = plds.simulate("sim", n_subjects=1, n_sessions=2, dim=3, volumes=100)
+    >>> [row["status"] for row in plds.batch(scans, "fits", dim=3)]
+    ['done', 'done']
     """
     given = given_options(BatchOptions, config, options)
     with configured(BatchOptions, None, given | former_defaults(Path(output), given)) as (chosen, warnings):

@@ -7,6 +7,7 @@ from typing import Any
 from plds_cli.errors import UsageError
 from plds_cli.options.commands import CompareOptions
 from plds_cli.options.config import configured
+from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.comparison import Comparison, write_comparison
 from plds_cli.results.fit import Fit
@@ -17,6 +18,7 @@ from plds_cli.study.comparing import compare_entries
 from plds_cli.study.entries import read_entry
 
 
+@takes(CompareOptions)
 def compare(
     fits: Sequence[Fit | str | Path],
     output: str | Path | None = None,
@@ -24,9 +26,26 @@ def compare(
     config: str | Path | None = None,
     **options: Any,
 ) -> Comparison:
-    """Compare all pairs of fits, and write the folder `output` if one is named.
+    """Compare all pairs of fits, and where subjects are known, test whether they are recognised.
 
-    `options` are those of `plds compare`.
+    Parameters
+    ----------
+    fits : list of Fit or of paths
+    output : path, optional
+        The folder to write. Without one, nothing is written.
+
+    Returns
+    -------
+    Comparison
+        `distances` has a square matrix for each metric, in the order of `fits`.
+
+    Examples
+    --------
+    >>> import plds_cli as plds
+    >>> scans = plds.simulate("sim", n_subjects=1, n_sessions=2, dim=3, volumes=100)
+    >>> found = plds.compare([plds.fit(scan, dim=3) for scan in scans])
+    >>> found.distances[found.metric].shape
+    (2, 2)
     """
     with configured(CompareOptions, config, options) as (chosen, warnings):
         fits = as_list(fits)

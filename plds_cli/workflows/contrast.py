@@ -12,6 +12,7 @@ from plds_cli.model.graph.contrast import parametric, permutation_test
 from plds_cli.model.graph.population import edge_values
 from plds_cli.options.commands import ContrastOptions
 from plds_cli.options.config import configured
+from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.contrast import Contrast, write_contrast
 from plds_cli.results.maps import MapWriter
@@ -75,12 +76,31 @@ def _test(fits: GroupFits, options: ContrastOptions) -> Contrast:
     )
 
 
+@takes(ContrastOptions)
 def contrast(
     group: str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
 ) -> Contrast:
-    """Test one effect on every edge and map of a group, and write the folder `output` if one is named.
+    """Test one effect on every edge and map of a group.
 
-    `options` are those of `plds contrast`.
+    Parameters
+    ----------
+    group : path
+        A folder made by `group`.
+    output : path, optional
+        The folder to write. Without one, nothing is written.
+
+    Returns
+    -------
+    Contrast
+        `columns()` are those of its `graph.tsv`, `map_of("z")` is voxels × networks, and `summary()` counts the finds.
+
+    Examples
+    --------
+    >>> import plds_cli as plds
+    >>> scans = plds.simulate("sim", n_subjects=6, n_sessions=1, dim=3, volumes=100)
+    >>> rows = plds.group(scans, "study", dim=3)
+    >>> plds.contrast("study", design="sim/participants.tsv", effect="group").summary()["n_subjects"]
+    6
     """
     with configured(ContrastOptions, config, options) as (chosen, warnings):
         if not chosen.effect:

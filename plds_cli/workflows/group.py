@@ -21,6 +21,7 @@ from plds_cli.model.selection.noise import above_noise_among
 from plds_cli.options.commands import GroupOptions
 from plds_cli.options.config import configured
 from plds_cli.options.groups import AUTO
+from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.cohort import write_graphs, write_population
 from plds_cli.results.fit import load_fit
@@ -94,12 +95,30 @@ def _finish_all(scans: list[Cached], cohort: CohortEstimate, nodes: Given | None
     return gathered
 
 
+@takes(GroupOptions)
 def group(
     sources: str | Path | Sequence[str | Path], output: str | Path, *, config: str | Path | None = None, **options: Any
 ) -> list[Outcome]:
-    """Fit shared maps to a study, into the folder `output`, and return the rows of `summary.tsv`.
+    """Fit maps that all scans of a study share, and test the population's graph.
 
-    A scan that cannot be read is left out, with the status "failed". `options` are those of `plds group`.
+    Parameters
+    ----------
+    sources : path, or list of paths
+        Scans, folders of scans, an fMRIPrep folder, or a table that lists scans.
+    output : path
+        The folder to write.
+
+    Returns
+    -------
+    list of dict
+        The rows of `summary.tsv`. A scan that cannot be fitted has the status "failed", and raises nothing.
+
+    Examples
+    --------
+    >>> import plds_cli as plds
+    >>> scans = plds.simulate("sim", n_subjects=2, n_sessions=1, dim=3, volumes=100)
+    >>> [row["dim"] for row in plds.group(scans, "study", dim=3)]
+    [3, 3]
     """
     with configured(GroupOptions, config, options) as (chosen, warnings):
         members = find_members(as_list(sources), chosen)

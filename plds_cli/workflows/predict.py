@@ -23,6 +23,7 @@ from plds_cli.options.commands import PredictOptions
 from plds_cli.options.config import configured, given_options
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import Cleaning
+from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.fit import Fit, load_fit
 from plds_cli.results.maps import MapWriter
@@ -186,12 +187,30 @@ def _write(folder: Path, fit: Fit, result: Prediction) -> None:
         save(scores_chart(scores, result.level), folder / names.SCORES_PLOT)
 
 
+@takes(PredictOptions)
 def predict(
     fit: Fit | str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
 ) -> Prediction:
-    """Forecast from the end of a fit, or with `scan`, score it. Writes the folder `output` if one is named.
+    """Forecast from the end of a fit, or with `scan`, score its forecasts.
 
-    `options` are those of `plds predict`.
+    Parameters
+    ----------
+    fit : Fit or path
+    output : path, optional
+        The folder to write. Without one, nothing is written.
+
+    Returns
+    -------
+    Prediction
+        `mean` and `sd` are volumes × voxels. With `scan`, it has `scores`.
+
+    Examples
+    --------
+    >>> import plds_cli as plds
+    >>> scan = plds.simulate("sim", n_subjects=1, n_sessions=1, dim=3)[0]
+    >>> fit = plds.fit(scan, "scan.plds", dim=3)
+    >>> len(plds.predict(fit, steps=5).mean)
+    5
     """
     given = given_options(PredictOptions, config, options)
     with configured(PredictOptions, None, given) as (chosen, warnings):

@@ -14,6 +14,7 @@ from plds_cli.inputs.spaces import Grid, neighbours
 from plds_cli.model.networks.overlap import match_atlas
 from plds_cli.options.commands import ReportOptions
 from plds_cli.options.config import configured
+from plds_cli.options.signature import takes
 from plds_cli.report.fit_page import fit_page
 from plds_cli.results import names
 from plds_cli.results.fit import Fit, load_fit, model_path
@@ -48,12 +49,31 @@ def _matches(fit: Fit, atlas: Path, options: ReportOptions) -> list[dict[str, An
     ]
 
 
+@takes(ReportOptions)
 def make_report(
     fit: str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
 ) -> Path:
-    """Write the report into the fit's folder, or to the file `output` alone, and return its path.
+    """Write the report of a fit.
 
-    `options` are those of `plds report`.
+    Parameters
+    ----------
+    fit : path
+        A fit's folder, or its `model.h5`.
+    output : path, optional
+        The HTML file to write. Without one, the report goes into the fit's folder.
+
+    Returns
+    -------
+    Path
+        The report.
+
+    Examples
+    --------
+    >>> import plds_cli as plds
+    >>> scan = plds.simulate("sim", n_subjects=1, n_sessions=1, dim=3)[0]
+    >>> fit = plds.fit(scan, "scan.plds", dim=3)
+    >>> plds.make_report("scan.plds").name
+    'report.html'
     """
     with configured(ReportOptions, config, options) as (chosen, _):
         model, folder = load_fit(fit), model_path(fit).parent

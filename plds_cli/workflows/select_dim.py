@@ -17,6 +17,7 @@ from plds_cli.model.selection.dimension import Dimension, choose_dimension, roun
 from plds_cli.options.commands import DimensionOptions
 from plds_cli.options.config import configured
 from plds_cli.options.groups import AUTO
+from plds_cli.options.signature import takes
 from plds_cli.results.staging import Destination
 from plds_cli.steps.choose import warn_of_noise
 from plds_cli.steps.read import as_list
@@ -57,8 +58,27 @@ def _choose(scan: Scan, options: DimensionOptions, method: str) -> Dimension:
     return found
 
 
+@takes(DimensionOptions)
 def select_dim(scans: Scan | Sequence[Scan], *, config: str | Path | None = None, **options: Any) -> DimensionChoice:
-    """Choose the number of networks for each scan, and for all of them. `options` are those of `plds select-dim`."""
+    """Choose the number of networks for each scan, and for all of them.
+
+    Parameters
+    ----------
+    scans : scan, or list of scans
+        A scan is a path, a nibabel image, or an array or DataFrame of time × regions.
+
+    Returns
+    -------
+    DimensionChoice
+        `dim` is for all the scans, and `scans` has each one's `dim`, `elbows` and `eigenvalues`.
+
+    Examples
+    --------
+    >>> import plds_cli as plds
+    >>> scan = plds.simulate("sim", n_subjects=1, n_sessions=1, dim=3)[0]
+    >>> plds.select_dim(scan).dim
+    3
+    """
     with configured(DimensionOptions, config, options) as (chosen, _):
         scans, method = gathered(as_list(scans)), _method(chosen)
         if not scans:

@@ -15,6 +15,7 @@ from plds_cli.model.core.records import Array
 from plds_cli.model.simulation import SHARED_DRIVE, System, paper_system, planted_cohort, realistic_noise
 from plds_cli.options.commands import SimulateOptions
 from plds_cli.options.config import configured
+from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.fit_folder import write_graph
 from plds_cli.results.maps import MapWriter
@@ -119,10 +120,25 @@ def _study(folder: Path, options: SimulateOptions, rng: np.random.Generator) -> 
     return scans
 
 
+@takes(SimulateOptions)
 def simulate(output: str | Path, *, config: str | Path | None = None, **options: Any) -> list[Path]:
-    """Write simulated scans and their truth into the folder `output`, and return the scans' paths.
+    """Write simulated scans, and the truth behind them.
 
-    `options` are those of `plds simulate`.
+    Parameters
+    ----------
+    output : path
+        The folder to write.
+
+    Returns
+    -------
+    list of Path
+        The scans.
+
+    Examples
+    --------
+    >>> import plds_cli as plds
+    >>> len(plds.simulate("sim", n_subjects=2, n_sessions=2, volumes=50))
+    4
     """
     with configured(SimulateOptions, config, options) as (chosen, warnings):
         if chosen.generator == "paper" and (chosen.realistic or chosen.hrf):

@@ -20,6 +20,7 @@ from plds_cli.options.config import configured
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO, Cleaning, Voxels
 from plds_cli.options.held import is_held
+from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.fit import Fit, load_fit
 from plds_cli.results.maps import MapWriter
@@ -134,12 +135,31 @@ def _title(items: list[Any]) -> str:
     return name + f" and {len(items) - 1} more" * (len(items) > 1)
 
 
+@takes(StatesOptions)
 def states(
     series: Any | Sequence[Any], output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
 ) -> States:
-    """Find states in fits, or in tables or arrays of time courses. Writes the folder `output` if one is named.
+    """Find states between which the connectivity switches over time.
 
-    `options` are those of `plds states`.
+    Parameters
+    ----------
+    series : Fit, path or array, or a list of them
+        Fits, or time courses as time × series.
+    output : path, optional
+        The folder to write. Without one, nothing is written.
+
+    Returns
+    -------
+    States
+        `labels` gives each volume's state, and `verdict` says whether the data support more than one.
+
+    Examples
+    --------
+    >>> import plds_cli as plds
+    >>> scan = plds.simulate("sim", n_subjects=1, n_sessions=1, dim=3)[0]
+    >>> fit = plds.fit(scan, "scan.plds", dim=3)
+    >>> len(plds.states(fit, model="var-mixture", n_states=2).labels)
+    210
     """
     with configured(StatesOptions, config, options) as (chosen, warnings):
         items, fits = [series] if isinstance(series, Fit) else as_list(series), []

@@ -1,14 +1,35 @@
 """The page of `contrast`."""
 
+from typing import Any
+
 import numpy as np
 
 from plds_cli.options.commands import ContrastOptions, ReportOptions
 from plds_cli.report.gallery import gallery, outlines
 from plds_cli.report.graph_section import subject_plots, tested_section
 from plds_cli.report.html import render
+from plds_cli.report.sketches import dots
 from plds_cli.report.study_page import standing_out
 from plds_cli.results.contrast import Contrast
 from plds_cli.results.members import GroupFits
+
+
+def _peak_plots(result: Contrast, paired: list[str] | None) -> list[dict[str, Any]]:
+    """For each network whose map differs, the subjects' values where it differs most clearly."""
+    if result.peaks is None:
+        return []
+    rows = np.abs(np.nan_to_num(result.map_of("z"))).argmax(axis=0)
+    weight, q = (result.map_of(name)[rows, np.arange(len(rows))].tolist() for name in ("weight", "q"))
+    return [
+        {
+            "title": name,
+            "weight": weight[k],
+            "q": q[k],
+            "plot": dots(result.places, result.peaks[:, k], result.levels, paired),
+        }
+        for k, name in enumerate(result.nodes)
+        if q[k] <= result.fdr
+    ]
 
 
 def contrast_page(result: Contrast, fits: GroupFits, options: ContrastOptions, warnings: list[str]) -> bytes:
@@ -35,5 +56,6 @@ def contrast_page(result: Contrast, fits: GroupFits, options: ContrastOptions, w
         effects=subject_plots(columns, result.nodes, result.weights, result.places, result.levels, paired),
         networks=networks,
         gallery=shown,
+        peaks=_peak_plots(result, paired),
         unusual=standing_out(fits.records),
     )

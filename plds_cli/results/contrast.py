@@ -30,6 +30,7 @@ class Contrast:
     places: Array  # the same as a number, or as the position of its level
     weights: Array  # (rows, edges) the subjects' own edges
     artefacts: Array  # (d,)
+    peaks: Array | None = None  # (rows, d) the subjects' own maps, where each network's effect is clearest
 
     @property
     def meaning(self) -> str:

@@ -82,6 +82,15 @@ class GroupFits:
                 index = np.intersect1d(index, own if same else own[:0])
         return index
 
+    def own_values(self, rows: Array) -> Array:
+        """(scans, networks) each network's own map, at its row of `common`."""
+        values = []
+        for path in self.paths:
+            with opened_model(path) as file:
+                places = np.searchsorted(file["index"][()], self.common[rows])
+                values.append([file["own_maps"][place, k] for k, place in enumerate(places)])
+        return np.array(values)
+
     def own_maps(self, progress: Progress) -> Iterator[Array]:
         """Blocks of (scans, elements × networks) that cover `common`."""
         parts = blocks(len(self.common), max(1, BLOCK_VALUES // len(self.paths) // self.first.dim))

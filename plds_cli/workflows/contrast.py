@@ -52,11 +52,15 @@ def _test(fits: GroupFits, options: ContrastOptions) -> Contrast:
     weights = design.averaged(np.array([edge_values(graph).astype(np.float32) for graph in fits.graphs()]))
     parts = (weights[:, part] for part in blocks(max(weights.shape[1], 1), BLOCK_VALUES // len(weights)))
     edges, maps = permutation_test(design.model, parts, options.permutations, options.seed), None
+    peaks = None
     if untested := int(np.isnan(edges.p).sum()):
         log.warn(f"{untested} edges were not tested, as some scan is too short to estimate them. Use fewer nodes.")
     if len(fits.common):
         own = map(design.averaged, fits.own_maps(log.progress))
         maps = permutation_test(design.model, own, options.permutations, options.seed)
+        peaks = design.averaged(
+            fits.own_values(np.abs(np.nan_to_num(maps.z)).reshape(-1, fits.first.dim).argmax(axis=0))
+        )
     elif len(fits.first.C) > fits.first.dim:
         log.warn("Only edges were tested, as the fits have no maps of their own on one grid. Run 'plds group' again.")
     return Contrast(
@@ -73,6 +77,7 @@ def _test(fits: GroupFits, options: ContrastOptions) -> Contrast:
         places=design.model.effect @ np.arange(1, design.model.effect.shape[1] + 1),
         weights=weights,
         artefacts=fits.artefacts(),
+        peaks=peaks,
     )
 
 

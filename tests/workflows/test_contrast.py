@@ -124,6 +124,9 @@ def test_maps_that_differ_are_found_on_the_scans_grid_and_motion_is_warned_of(rn
     own = np.array([nib.load(f"cohort/sub-{k:02d}.plds/own_maps.nii.gz").get_fdata()[scene.mask] for k in range(12)])
     effect = nib.load("out/effect.nii.gz").get_fdata()[scene.mask]
     assert_allclose(effect, own[1::2].mean(axis=0) - own[::2].mean(axis=0), atol=1e-5)
+    result = plds.contrast("cohort", design="design.tsv", effect="kind", permutations=20)
+    assert_allclose(result.peaks, own[:, np.abs(result.map_of("z")).argmax(axis=0), range(3)], atol=1e-6)
+    assert all(words in Path("out/report.html").read_text() for words in ('id="viewer"', "differs most clearly"))
     expected = stats.norm.isf(stats.ttest_1samp(own, 0, alternative="greater").pvalue)
     assert_allclose(nib.load("cohort/zmaps.nii.gz").get_fdata()[scene.mask], expected, atol=1e-3)
 

@@ -49,6 +49,11 @@ def _remove(path: Path) -> None:
             path.unlink()
 
 
+def _is_empty(folder: Path) -> bool:
+    """A disk of its own always has a lost+found."""
+    return all(inner.name == "lost+found" or _LEFT.fullmatch(inner.name) for inner in folder.iterdir())
+
+
 def _abandoned(left: Path) -> bool:
     if not (found := _LEFT.fullmatch(left.name)):
         return False
@@ -133,7 +138,7 @@ class Destination:
             return
         if self.command and path.is_dir() and path.resolve() == Path.cwd():
             raise PldsError(f"{path} is the current folder, and a result needs one of its own. Choose another -o.")
-        if self.command and path.is_dir() and all(_LEFT.fullmatch(inner.name) for inner in path.iterdir()):
+        if self.command and path.is_dir() and _is_empty(path):
             return
         if not (made_by(path, self.command) if self.command else path.is_file()):
             kind = f"a folder made by 'plds {self.command}'" if self.command else "a file"

@@ -1,6 +1,8 @@
 """--overwrite replaces what plds wrote, all of it, and nothing else."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -45,7 +47,7 @@ def test_a_user_s_files_survive(scene):
 
 def test_an_empty_folder_is_filled_in_place(scene):
     """A mount point cannot be renamed or replaced."""
-    Path("out").mkdir()
+    Path("out/lost+found").mkdir(parents=True)
     before = os.stat("out").st_ino
     cli(FIT)
     assert os.stat("out").st_ino == before
@@ -65,6 +67,27 @@ def test_a_failure_while_exchanging_leaves_the_old_result(scene, monkeypatch, li
 
     monkeypatch.setattr(swap, "_move", fail_once)
     cli(line, status=1)
+    assert content("out") == before
+
+
+KILLED = """
+import os, sys
+from plds_cli.commands.main import main
+from plds_cli.results import swap
+move, left = swap._move, iter(range(int(sys.argv.pop()), -1, -1))
+swap._move = lambda *paths: move(*paths) if next(left) else os._exit(9)
+main()
+"""
+
+
+@pytest.mark.parametrize("moves", [4, 18])
+def test_the_next_run_undoes_an_exchange_that_was_killed(scene, moves):
+    cli(FIT)
+    before = content("out")
+    assert (
+        subprocess.run([sys.executable, "-c", KILLED, *FIT.split(), "-d", "3", str(moves)], check=False).returncode == 9
+    )
+    assert "already exists" in cli(FIT.removesuffix("--overwrite"), status=1).stderr
     assert content("out") == before
 
 

@@ -29,6 +29,9 @@ _WRITTEN = {
     "simulate": (n.MASK, n.SUBJECTS, n.PARTICIPANTS),
 }  # fmt: skip
 _TRUTH = rf"{n.TRUTH}/(sub-\d+_)?({n.MAPS}{_MAP_ENDING}|{n.CONNECTIVITY})"
+_COPY = rf"(s(ub|es)-[^/]+/)*func/[^/]+_desc-PLDS[^\W_]*_(components{_MAP_ENDING}|mixing\.tsv|decomposition\.json)"
+# plds writes these once. People add to them, so from then on they are the user's.
+WRITTEN_ONCE = (n.DESCRIPTION, n.BIDS_IGNORE)
 
 
 def _record(folder: Path, command: str) -> dict[str, object]:
@@ -56,7 +59,7 @@ def own_files(folder: Path, command: str) -> list[Path]:
     if isinstance(scans := _record(folder, command).get("scans"), list) and command == "simulate":
         patterns += [_TRUTH, *map(re.escape, scans)]
         patterns += [rf"{n.TRUTH}/{re.escape(scan.split('.')[0])}_({n.TIMECOURSES}|{n.SPIKES})" for scan in scans]
-    own = re.compile("|".join(patterns))
+    own = re.compile("|".join(patterns + [_COPY] * (command == "group")))
     found = [Path(n.record(command)), *(path for path in files_in(folder) if own.fullmatch(path.as_posix()))]
     for member in folder.glob(f"*{n.FIT_SUFFIX}") if command == "group" else ():
         if "frame" in _record(member, "fit"):

@@ -21,7 +21,7 @@ import psutil
 from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.results import names
-from plds_cli.results.ownership import files_in, made_by, own_files
+from plds_cli.results.ownership import WRITTEN_ONCE, files_in, made_by, own_files
 from plds_cli.results.swap import swap, undo
 
 INSIDE = "plds"  # the name under which work is hidden within its folder
@@ -172,6 +172,7 @@ class Destination:
         """The record leaves first and comes last, so the folder is never taken for a result in between."""
         outgoing = own_files(place, command)
         incoming = sorted(files_in(stage), key=lambda path: path == Path(names.record(command)))
+        incoming = [path for path in incoming if not (str(path) in WRITTEN_ONCE and (place / path).exists())]
         for path in set(incoming) - set(outgoing):
             if os.path.lexists(place / path):
                 kept = (place / path).rename(place / f"{path}.{secrets.token_hex(2)}.kept")

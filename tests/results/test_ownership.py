@@ -34,6 +34,28 @@ def test_every_file_written_is_known_as_ours():
         assert sorted(own_files(Path(command), command)) == sorted(files_in(Path(command)))
 
 
+def test_overwriting_leaves_what_a_fresh_run_would():
+    cli("simulate -o sim --n-subjects 3 --n-sessions 1 --volumes 60 -d 2")
+    scans = sorted(map(str, Path("sim").glob("sub-*.nii.gz")))
+    Path("events.tsv").write_text("onset\tduration\n10\t20\n")
+    cli(f"fit {scans[0]} -d 2 -o a --holdout 15")
+    for k, (before, after) in enumerate(
+        [
+            (f"group {' '.join(scans)} -d 2 --melodic", f"group {' '.join(scans[:2])} -d 2"),
+            (f"fit {scans[0]} -d 2 --sweep-a 1,2 --inputs events.tsv", f"fit {scans[0]} -d 2"),
+            (f"predict a --scan {scans[0]}", "predict a"),
+            ("states a --model slds --n-states 2 --state-maps --sweeps 2", "states a --model var-mixture --n-states 2"),
+            ("simulate --generator paper", "simulate --n-subjects 1 --volumes 20"),
+        ]
+    ):
+        cli(f"{before} -o old{k}")
+        assert "not made by plds" not in cli(f"{after} -o old{k} --overwrite").stderr
+        cli(f"{after} -o new{k}")
+        assert sorted(Path(f"old{k}").rglob("*")) == [
+            Path(f"old{k}", *p.parts[1:]) for p in sorted(Path(f"new{k}").rglob("*"))
+        ]
+
+
 def test_a_user_s_files_survive(scene):
     cli(FIT, "--melodic", "--report")
     mine = ["notes.txt", "maps.nii", "figures/maps.nii.gz", "melodic.ica/my_labels.txt", ".hidden"]

@@ -25,6 +25,7 @@ BLOCK = 2048
 WORTH_THREADS = 4e7
 # An import holds the interpreter, and by default would keep the reader waiting 5 ms after every piece of the file.
 HANDOVER_SECONDS = 5e-5
+LATER_LIBRARIES = ("scipy.linalg", "scipy.fft", "scipy.sparse", "h5py")
 
 _threads: ContextVar[int] = ContextVar("threads", default=1)
 _pool: ContextVar[ThreadPoolExecutor] = ContextVar("pool")
@@ -58,8 +59,8 @@ def use_threads(count: int | None) -> Iterator[None]:
 
 
 @contextmanager
-def loading_scipy() -> Iterator[None]:
-    """Import what a fit needs of SciPy beside the block, which must not use SciPy itself.
+def loading_libraries() -> Iterator[None]:
+    """Import what the rest of a fit needs beside the block, which must not use those libraries itself.
 
     That takes half as long as decompressing a scan, during which a second core is idle.
     """
@@ -68,7 +69,7 @@ def loading_scipy() -> Iterator[None]:
         return
     usual = sys.getswitchinterval()
     sys.setswitchinterval(HANDOVER_SECONDS)
-    loaded = _pool.get().submit(lambda: [import_module(f"scipy.{part}") for part in ("linalg", "fft", "sparse")])
+    loaded = _pool.get().submit(lambda: [import_module(name) for name in LATER_LIBRARIES])
     try:
         yield
     finally:
@@ -96,6 +97,11 @@ def blocks(size: int, width: int = BLOCK) -> list[slice]:
     return [slice(start, min(start + width, size)) for start in range(0, size, width)]
 
 
+def cached_width(volumes: int) -> int:
+    """The voxels in a block that is gone over several times, and so should stay in the processor's cache."""
+    return max(64, 2**18 // volumes)
+
+
 def map_ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Yield `function(item)` in order. This thread makes the next items while the others work."""
     if (threads := _threads.get()) == 1:
@@ -115,7 +121,7 @@ def map_blocks(function: Callable[[slice], Result], size: int, work: float, widt
     return (map if work < WORTH_THREADS else map_ahead)(function, blocks(size, width))
 
 
-def for_blocks(function: Callable[[slice], None], size: int, work: float, width: int = BLOCK) -> None:
+def for_blocks(function: Callable[[slice], object], size: int, work: float, width: int = BLOCK) -> None:
     """Run a function that writes its own part of the result."""
     deque(map_blocks(function, size, work, width), maxlen=0)
 

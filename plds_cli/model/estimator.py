@@ -10,6 +10,7 @@ from plds_cli.model.core.dynamics import transitions, update_dynamics, whitener
 from plds_cli.model.core.em import iterate
 from plds_cli.model.core.emission import evidence_of, update_emission
 from plds_cli.model.core.kalman import smooth
+from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.oblique import oblique
 from plds_cli.model.core.records import (
@@ -24,10 +25,10 @@ from plds_cli.model.core.records import (
     Search,
     no_progress,
 )
-from plds_cli.model.core.rotation import order_and_sign, varimax
+from plds_cli.model.core.rotation import order_and_sign, turn, varimax
 from plds_cli.model.core.start import SvdModel, noise_floor, paper_start, whitened_start
 from plds_cli.model.held import HeldProblem, held_stop_rule, noise_under, sharpening
-from plds_cli.model.networks.shrinkage import shrunk
+from plds_cli.model.networks.shrinkage import shrink
 from plds_cli.model.selection.sparsity import choose_lambda_a
 from plds_cli.options.groups import AUTO, Estimation
 from plds_cli.threads import threaded_blas
@@ -39,6 +40,8 @@ class _State:
     emission: Emission
     posterior: Posterior
     objective: float
+    earlier: Array | None = None  # the states of the iteration before, while momentum builds
+    streak: int = 0  # and for how many iterations it has
 
 
 @dataclass(frozen=True)
@@ -86,13 +89,28 @@ class _Problem:
             emission = replace(emission, C=emission.C @ np.linalg.inv(M).astype(emission.C.dtype))
         return self.step(replace(state, emission=emission, posterior=posterior.transformed(M)))
 
+    def hastened_step(self, state: _State) -> _State:
+        """From states carried on the way they last moved (Nesterov 1983), which takes a half to a third of the steps.
+
+        A step that overshoots is taken again without. The move is what no change of frame can account for.
+        """
+        X, earlier, reached = state.posterior.means, state.earlier, None
+        if earlier is not None:
+            move = X - earlier @ least_squares(earlier.T @ earlier, X.T @ earlier).T
+            ahead = replace(state.posterior, means=X + state.streak / (state.streak + 3) * move)
+            reached = self.expanded_step(replace(state, posterior=ahead))
+            if reached.objective < state.objective:
+                return replace(reached, earlier=X, streak=state.streak + 1)
+        del reached
+        return replace(self.expanded_step(state), earlier=X, streak=1)
+
 
 def estimate(
     data: Data, svd: SvdModel, options: Estimation, lattice: Lattice | None = None, progress: Progress = no_progress
 ) -> Estimate:
     """Fit the model from `start_model(data, d)`."""
     floor, searches = noise_floor(data, svd.noise), {}
-    dynamics, emission = (paper_start if options.start == "paper" else whitened_start)(svd, floor)
+    start = paper_start if options.start == "paper" else whitened_start
 
     smoothness, L = options.smoothness, None
     if smoothness and lattice:
@@ -100,13 +118,13 @@ def estimate(
 
         L = lattice.laplacian.astype(data.Y.dtype)
         if smoothness == AUTO:
-            searches["smoothness"] = choose_smoothness(data, np.maximum(svd.noise, floor), len(dynamics.A), L)
+            searches["smoothness"] = choose_smoothness(data, np.maximum(svd.noise, floor), svd.maps.shape[1], L)
             smoothness = searches["smoothness"].chosen
     problem = _Problem(data, floor, Penalties(smoothness=0.0 if L is None else float(smoothness)), L)
 
     warm_up = iterate(
-        problem.e_step(dynamics, emission),
-        problem.expanded_step,
+        problem.e_step(*start(svd, floor)),
+        problem.hastened_step if options.rotation == "oblique" else problem.expanded_step,
         warm_up_rule(options, data.n_values),
         progress,
         "Warm-up",
@@ -126,7 +144,7 @@ def estimate(
 
 def estimate_on_nodes(data: Data, C: Array, options: Estimation, progress: Progress = no_progress) -> Estimate:
     """Fit all but the maps, which keep their order and sign."""
-    emission = Emission(C, noise_under(data, C))
+    emission = Emission(C.astype(np.float64), noise_under(data, C))
     problem = _Problem(data, emission.R, Penalties(penalize_diagonal=options.penalize_diagonal))
     return _under_held_maps(problem, emission, options, progress, sort=False)
 
@@ -153,22 +171,23 @@ def _in_orthogonal_frame(problem: _Problem, state: _State, options: Estimation, 
 
 
 def _oblique_maps(problem: _Problem, state: _State, lattice: Lattice | None) -> Emission:
-    """Turn the maps, and shrink their noise unless smoothness has tamed it."""
+    """Turn the maps, and shrink their noise unless smoothness has tamed it. The state's own are overwritten."""
     if problem.penalties.lambda_c:
         state = problem.step(state)
-    C, R = state.emission.C, state.emission.R
-    W = oblique(C, R, lattice)
-    turned = Emission(C @ W.astype(C.dtype), R)
-    if not lattice or problem.penalties.smoothness:
-        return turned
-    return shrunk(problem.data, turned, state.posterior.transformed(np.linalg.inv(W).T), lattice)
+    emission = state.emission
+    W = oblique(emission.C, emission.R, lattice)
+    turn(emission.C, W)
+    if lattice and not problem.penalties.smoothness:
+        shrink(problem.data, emission, state.posterior.transformed(np.linalg.inv(W).T), lattice)
+    return emission
 
 
 def _under_held_maps(
     problem: _Problem, emission: Emission, options: Estimation, progress: Progress, sort: bool
 ) -> Estimate:
-    data, C = problem.data, emission.C.astype(np.float64)
-    plain = evidence_of(data, Emission(C, emission.R), np.float64)
+    """The maps are scaled and sorted in place."""
+    data, C = problem.data, emission.C
+    plain = evidence_of(data, emission, np.float64)
     held = HeldProblem(problem.with_roughness(plain, C), data.timeline, problem.penalties)
     state = held.settled(options, data, progress)
     lambda_a, searches = _lambda_a(state.posterior.means, state.dynamics, data, options)
@@ -176,12 +195,12 @@ def _under_held_maps(
     state = held.rescaling_step(state)
     descent = iterate(state, held.step, held_stop_rule(data, emission, options), progress)
 
-    C *= state.scale
-    U = order_and_sign(C) if sort else np.eye(C.shape[1])
+    U = order_and_sign(C, state.scale) if sort else np.eye(C.shape[1])
+    turn(C, state.scale[:, None] * U)
     dynamics, evidence = descent.state.dynamics.transformed(U), plain.scaled(state.scale).turned(U)
     course = Course.of(held.penalties, [], descent, searches)
     course = replace(course, objective=course.objective + held.penalties.on_maps(C))
-    return Estimate(dynamics, Emission(C @ U, emission.R), evidence, smooth(dynamics, evidence, data.timeline), course)
+    return Estimate(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), course)
 
 
 def _rotated(state: _State, U: Array) -> _State:

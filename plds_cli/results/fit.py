@@ -1,19 +1,14 @@
-"""A fit, and its file `model.h5`. The names of the fields are the names in the file: docs/outputs.md lists them."""
+"""A fit. The names of its fields are the names in `model.h5`, so they are a promise."""
 
-import json
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import h5py
-import nibabel as nib
 import numpy as np
 
 from plds_cli.errors import PldsError
 from plds_cli.inputs.cleaning.regression import Transform
-from plds_cli.inputs.spaces import Cifti, Grid, Hemispheres, Regions, Space, Surface
+from plds_cli.inputs.spaces import Space
 from plds_cli.model.core.records import Array, Dynamics, Emission, Evidence, Search, Timeline
 from plds_cli.model.counts.records import CountModel
 from plds_cli.model.forecast.drift import HeldConfounds
@@ -24,15 +19,11 @@ from plds_cli.model.networks.labels import Components
 from plds_cli.model.selection.dimension import Dimension
 from plds_cli.model.selection.sweep import PenaltySweep
 from plds_cli.options.groups import Testing
-from plds_cli.results import hdf5, names
+from plds_cli.results import names
 from plds_cli.results.maps import MapWriter
-from plds_cli.results.text import to_json
-from plds_cli.text_files import check_file
 
 if TYPE_CHECKING:
     import pandas
-
-FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -167,83 +158,3 @@ def named_edges(columns: dict[str, Array], labels: Sequence[str], artefacts: Arr
 
 def probe_columns(p: int) -> Array:
     return np.linspace(0, p - 1, min(p, 8)).astype(int)
-
-
-def write_model(path: Path, fit: Fit) -> None:
-    with hdf5.new_file(path) as file:
-        file.attrs["format_version"], file.attrs["format"] = FORMAT_VERSION, "plds"
-        hdf5.store_fields(file, fit, skip=("space", "info"))
-        file["info"] = to_json(fit.info)
-        space = file.create_group("space")
-        space.attrs["kind"] = fit.space.kind
-        if isinstance(fit.space, Cifti):
-            space["xml"] = nib.cifti2.Cifti2Header.from_axes([fit.space.axis]).to_xml().decode()
-        else:
-            hdf5.store_fields(space, fit.space)
-        if isinstance(fit.space, Grid):
-            file["voxels"], file["affine"] = fit.space.voxels(fit.index), fit.space.affine
-
-
-def read_space(group: h5py.Group) -> Space:
-    if group.attrs["kind"] == Cifti.kind:
-        parser = nib.cifti2.parse_cifti2.Cifti2Parser()
-        parser.parse(string=group["xml"][()])
-        return Cifti(parser.header.get_axis(0))
-    return hdf5.restore_fields(
-        group, {kind.kind: kind for kind in (Grid, Surface, Hemispheres, Regions)}[group.attrs["kind"]]
-    )
-
-
-def model_path(path: str | Path) -> Path:
-    path = Path(path)
-    if path.is_dir() and not (path / names.MODEL).exists():
-        inside = any(path.glob(f"*{names.FIT_SUFFIX}"))
-        advice = (
-            f"Name the fits inside it, as {path}/*{names.FIT_SUFFIX}" if inside else "Name a folder made by 'plds fit'"
-        )
-        raise PldsError(f"{path} is not a fit: it has no {names.MODEL}. {advice}.")
-    return path / names.MODEL if path.is_dir() else path
-
-
-@contextmanager
-def opened_model(path: str | Path) -> Iterator[h5py.File]:
-    """Whatever goes wrong while the file is read becomes an error that says why."""
-    path = model_path(path)
-    check_file(path)
-    if not h5py.is_hdf5(path):
-        raise PldsError(f"{path} is not a fit. Name a folder made by 'plds fit', or the {names.MODEL} in it.")
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            version = file.attrs.get("format_version")
-            if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
-                raise PldsError(
-                    f"{path} has the newer format version {version}; this plds reads {FORMAT_VERSION}. Upgrade plds."
-                )
-            if version is None or file.attrs.get("format") != "plds":
-                raise PldsError(f"{path} is an HDF5 file, but not a plds model. Name a folder made by 'plds fit'.")
-            yield file
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        raise PldsError(f"{path} is damaged or truncated ({error}). Copy it again, or fit again.") from error
-
-
-def load_fit(path: str | Path) -> Fit:
-    """Read a fit that any release of plds wrote.
-
-    Parameters
-    ----------
-    path : path
-        A fit's folder, or its `model.h5`.
-
-    Returns
-    -------
-    Fit
-
-    Examples
-    --------
-    >>> import numpy as np, plds_cli as plds
-    >>> fit = plds.fit(np.random.default_rng(0).normal(size=(100, 20)), "array.plds", dim=2)
-    >>> plds.load_fit("array.plds").A.shape
-    (2, 2)
-    """
-    with opened_model(path) as file:
-        return hdf5.restore_fields(file, Fit, space=read_space(file["space"]), info=json.loads(file["info"][()]))

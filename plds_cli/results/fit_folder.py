@@ -1,6 +1,6 @@
 """The files of a fit folder."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,9 @@ from plds_cli.model.core.records import Array
 from plds_cli.model.networks.labels import Components
 from plds_cli.model.networks.zmaps import thresholded
 from plds_cli.results import names
-from plds_cli.results.fit import Fit, named_edges, write_model
+from plds_cli.results.fit import Fit, named_edges
 from plds_cli.results.maps import MapWriter
+from plds_cli.results.model_file import write_model
 from plds_cli.results.staging import replacing_inside
 from plds_cli.results.text import write_columns, write_json, write_matrix, write_records, write_rows
 from plds_cli.threads import together
@@ -42,8 +43,18 @@ def write_components(folder: Path, found: Components, labels: Sequence[str], var
     )
 
 
-def write_networks(folder: Path, writer: MapWriter, C: Array, zmaps: Array, labels: Sequence[str], fdr: float) -> None:
+def write_networks(
+    folder: Path,
+    writer: MapWriter,
+    C: Array,
+    zmaps: Array,
+    labels: Sequence[str],
+    fdr: float,
+    *beside: Callable[[], Any],
+) -> None:
+    """`beside` are other writers, which share the threads."""
     together(
+        *beside,
         lambda: writer.maps(folder / names.THRESHOLDED, thresholded(zmaps, fdr), labels, intent="z score"),
         lambda: writer.maps(folder / names.ZMAPS, zmaps, labels, intent="z score"),
         lambda: writer.maps(folder / names.MAPS, C, labels),
@@ -54,8 +65,7 @@ def write_networks(folder: Path, writer: MapWriter, C: Array, zmaps: Array, labe
 
 def write_fit(folder: Path, fit: Fit) -> None:
     writer, labels = MapWriter(fit.space, fit.index), fit.node_names
-    write_model(folder / names.MODEL, fit)
-    write_networks(folder, writer, fit.C, fit.zmaps, labels, fit.fdr)
+    write_networks(folder, writer, fit.C, fit.zmaps, labels, fit.fdr, lambda: write_model(folder / names.MODEL, fit))
     if fit.own_maps is not None:
         writer.maps(folder / names.OWN_MAPS, fit.own_maps, labels)
     writer.maps(folder / names.NOISE, fit.R, [names.NOISE])

@@ -1,20 +1,26 @@
 """Records to plain HDF5 and back: a group for a record, a dataset for an array, an attribute for a single value."""
 
+from __future__ import annotations
+
 import io
 import types
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import MISSING, fields, is_dataclass
 from pathlib import Path
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import TYPE_CHECKING, Any, get_args, get_origin, get_type_hints
 
-import h5py
 import numpy as np
+
+if TYPE_CHECKING:
+    import h5py
 
 
 @contextmanager
 def new_file(path: Path) -> Iterator[h5py.File]:
     """The file is built in memory and written by Python, as the HDF5 library can crash when the disk fills up."""
+    import h5py
+
     image = io.BytesIO()
     with h5py.File(image, "w", track_order=True) as file:
         yield file
@@ -31,7 +37,9 @@ def store(group: h5py.Group, name: str, value: Any) -> None:
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             store(child, str(key), item)
     elif isinstance(value, tuple) and all(isinstance(item, str) for item in value):
-        group[name] = np.array([_encodable(item) for item in value], h5py.string_dtype())
+        from h5py import string_dtype
+
+        group[name] = np.array([_encodable(item) for item in value], string_dtype())
     elif isinstance(value, np.ndarray | tuple):
         array = np.asarray(value)
         group[name] = array.view(np.uint8) if array.dtype == bool else array

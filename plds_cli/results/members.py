@@ -15,7 +15,8 @@ from plds_cli.model.core.records import Array, Progress
 from plds_cli.model.graph.records import Graph
 from plds_cli.model.networks.labels import Components
 from plds_cli.results import hdf5, names
-from plds_cli.results.fit import Fit, load_fit, opened_model, read_space
+from plds_cli.results.fit import Fit
+from plds_cli.results.model_file import load_fit, opened_model, read_space
 from plds_cli.threads import blocks
 
 BLOCK_VALUES = 2**24

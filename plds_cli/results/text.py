@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from functools import lru_cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -82,7 +83,7 @@ def write_json(path: Path, value: Any) -> None:
 
 def provenance(options: Group, warnings: list[str]) -> dict[str, Any]:
     """What every command's JSON record ends with."""
-    versions = {name: sys.modules[name].__version__ for name in LIBRARIES if name in sys.modules}
+    versions = {name: import_module(name).__version__ for name in LIBRARIES}
     return {
         "warnings": list(warnings),
         "options": plain(asdict(options)),

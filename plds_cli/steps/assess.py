@@ -16,7 +16,7 @@ from plds_cli.model.forecast.scoring import SvdBaseline
 from plds_cli.model.graph.scan import graph_of
 from plds_cli.model.networks.labels import Components, labelled, shares_inside, temporal_measures
 from plds_cli.model.networks.reliability import reliability
-from plds_cli.model.networks.zmaps import regress_voxels
+from plds_cli.model.networks.zmaps import own_maps, z_maps
 from plds_cli.options.commands import ScanOptions
 from plds_cli.results.fit import Carpet, Fit, TrainingRun, probe_columns
 from plds_cli.steps.choose import Plan
@@ -91,11 +91,13 @@ def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions)
     """The fit of one dataset, with as much of its record as the numbers give. See `described`."""
     data, emission, states = dataset.data, fitted.emission, fitted.posterior.means
     timeline, cleaned = data.timeline, sum(transform.rank for transform in dataset.transforms)
-    residuals, own = residuals_of(data, emission.C, states), regress_voxels(data, states, _removed(dataset))
-    zmaps, moved = own.z, [run.displacement.mean() for run in dataset.runs if run.displacement is not None]
-    has_own = plan.scree is None and len(own.C) > len(own.freedom)
+    residuals, zmaps = residuals_of(data, emission.C, states), z_maps(data, states, _removed(dataset))
+    moved = [run.displacement.mean() for run in dataset.runs if run.displacement is not None]
+    has_own = plan.scree is None and len(zmaps) > zmaps.shape[1]
     counts = [timeline.observed[rows].sum() for rows in timeline.runs]
-    energy = np.square(states[timeline.observed]).sum(axis=0) * np.einsum("pd,pd->d", emission.C, emission.C)
+    energy = np.square(states[timeline.observed]).sum(axis=0) * np.einsum(
+        "pd,pd->d", emission.C, emission.C, dtype=float
+    )
     info = {
         "observations": "gaussian",
         "variance_explained": 1 - residuals.sum_squares.sum() / data.sum_squares.sum(),
@@ -114,7 +116,7 @@ def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions)
         R=emission.R,
         states=states,
         loglik=fitted.posterior.loglik,
-        zmaps=zmaps.astype(np.float32),
+        zmaps=zmaps.astype(np.float32, copy=False),
         mean=np.average([transform.mean for transform in dataset.transforms], axis=0, weights=counts),
         index=dataset.index,
         space=dataset.space,
@@ -132,5 +134,5 @@ def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions)
         nodes=plan.nodes.names if plan.nodes else (),
         components=_components(dataset, fitted, plan, zmaps),
         carpet=_carpet(dataset, zmaps),
-        own_maps=(own.C * states[timeline.observed].std(axis=0)).astype(np.float32) if has_own else None,
+        own_maps=own_maps(data, states).astype(np.float32, copy=False) if has_own else None,
     )

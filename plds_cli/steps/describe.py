@@ -58,7 +58,10 @@ def _edge_counts(fit: Fit) -> dict[str, int]:
 
 
 def described(fit: Fit, options: ScanOptions, warnings: list[str], **known: Any) -> Fit:
-    """Check the fit, and complete its record. `known` gives `inputs` and overrides the name, subject and session."""
+    """Check the fit, and complete its record. `known` gives `inputs` and overrides the name, subject and session.
+
+    Its maps, which were in the precision of the data, are in double precision from here on.
+    """
     if not all(np.isfinite(array).all() for array in (fit.A, fit.C, fit.R, fit.states, fit.zmaps, fit.loglik)):
         raise PldsError(f"The fit of {fit.info['scans'][0]} is not finite. Try a smaller -d, or --standardize.")
     _warn_of_doubts(fit, options)
@@ -89,4 +92,5 @@ def described(fit: Fit, options: ScanOptions, warnings: list[str], **known: Any)
         "directory": Path.cwd(),
     }
     known = {key: value for key, value in known.items() if value is not None}
-    return replace(fit, info=plain(info | fit.info | known | provenance(options, warnings)))
+    info = plain(info | fit.info | known | provenance(options, warnings))
+    return replace(fit, C=fit.C.astype(np.float64, copy=False), info=info)

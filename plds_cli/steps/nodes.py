@@ -17,7 +17,7 @@ from plds_cli.options.commands import ScanOptions
 from plds_cli.options.declare import AUTO, flag
 from plds_cli.options.groups import Testing
 from plds_cli.results import names
-from plds_cli.results.fit import load_fit, model_path
+from plds_cli.results.model_file import load_fit, model_path
 from plds_cli.results.ownership import made_by
 from plds_cli.text_files import check_file
 

@@ -22,12 +22,11 @@ def fit_gaussian(
     scans: Sequence[Scan], options: FitOptions, destination: Destination | None, warnings: list[str], **known: Any
 ) -> Fit:
     """`known` is what a study says of the scan, such as its subject."""
-    raw = read(scans, options)
-    dataset = clean(raw, options)
+    dataset = clean(read(scans, options), options)
     with recording(dataset.files) as inputs:
         plan = choose(dataset, options)
-        fitted = estimate(dataset, plan)
-        fit = assess(dataset, fitted, plan, options)
+        fit = assess(dataset, estimate(dataset, plan), plan, options)
+        del dataset, plan  # the results take the place of the data in memory
         return finish(fit, options, destination, warnings, inputs=inputs(), **known)
 
 

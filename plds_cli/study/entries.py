@@ -17,7 +17,8 @@ from plds_cli.inputs.tables.table import read_table
 from plds_cli.model.comparison.dynamics import moments
 from plds_cli.model.core.records import Array
 from plds_cli.results import names
-from plds_cli.results.fit import Fit, load_fit, model_path
+from plds_cli.results.fit import Fit
+from plds_cli.results.model_file import load_fit, model_path
 
 SAMPLE = 1000  # voxels at which a fit is compared outside the span of its maps
 

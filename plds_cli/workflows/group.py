@@ -24,9 +24,9 @@ from plds_cli.options.groups import AUTO
 from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.cohort import write_graphs, write_population
-from plds_cli.results.fit import load_fit
 from plds_cli.results.fit_folder import write_networks
 from plds_cli.results.maps import MapWriter
+from plds_cli.results.model_file import load_fit
 from plds_cli.results.staging import Destination
 from plds_cli.results.study import DONE, Outcome
 from plds_cli.results.text import provenance, write_json, write_records

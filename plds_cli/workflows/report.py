@@ -17,8 +17,9 @@ from plds_cli.options.config import configured
 from plds_cli.options.signature import takes
 from plds_cli.report.fit_page import fit_page
 from plds_cli.results import names
-from plds_cli.results.fit import Fit, load_fit, model_path
+from plds_cli.results.fit import Fit
 from plds_cli.results.fit_folder import write_report
+from plds_cli.results.model_file import load_fit, model_path
 from plds_cli.results.ownership import made_by
 from plds_cli.results.staging import Destination
 

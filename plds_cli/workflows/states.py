@@ -22,8 +22,9 @@ from plds_cli.options.groups import AUTO, Cleaning, Voxels
 from plds_cli.options.held import is_held
 from plds_cli.options.signature import takes
 from plds_cli.results import names
-from plds_cli.results.fit import Fit, load_fit
+from plds_cli.results.fit import Fit
 from plds_cli.results.maps import MapWriter
+from plds_cli.results.model_file import load_fit
 from plds_cli.results.staging import Destination
 from plds_cli.results.states import States, write_states
 from plds_cli.results.text import provenance, write_json

@@ -6,7 +6,7 @@ import numpy as np
 
 from plds_cli.errors import PldsError
 from plds_cli.model.core.records import Array
-from plds_cli.threads import for_blocks
+from plds_cli.threads import cached_width, for_blocks
 
 # Left-over variation under these shares of a voxel's variation, or of its level, is rounding.
 EXPLAINED_AWAY, SINGLE_ROUNDING = 1e-6, 5e-8
@@ -92,6 +92,6 @@ def regress_out(
         coefficients[0, block] += level
         scale[block], mean[block] = np.where(live, divisor, np.where(gaps, np.nan, 0.0)), level
 
-    for_blocks(clean_block, Y.shape[1], 20 * Y.size, max(16, 2**18 // len(Y)))
+    for_blocks(clean_block, Y.shape[1], 20 * Y.size, cached_width(len(Y)))
     Y[~observed] = 0
     return Transform(design, coefficients, scale, mean, solve @ solve.T, rank)

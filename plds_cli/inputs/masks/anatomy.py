@@ -20,9 +20,13 @@ def rim(grid: Grid, index: Array) -> Array | None:
         return None
     from scipy import ndimage
 
-    inside = np.pad(grid.fill(index, np.ones(len(index)), bool), 1)
+    voxels = grid.voxels(index)
+    voxels -= voxels.min(axis=0) - 1
+    empty, places = np.ones(voxels.max(axis=0) + 2, bool), tuple(voxels.T)
+    empty[places] = False
+    pieces = ndimage.label(empty)[0]
     layers = max(1, round(RIM_MM / float(np.prod(grid.zooms) ** (1 / 3))))
-    core = ndimage.binary_erosion(ndimage.binary_fill_holes(inside), iterations=layers)[1:-1, 1:-1, 1:-1].ravel()[index]
+    core = ndimage.binary_erosion(pieces != pieces[0, 0, 0], iterations=layers)[places]  # holes count as inside
     return ~core if core.mean() > LEAST_CORE else None
 
 

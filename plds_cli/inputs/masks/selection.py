@@ -41,15 +41,18 @@ def read_map(path: Path) -> tuple[Source, Array]:
             f"{path} has {image.length} volumes, and a mask has one. If it is the scan, the scan and mask are swapped; "
             "to take one of its volumes, use 'plds mask --atlas FILE --label N'."
         )
-    values = np.nan_to_num(image.single(), nan=0, posinf=0, neginf=0)
-    whole = np.rint(values)
-    return image, whole if whole.any() and np.abs(values - whole).max() < LABEL_ROUNDING else values
+    values = image.single()
+    used = np.flatnonzero(values != 0)
+    given = np.nan_to_num(values[used], nan=0, posinf=0, neginf=0)
+    whole = np.rint(given)
+    values[used] = whole if whole.any() and np.abs(given - whole).max() < LABEL_ROUNDING else given
+    return image, values
 
 
 def probability_scale(values: Array, image: Source) -> float | None:
     """1 or 100 if the image looks like probabilities. Whole numbers do when neighbours rarely agree, unlike labels."""
-    levels = np.unique(values[values > 0])
-    if len(levels) < 2 or levels[-1] > 100.001:
+    levels = np.sort(values[values > 0])
+    if not len(levels) or levels[0] == levels[-1] or levels[-1] > 100.001:
         return None
     if (levels != np.rint(levels)).any():
         return 1.0 if levels[-1] <= 1.001 else 100.0

@@ -10,7 +10,7 @@ from plds_cli.inputs.scans.images import Source
 from plds_cli.inputs.scans.smoothing import Smoother
 from plds_cli.inputs.spaces import Grid
 from plds_cli.model.core.records import Array
-from plds_cli.threads import loading_scipy, map_ahead
+from plds_cli.threads import loading_libraries, map_ahead
 
 
 def read_into(
@@ -37,6 +37,6 @@ def read_into(
         if isinstance(space, Grid):
             index = np.ravel_multi_index(tuple(space.voxels(index).T), space.shape, order="F")
         rows = (volume.reshape(-1, order="F").take(index) for volume in volumes())
-    with np.errstate(over="ignore", invalid="ignore"), loading_scipy():
+    with np.errstate(over="ignore", invalid="ignore"), loading_libraries():
         for t, row in enumerate(rows):
             out[t] = row

@@ -11,7 +11,7 @@ from plds_cli.threads import for_blocks
 
 # Past this, more steps average away little more noise. It binds for voxels under 2 mm.
 MOST_STEPS = 12
-COLUMNS = 16  # maps that one thread takes at a time
+COLUMNS = 8  # maps that one thread takes at a time
 
 
 @dataclass(frozen=True)
@@ -20,26 +20,29 @@ class Lattice:
     size: int
     spacing: float  # mm
 
+    def _matrix(self, link: float, own: float, dtype: Any) -> Any:
+        """`own` times I, plus `link` times the Laplacian."""
+        from scipy import sparse
+
+        ends, every = self.pairs.T, np.arange(self.size, dtype=self.pairs.dtype)
+        values = np.full(ends.size + self.size, -link, dtype)
+        values[ends.size :] = own + link * np.bincount(ends.ravel(), minlength=self.size)
+        places = np.concatenate([*ends, every]), np.concatenate([*ends[::-1], every])
+        return sparse.csr_array((values, places), shape=(self.size, self.size))
+
     @cached_property
     def laplacian(self) -> Any:
-        from scipy import sparse
+        return self._matrix(1, 0, np.float64)
 
-        links = sparse.coo_array((np.ones(len(self.pairs)), tuple(self.pairs.T)), shape=(self.size, self.size))
-        links = links + links.T
-        return sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)
-
-    def blurred(self, maps: Array, sd: float) -> Array:
-        """Diffusion within the mask, for about `sd` mm. A step shares a voxel evenly with its six neighbours."""
-        from scipy import sparse
-
-        step = sparse.csr_array(sparse.eye_array(self.size) - self.laplacian / 7, dtype=maps.dtype)
-        count, result = int(np.clip(round(3.5 * (sd / self.spacing) ** 2), 1, MOST_STEPS)), np.empty_like(maps)
+    def blur(self, maps: Array, sd: float) -> None:
+        """Diffuse in the mask, in place, for about `sd` mm. A step shares a voxel evenly with its six neighbours."""
+        step = self._matrix(-1 / 7, 1, maps.dtype)
+        count = int(np.clip(round(3.5 * (sd / self.spacing) ** 2), 1, MOST_STEPS))
 
         def diffuse(columns: slice) -> None:
             part = maps[:, columns]
             for _ in range(count):
                 part = step @ part
-            result[:, columns] = part
+            maps[:, columns] = part
 
         for_blocks(diffuse, maps.shape[1], 7 * count * maps.size, COLUMNS)
-        return result

@@ -5,6 +5,7 @@ peak puts a map's background at exactly zero, and the heavy tail lets two maps o
 """
 
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,80 +24,111 @@ TAIL = 1e-3
 SEARCH_ROWS, SEARCH_ROWS_PER_MAP, POLISH_STEPS = 8000, 20, 3
 # The search ends when no entry of the relative gradient is larger, or after this many multiplications.
 FLAT, WORK = 1e-7, 3e11
+# It runs in single precision up to here, which on a sample is far closer than the sample is to all the voxels.
+NEARLY_FLAT = 3e-4
 START_TOL = 1e-4  # varimax only has to bring the search near
-MEMORY, LEAST_CURVATURE, HALVINGS = 7, 0.05, 12
+MEMORY, HALVINGS = 15, 12
+CURVATURE_EVERY = 5  # steps; it costs two of them, and changes slowly
 
 
-def _loss(maps: Array, W: Array) -> tuple[float, Array, Array]:
-    """The criterion, its gradient in E at W (I + E), and the diagonal of a bound on its curvature."""
+def _slope(maps: Array, W: Array) -> Array:
+    """The gradient in E, at W (I + E), of the mean cost of a voxel's loadings less log |det W|."""
     frame, (p, d) = W.astype(maps.dtype), maps.shape
 
-    def visit(block: slice) -> tuple[float, Array, Array]:
+    def visit(block: slice) -> Array:
         loadings = maps[block] @ frame
-        squares, weights = np.square(loadings), (loadings < 0).astype(maps.dtype)
-        weights *= NEGATIVE_COST - 1
-        weights += 1
-        raised = 1 + squares
-        costs = np.log(raised)  # log1p is not vectorised, and would take most of the time
-        rows = np.einsum("pd,pd->p", costs, weights) + TAIL * np.einsum("pd->p", squares)
-        height = float(rows.sum(dtype=np.float64))
-        weights /= raised
-        weights += TAIL
-        return height, loadings.T @ np.multiply(weights, loadings, out=costs), squares.T @ weights
+        pull, raised = NEGATIVE_COST * loadings, np.square(loadings)
+        np.minimum(pull, loadings, out=pull)
+        raised += 1
+        pull /= raised
+        pull += np.multiply(loadings, TAIL, out=raised)
+        return loadings.T @ pull
 
-    height, slope, bend = (sum(parts) for parts in zip(*map_blocks(visit, p, p * d * (3 * d + 100)), strict=True))
-    return height / p - np.linalg.slogdet(W)[1], 2 * slope.astype(float) / p - np.eye(d), 2 * bend.astype(float) / p
+    return sum(map_blocks(visit, p, 2 * p * d * d), np.zeros((d, d))) * (2 / p) - np.eye(d)
 
 
-def _newton(slope: Array, bend: Array) -> Array:
-    """Solve with the curvature that couples only E_ij to E_ji, raised where it is not positive."""
-    least = (bend + bend.T) / 2 - np.sqrt(np.square(bend - bend.T) / 4 + 1)
-    bend = bend + np.maximum(LEAST_CURVATURE - least, 0)
-    return (bend.T * slope - slope.T) / (bend * bend.T - 1)
+def _preconditioner(maps: Array, W: Array) -> Callable[[Array], Array]:
+    """Solves with a bound on the curvature, in which all columns of E share one pattern of correlation.
+
+    Picard's (Ablin, Cardoso and Gramfort 2018) takes the maps to be uncorrelated, and on real scans needs three times
+    the steps.
+    """
+    frame, (p, d) = W.astype(maps.dtype), maps.shape
+
+    def visit(block: slice) -> Array:
+        loadings = maps[block] @ frame
+        squares = np.square(loadings)
+        weights = (1 + (NEGATIVE_COST - 1) * (loadings < 0).astype(maps.dtype)) / (1 + squares) + TAIL
+        loadings *= np.sqrt(np.einsum("pd->p", weights) / d)[:, None]
+        return np.stack([squares.T @ weights, loadings.T @ loadings])
+
+    bend, shared = sum(map_blocks(visit, p, 3 * p * d * d), np.full((2, d, d), 1e-30)) * (2 / p)
+    shared += np.diag(1e-5 * shared.diagonal())
+    scale = np.sqrt((shared.diagonal()[:, None] - shared**2 / shared.diagonal()).clip(0) / bend) * (1 - np.eye(d))
+    inverse = np.linalg.inv(shared)
+    return lambda slope: scale * (inverse @ (scale * slope)) + np.diag(slope.diagonal() / bend.diagonal())
 
 
-def _descend(maps: Array, W: Array, max_iter: int, flat: float) -> Array:
-    """L-BFGS in relative steps, preconditioned as in Picard (Ablin, Cardoso and Gramfort 2018)."""
-    (height, slope, bend), flat = _loss(maps, W), max(flat, float(np.finfo(maps.dtype).eps) ** 0.5)
-    memory: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
-    for _ in range(max_iter):
-        if np.abs(slope).max() < flat:
-            break
+class _Search:
+    """L-BFGS in relative steps. What it learns of the curvature on the sample also serves on all the voxels."""
+
+    def __init__(self, sample: Array, W: Array) -> None:
+        self.sample, self.W = sample, W
+        self.memory: deque[tuple[Array, Array, float]] = deque(maxlen=MEMORY)
+
+    def _direction(self, slope: Array, solve: Callable[[Array], Array]) -> Array:
         step, shares = -slope, []
-        for moved, change in reversed(memory):
-            shares.append(np.vdot(moved, step) / np.vdot(moved, change))
-            step = step - shares[-1] * change
-        step = _newton(step, bend)
-        for (moved, change), share in zip(memory, reversed(shares), strict=True):
-            step += (share - np.vdot(change, step) / np.vdot(moved, change)) * moved
-        step /= max(1, 2 * np.abs(step).max())
-        for _ in range(HALVINGS):
-            if (reached := _loss(maps, W + W @ step))[0] < height:
-                break
-            step /= 2
-        else:
-            if not memory:
-                break
-            memory.clear()
-            continue
-        if np.vdot(step, reached[1] - slope) > 0:
-            memory.append((step, reached[1] - slope))
-        W, (height, slope, bend) = W + W @ step, reached
-    return W
+        for moved, change, bend in reversed(self.memory):
+            shares.append(np.vdot(moved, step) / bend)
+            step -= shares[-1] * change
+        step = solve(step)
+        if self.memory:
+            _, change, bend = self.memory[-1]
+            step *= bend / np.vdot(change, solve(change))
+        for (moved, change, bend), share in zip(self.memory, reversed(shares), strict=True):
+            step += (share - np.vdot(change, step) / bend) * moved
+        return step / max(1, 2 * np.abs(step).max())
+
+    def descend(self, maps: Array, max_iter: int, flat: float) -> None:
+        """A step is judged by the slopes at its ends (Hager and Zhang 2005), which rounding spoils far later than it
+        does the criterion itself."""
+        slope = _slope(maps, self.W)
+        for count in range(max_iter):
+            if np.abs(slope).max() < flat:
+                return
+            if count % CURVATURE_EVERY == 0:
+                solve = _preconditioner(self.sample, self.W)
+            step = self._direction(slope, solve)
+            for _ in range(HALVINGS):
+                reached = _slope(maps, W := self.W + self.W @ step)
+                if np.vdot(slope + reached, step) < 0:
+                    break
+                step /= 2
+            else:
+                return
+            if (bend := float(np.vdot(step, reached - slope))) > 0:
+                self.memory.append((step, reached - slope, bend))
+            self.W, slope = W, reached
 
 
 def oblique(C: Array, R: Array, lattice: Lattice | None, flat: float = FLAT) -> Array:
     """W, from maps whose innovations are white. The search starts at varimax, with each heavier tail positive."""
     maps = C * (R[:, None] ** -0.5).astype(C.dtype)
-    maps = lattice.blurred(maps, BLUR_MM) if lattice else maps
-    (p, d), energy = maps.shape, np.einsum("pd,pd->p", maps, maps, dtype=np.float64)
-    size = max(SEARCH_ROWS, SEARCH_ROWS_PER_MAP * d)
-    if p <= 2 * size:
-        sample = maps.astype(np.float64)
-    else:  # evenly through the voxels by energy, so that their order in the file has no say
-        sample = maps[np.argsort(energy, kind="stable")[((np.arange(size) + 0.5) * p / size).astype(int)]]
+    if lattice:
+        lattice.blur(maps, BLUR_MM)
+    (p, d), energy = maps.shape, np.einsum("pd,pd->p", maps, maps).astype(np.float64)
+    size, sample = max(SEARCH_ROWS, SEARCH_ROWS_PER_MAP * d), maps
+    if p > 2 * size:  # evenly through the voxels by energy, so that their order in the file has no say
+        sample = maps[np.argsort(energy)[((np.arange(size) + 0.5) * p / size).astype(int)]]
+    sample, unit = (sample / np.sqrt(energy.mean())).astype(np.float32), np.sqrt(energy.mean())
     W = varimax(sample, START_TOL)
-    W = W @ order_and_sign(sample @ W)
-    W /= np.sqrt(np.square(sample @ W).mean(axis=0)) + 1e-12 * np.sqrt(energy.mean())
-    W = _descend(sample, W, int(np.clip(WORK / (3 * sample.size * d), 30, 1000)), flat)
-    return W if len(sample) == p else _descend(maps, W, POLISH_STEPS, flat)
+    loadings = sample @ W.astype(np.float32)
+    W = W / (np.sqrt(np.square(loadings).mean(axis=0)) + 1e-12) @ order_and_sign(loadings)
+    search, steps = _Search(sample, W), int(np.clip(WORK / (3 * sample.size * d), 30, 1000))
+    search.descend(sample, steps, max(flat, NEARLY_FLAT))
+    maps /= maps.dtype.type(unit)
+    if len(sample) < p:
+        search.descend(maps, POLISH_STEPS, flat)
+    elif flat < NEARLY_FLAT:
+        search.descend(maps.astype(np.float64, copy=False), steps, flat)
+    return search.W / unit

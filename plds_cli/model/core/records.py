@@ -8,6 +8,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from plds_cli.threads import cached_width, map_blocks
+
 Array = NDArray[Any]
 Progress = Callable[[str, int, int], None]
 
@@ -55,6 +57,11 @@ class Timeline:
         return self.later[self.observed[self.later] & self.observed[self.later - 1]]
 
     @cached_property
+    def unpaired(self) -> Array:
+        """Rows t where t+1 is not among the `pairs`. The last row is one."""
+        return np.delete(np.arange(len(self.observed)), self.pairs - 1)
+
+    @cached_property
     def n_observed(self) -> int:
         return int(self.observed.sum())
 
@@ -68,7 +75,11 @@ class Data:
 
     @cached_property
     def sum_squares(self) -> Array:
-        return np.einsum("tp,tp->p", self.Y, self.Y, dtype=np.float64)
+        def visit(block: slice) -> Array:
+            values = self.Y[:, block].astype(np.float64, copy=False)
+            return np.einsum("tp,tp->p", values, values)
+
+        return np.concatenate(list(map_blocks(visit, self.Y.shape[1], 10 * self.Y.size, cached_width(len(self.Y)))))
 
     @property
     def n_values(self) -> int:

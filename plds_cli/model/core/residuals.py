@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plds_cli.model.core.records import Array, Data, Timeline
-from plds_cli.threads import for_blocks
+from plds_cli.threads import cached_width, for_blocks
 
 MOST_PERSISTENT = 0.995
 
@@ -17,27 +17,35 @@ class Residuals:
     data_autocorrelation: Array  # (p,) of y
 
 
+def _lag_one(series: Array, sum_squares: Array, timeline: Timeline) -> Array:
+    """Sums over all rows, less those few that begin no pair."""
+    odd = timeline.unpaired
+    ends, following = series[odd[:-1]], series[odd[:-1] + 1]
+    cross = np.einsum("tp,tp->p", series[:-1], series[1:]) - np.einsum("tp,tp->p", ends, following)
+    energy = sum_squares - np.einsum("tp,tp->p", series[odd], series[odd])
+    floor = np.finfo(series.dtype).eps * sum_squares.astype(np.float64) + 1e-300
+    return np.clip(cross / np.maximum(energy, floor), -MOST_PERSISTENT, MOST_PERSISTENT)
+
+
 def lag_one(series: Array, timeline: Timeline) -> Array:
     """The least-squares AR(1) coefficient of each column, over pairs of observed volumes."""
-    paired = np.zeros(len(series) - 1, series.dtype)
-    paired[timeline.pairs - 1] = 1
-    earlier = series[:-1] * paired[:, None]
-    cross, energy = (np.einsum("tp,tp->p", earlier, other).astype(np.float64) for other in (series[1:], earlier))
-    return np.clip(cross / np.maximum(energy, 1e-300), -MOST_PERSISTENT, MOST_PERSISTENT)
+    seen = series * timeline.observed[:, None]
+    return _lag_one(seen, np.einsum("tp,tp->p", seen, seen), timeline)
 
 
 def residuals_of(data: Data, C: Array, states: Array) -> Residuals:
-    Y, timeline = data.Y, data.timeline
+    Y, timeline, sum_squares = data.Y, data.timeline, data.sum_squares
     seen = (states * timeline.observed[:, None]).astype(Y.dtype)
     result = Residuals(*np.empty((3, len(C))))
 
     def visit(block: slice) -> None:
-        left = Y[:, block] - seen @ C[block].T.astype(Y.dtype)
+        left = seen @ C[block].T.astype(Y.dtype, copy=False)
+        np.subtract(Y[:, block], left, out=left)
         result.sum_squares[block] = np.einsum("tp,tp->p", left, left)
-        result.autocorrelation[block] = lag_one(left, timeline)
-        result.data_autocorrelation[block] = lag_one(Y[:, block], timeline)
+        result.autocorrelation[block] = _lag_one(left, result.sum_squares[block], timeline)
+        result.data_autocorrelation[block] = _lag_one(Y[:, block], sum_squares[block], timeline)
 
-    for_blocks(visit, len(C), Y.size * (10 + C.shape[1]), 256)
+    for_blocks(visit, len(C), Y.size * (10 + C.shape[1]), cached_width(len(Y)))
     return result
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from plds_cli.model.core.records import Array
-from plds_cli.threads import map_blocks, threaded_blas
+from plds_cli.threads import for_blocks, map_blocks, threaded_blas
 
 SEARCH_ROWS = 10_000
 SEARCH_ROWS_PER_MAP = 20
@@ -71,8 +71,21 @@ def _climb(C: Array, U: Array, weights: Array, max_iter: int, tol: float) -> Arr
     return U
 
 
-def order_and_sign(C: Array) -> Array:
-    """The signed permutation that sorts columns by decreasing norm and makes each one's heavier tail positive."""
-    norms = np.einsum("pd,pd->d", C, C, dtype=np.float64)
-    signs = np.where(np.einsum("pd,pd,pd->d", C, C, C, dtype=np.float64) < 0, -1.0, 1.0)
-    return np.diag(signs)[:, np.argsort(-norms, kind="stable")]
+def order_and_sign(C: Array, scale: Array | float = 1.0) -> Array:
+    """The signed permutation that sorts columns by decreasing norm and makes each one's heavier tail positive.
+
+    The norms are those after each column is multiplied by its `scale`.
+    """
+
+    def moments(block: slice) -> Array:
+        squares = np.square(C[block], dtype=np.float64)
+        return np.stack([np.einsum("pd->d", squares), np.einsum("pd,pd->d", squares, C[block].astype(np.float64))])
+
+    norms, skews = sum(map_blocks(moments, len(C), 10 * C.size), np.zeros((2, C.shape[1])))
+    return np.diag(np.where(skews < 0, -1.0, 1.0))[:, np.argsort(-norms * scale**2, kind="stable")]
+
+
+def turn(C: Array, W: Array) -> None:
+    """C becomes C W, in place."""
+    frame = W.astype(C.dtype)
+    for_blocks(lambda block: np.copyto(C[block], C[block] @ frame), len(C), C.size * len(W))

@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from plds_cli.model.core.emission import project
 from plds_cli.model.core.records import Array, Data
-from plds_cli.threads import BLOCK, blocks, map_blocks, threaded_blas
+from plds_cli.threads import map_blocks, threaded_blas
 
 # Eigenvalues under this share of the largest are zeros left by cleaning, or by storing the scan in single precision.
 NULL = 1e-9
+# Products in single precision leave those zeros at up to 4e-9, and give eigenvalues above 1e-5 to three digits.
+SINGLE_NULL, SINGLE_CLEAR = 3e-8, 1e-5
 OVERSAMPLING = 10
 POWER_STEPS = 4
 
@@ -25,10 +28,10 @@ class Spectrum:
         return len(self.eigenvalues)
 
 
-def _decompose(gram: Array) -> tuple[Array, Array]:
+def _decompose(gram: Array, null: float = NULL) -> tuple[Array, Array]:
     with threaded_blas(len(gram) ** 3):
         values, vectors = np.linalg.eigh(gram)
-    keep = np.flatnonzero(values > NULL * values[-1])[::-1]
+    keep = np.flatnonzero(values > null * values[-1])[::-1]
     return values[keep], vectors[:, keep]
 
 
@@ -37,23 +40,29 @@ def _spectrum(values: Array, scores: Array, complete: bool = True) -> Spectrum:
     return Spectrum(values, scores * np.sign(peaks), complete)
 
 
-def _gram(Y: Array, weights: Array | None = None) -> Array:
-    """Y Y' or Y' Y, whichever is smaller, with each voxel scaled by its weight."""
+def _gram(Y: Array, weights: Array | None, dtype: DTypeLike) -> Array:
+    """Y Y' or Y' Y, whichever is smaller, with each voxel scaled by its weight. Blocks are multiplied in `dtype`."""
     wide = Y.shape[0] <= Y.shape[1]
     matrix = Y if wide else Y.T
+
+    def product(block: slice) -> Array:
+        part = matrix[:, block].astype(dtype, copy=False)
+        if weights is not None:
+            part = part * (weights[block] if wide else weights[:, None]).astype(dtype)
+        return part @ part.T
+
     gram = np.zeros((len(matrix), len(matrix)))
-    with threaded_blas(matrix.size * len(matrix) / 4):
-        for block in blocks(matrix.shape[1], 2 * BLOCK):
-            part = matrix[:, block].astype(np.float64, copy=False)
-            if weights is not None:
-                part = part * (weights[block] if wide else weights[:, None])
-            gram += part @ part.T
+    for part in map_blocks(product, matrix.shape[1], matrix.size * len(matrix)):
+        gram += part
     return gram
 
 
 def full_spectrum(data: Data, weights: Array | None = None) -> Spectrum:
-    """With each voxel scaled by its weight."""
-    values, vectors = _decompose(_gram(data.Y, weights))
+    """With each voxel scaled by its weight. Single precision is believed where it tells every eigenvalue from zero."""
+    single = data.Y.dtype == np.float32
+    values, vectors = _decompose(_gram(data.Y, weights, data.Y.dtype), SINGLE_NULL if single else NULL)
+    if single and len(values) and values[-1] < SINGLE_CLEAR * values[0]:
+        values, vectors = _decompose(_gram(data.Y, weights, np.float64))
     if len(vectors) != len(data.Y):
         vectors = data.Y @ (vectors if weights is None else vectors * weights[:, None]) / np.sqrt(values)
     return _spectrum(values, vectors)

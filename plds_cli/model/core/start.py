@@ -42,7 +42,7 @@ def noise_floor(data: Data, noise: Array) -> Array:
 
 
 def paper_start(svd: SvdModel, floor: Array) -> tuple[Dynamics, Emission]:
-    return svd.dynamics, Emission(svd.maps, np.maximum(1.0, floor))
+    return svd.dynamics, Emission(svd.maps.copy(), np.maximum(1.0, floor))
 
 
 def whitened_start(svd: SvdModel, floor: Array) -> tuple[Dynamics, Emission]:

@@ -70,7 +70,7 @@ def _widening(data: Data, fitted: Estimate, filtered: Filtered, model: Forecaste
         model.dynamics(fitted.dynamics),
         slice(None, None, -(-data.Y.shape[1] // WIDENING_VOXELS)),
     )
-    model, Y, C = model.restricted(some), data.Y[:, some].astype(np.float64), fitted.emission.C[some]
+    model, Y, C = model.restricted(some), data.Y[:, some].astype(float), fitted.emission.C[some].astype(float)
     steps = min(WIDENING_STEPS, max(timeline.lengths) // 4)
     cov = filtered.covariances[timeline.pairs[-1]]
     expected = forecast_variance(model, dynamics.A, C, cov, max(steps, 1), np.zeros(len(C)))[0]

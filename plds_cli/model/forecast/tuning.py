@@ -3,7 +3,7 @@
 import numpy as np
 
 from plds_cli.model.core.dynamics import spectral_radius
-from plds_cli.model.core.emission import project
+from plds_cli.model.core.emission import inner_products, project
 from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.model.core.residuals import MOST_PERSISTENT, Residuals, lag_one
@@ -22,8 +22,8 @@ def transition(states: Array, timeline: Timeline, C: Array, ar1: Array) -> tuple
     The lasso's A is made to be sparse, and predicts poorly where networks correlate. F is a ridge regression, with
     errors measured in the voxels. It is drawn towards the voxels' own AR(1), as far as blocked cross-validation asks.
     """
-    d, rows, metric = len(C.T), timeline.pairs, C.T @ C
-    prior = least_squares(metric, (C * ar1[:, None]).T @ C).T
+    d, rows, metric = len(C.T), timeline.pairs, inner_products(C, np.ones(len(C)))
+    prior = least_squares(metric, inner_products(C, ar1)).T
     root = np.linalg.cholesky(metric + np.diag(1e-10 * metric.diagonal()))
     inputs, both = (
         timeline.inputs[rows],

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plds_cli.model.core.records import Array, Timeline
+from plds_cli.threads import map_blocks
 
 SIGNAL, ARTEFACT, NOISE = "signal", "artefact", "noise"
 # For each measure, the value past which a network is an artefact, and what that means. Clear visual, motor and
@@ -40,10 +41,16 @@ class Components:
 
 
 def shares_inside(zmaps: Array, region: Array) -> Array:
-    """The share of each thresholded map's squared z that lies in the voxels `region`."""
-    energy = np.square(zmaps)
-    energy *= energy >= np.minimum(MAP_Z**2, np.quantile(energy[:: 1 + len(energy) // 5000], 1 - LEAST_EXTENT, axis=0))
-    return np.asarray(energy[region].sum(axis=0) / np.maximum(energy.sum(axis=0), 1e-30), float)
+    """The share of each thresholded map's squared z that lies where `region` is true."""
+    least = np.minimum(MAP_Z**2, np.quantile(np.square(zmaps[:: 1 + len(zmaps) // 5000]), 1 - LEAST_EXTENT, axis=0))
+    rows = np.stack([region, np.ones(len(region))]).astype(zmaps.dtype)
+
+    def sums(block: slice) -> Array:
+        energy = np.square(zmaps[block])
+        return np.asarray(rows[:, block] @ (energy * (energy >= least.astype(zmaps.dtype))))
+
+    inside, whole = sum(map_blocks(sums, len(zmaps), zmaps.size), np.zeros((2, zmaps.shape[1])))
+    return np.asarray(inside / np.maximum(whole, 1e-30))
 
 
 def temporal_measures(series: Array, timeline: Timeline, tr: float | None, motion: Array | None) -> dict[str, Array]:

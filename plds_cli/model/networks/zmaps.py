@@ -1,79 +1,85 @@
 """How far each loading stands from zero, under noise with any spectrum."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 import scipy
 
-from plds_cli.model.core.emission import LEAST_NOISE
+from plds_cli.model.core.emission import LEAST_NOISE, project
 from plds_cli.model.core.records import Array, Data
-from plds_cli.threads import map_blocks
+from plds_cli.threads import cached_width, for_blocks, map_blocks
 
 # Frequencies are weighed in bands of this many, which steadies the share of each that the regression has taken.
 BAND = 8
 LEAST_LEFT = 0.05  # the share of a band that is taken to be left, at the least
 
 
-@dataclass(frozen=True)
-class Loadings:
-    """The plain regression of every voxel on the time courses: the second stage of dual regression."""
-
-    C: Array  # (p, d)
-    errors: Array  # (p, d) standard errors
-    freedom: Array  # (d,) of those
-
-    @property
-    def z(self) -> Array:
-        """From t, by Wallace's (1959) approximation."""
-        t, freedom = self.C / self.errors, self.freedom.astype(self.C.dtype)
-        return np.sign(t) * np.sqrt((freedom - 0.5) * np.log1p(np.square(t) / freedom))
+def _solver(data: Data, states: Array) -> Array:
+    return np.linalg.pinv(states * data.timeline.observed[:, None], rcond=1e-10)
 
 
-def regress_voxels(data: Data, states: Array, removed: Array) -> Loadings:
-    """`removed` holds the regressors of cleaning, (T, k).
+def own_maps(data: Data, states: Array) -> Array:
+    """The second stage of dual regression: each voxel's change for one standard deviation of each time course."""
+    return project(data, _solver(data, states).T * states[data.timeline.observed].std(axis=0))
+
+
+def z_maps(data: Data, states: Array, removed: Array) -> Array:
+    """Of the plain regression of every voxel on the time courses. `removed` holds the regressors of cleaning, (T, k).
 
     A loading's variance is the voxel's own noise power, summed over the frequencies at which the time course has its
     weight. The regression has itself taken part of the noise at just those frequencies, and that part is put back.
     It is raised where the time course has its weight in volumes that are noisier than most, as a filter makes the ends.
     """
     (T, p), dtype, seen = data.Y.shape, data.Y.dtype, data.timeline.observed[:, None]
-    states = states * seen
-    solve = np.linalg.pinv(states, rcond=1e-10)
+    states, solve = states * seen, _solver(data, states)
     left, singular, _ = np.linalg.svd(np.hstack([states / np.linalg.norm(states, axis=0), removed * seen]), False)
     basis = left[:, singular > 1e-8]
     starts = np.linspace(0, T, max(T // BAND, 1), endpoint=False).astype(int)
     widths = np.diff(starts, append=T)
 
-    def by_band(series: Array) -> Array:
-        return np.add.reduceat(np.square(scipy.fft.dct(series, axis=0, norm="ortho")), starts)
+    def power(series: Array) -> Array:
+        """By frequency. It overwrites `series`."""
+        waves = scipy.fft.dct(series, axis=0, norm="ortho", overwrite_x=True)
+        return np.asarray(np.square(waves, out=waves))
 
-    kept = np.maximum(widths * seen.mean() - by_band(basis).sum(axis=1), LEAST_LEFT * widths)
-    weights = by_band(solve.T)
-    freedom = weights.sum(axis=0) ** 2 / ((1 / kept) @ weights**2) + 1  # Satterthwaite's
-    result = Loadings(np.empty((p, len(solve)), dtype), np.empty((p, len(solve)), dtype), freedom)
-    states, solve, per_power = (part.astype(dtype) for part in (states, solve, weights / kept[:, None]))
-    floor = LEAST_NOISE * np.outer(data.sum_squares / T, weights.sum(axis=0))
+    kept = np.maximum(
+        widths * seen.mean() - np.add.reduceat(power(basis.copy()).sum(axis=1), starts), LEAST_LEFT * widths
+    )
+    weights = np.add.reduceat(power(solve.T.copy()), starts)
+    freedom = (weights.sum(axis=0) ** 2 / ((1 / kept) @ weights**2) + 1).astype(dtype)  # Satterthwaite's
+    per_power, z = np.repeat(weights / kept[:, None], widths, axis=0), np.empty((p, len(solve)), dtype)
+    states, solve, per_power = (part.astype(dtype) for part in (states, solve, per_power))
+    sum_squares, least = data.sum_squares, LEAST_NOISE * weights.sum(axis=0) / T
 
-    def visit(block: slice) -> Array:
+    def t_values(block: slice) -> Array:
+        """Returns how loud each volume's residuals are."""
         C = solve @ data.Y[:, block]
-        residuals = data.Y[:, block] - states @ C
-        result.C[block] = C.T
-        result.errors[block] = np.sqrt(np.maximum(by_band(residuals).T @ per_power, floor[block]))
-        return np.square(residuals, out=residuals) @ (1 / data.sum_squares[block]).astype(dtype)
+        residuals = states @ C
+        np.subtract(data.Y[:, block], residuals, out=residuals)
+        loud = np.square(residuals) @ (1 / sum_squares[block]).astype(dtype)
+        variances = np.maximum(per_power.T @ power(residuals), np.outer(least, sum_squares[block]).astype(dtype))
+        z[block] = (C / np.sqrt(variances)).T
+        return np.asarray(loud)
 
-    loud = np.sum(list(map_blocks(visit, p, data.Y.size * (30 + 2 * len(solve)), 512)), axis=0, dtype=np.float64)
+    loud = sum(map_blocks(t_values, p, data.Y.size * (30 + 3 * len(solve)), cached_width(T)), np.zeros(T))
     loud /= np.maximum(1 - np.square(basis).sum(axis=1), LEAST_LEFT)
     uneven = np.square(solve) @ loud / np.square(solve).sum(axis=1) / max(loud[data.timeline.observed].mean(), 1e-300)
-    return replace(result, errors=result.errors * np.sqrt(np.maximum(uneven, 1)).astype(dtype))
+    scale = (1 / (freedom * np.maximum(uneven, 1))).astype(dtype)
+
+    def to_z(block: slice) -> None:
+        """By Wallace's (1959) approximation."""
+        z[block] = np.copysign(np.sqrt((freedom - 0.5) * np.log1p(np.square(z[block]) * scale)), z[block])
+
+    for_blocks(to_z, p, 50 * z.size)
+    return z
 
 
 def thresholded(zmaps: Array, fdr: float) -> Array:
     """Each map's z-values that pass at this false-discovery rate, two-sided, and zero elsewhere."""
     from scipy.special import ndtr, ndtri
 
-    result, sizes = np.zeros_like(zmaps), np.abs(zmaps)
-    for k, size in enumerate(sizes.T):
-        ranked = -np.sort(-size[size >= -ndtri(fdr / 2)])
+    result, bar = np.zeros(zmaps.shape, zmaps.dtype, order="F"), -ndtri(fdr / 2)
+    for kept, z in zip(result.T, map(np.ascontiguousarray, zmaps.T), strict=True):
+        size = np.abs(z)
+        ranked = -np.sort(-size[size >= bar])
         passing = ranked[2 * ndtr(-ranked.astype(float)) <= fdr * np.arange(1, len(ranked) + 1) / len(size)]
-        result[:, k] = np.where(size >= passing.min(initial=np.inf), zmaps[:, k], 0)
+        np.copyto(kept, z, where=size >= passing.min(initial=np.inf))
     return result

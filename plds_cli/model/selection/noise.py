@@ -7,9 +7,9 @@ a temporal covariance. The largest eigenvalue of such noise follows from their t
 import numpy as np
 import scipy
 
-from plds_cli.model.core.emission import project
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.model.core.spectrum import Spectrum, full_spectrum
+from plds_cli.threads import map_blocks
 
 # A component counts when its eigenvalue is CLEAR times the noise's largest, and so do all before it. On noise alone
 # the ratio stays within a few hundredths of 1. Where the last of them is weak, the spectrum fades into the noise
@@ -121,9 +121,11 @@ def _equalised(data: Data, spectrum: Spectrum, k: int) -> NoiseTest:
 
     A voxel's noise is what `k` components of the other voxels leave of it.
     """
-    energy = np.square(project(data, spectrum.scores[:, :k]), dtype=np.float64)
-    leverage = np.minimum(energy @ (1 / spectrum.eigenvalues[:k]), 0.9)
-    weights = (1 - leverage) / np.sqrt(np.maximum(data.sum_squares - energy.sum(axis=1), 1e-6 * data.sum_squares))
+    scores, shares = spectrum.scores[:, :k].T.astype(data.Y.dtype), np.stack([np.ones(k), 1 / spectrum.eigenvalues[:k]])
+    parts = map_blocks(lambda some: shares @ np.square(scores @ data.Y[:, some]), data.Y.shape[1], data.Y.size * k)
+    explained, leverage = np.hstack(list(parts))
+    noise = np.maximum(data.sum_squares - explained, 1e-6 * data.sum_squares)
+    weights = (1 - np.minimum(leverage, 0.9)) / np.sqrt(noise)
     return NoiseTest(data, full_spectrum(data, weights), weights)
 
 
@@ -147,18 +149,18 @@ def extent_to_judge(p: int) -> tuple[int, int]:
     return MOST_VOLUMES, int(np.ceil(p * MOST_VOLUMES**2 / MOST_WORK))
 
 
-def part_to_judge(data: Data) -> Data:
-    """A large scan is judged on its first volumes, and on some of its voxels."""
-    timeline, T = data.timeline, min(len(data.Y), extent_to_judge(data.Y.shape[1])[0])
-    step = int(np.ceil(data.Y.shape[1] * T * min(T, data.Y.shape[1]) / MOST_WORK))
-    if len(data.Y) == T and step == 1:
-        return data
-    lengths = np.diff([*timeline.starts[timeline.starts < T], T])
-    return Data(np.ascontiguousarray(data.Y[:T, ::step]), Timeline.of(lengths, timeline.observed[:T]))
+def _part_to_judge(data: Data) -> tuple[int, int]:
+    """A large scan is judged on so many of its first volumes, and on voxels this far apart."""
+    T = min(len(data.Y), extent_to_judge(data.Y.shape[1])[0])
+    return T, int(np.ceil(data.Y.shape[1] * T * min(T, data.Y.shape[1]) / MOST_WORK))
 
 
 def above_noise_among(data: Data, d: int, spectrum: Spectrum | None = None) -> int:
     """How many of d given components stand above the noise."""
-    part = part_to_judge(data)
-    whole = spectrum if spectrum and spectrum.complete and part is data else full_spectrum(part)
-    return min(d, above_noise(part, whole, max(d, searched(part))))
+    timeline, (T, step) = data.timeline, _part_to_judge(data)
+    # The test takes two spectra. With one at hand, the other costs no more on all the voxels than both do on half.
+    if not (spectrum and spectrum.complete and len(data.Y) == T and step <= 2):
+        lengths = np.diff([*timeline.starts[timeline.starts < T], T])
+        data = Data(np.ascontiguousarray(data.Y[:T, ::step]), Timeline.of(lengths, timeline.observed[:T]))
+        spectrum = full_spectrum(data)
+    return min(d, above_noise(data, spectrum, max(d, searched(data))))

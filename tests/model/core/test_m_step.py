@@ -113,7 +113,8 @@ def test_the_oblique_frame_undoes_any_mixing_of_sparse_maps_that_overlap(rng, p)
 
 def test_blurring_spreads_a_point_by_the_width_asked_for():
     grid, point = Grid.of((21, 21, 21), np.diag([2.0, 2, 2, 1]), 4), np.eye(21**3, 1, -(21**3 // 2))
-    spread = lattice(grid, np.arange(21**3)).blurred(point, 3.5)[:, 0]
+    lattice(grid, np.arange(21**3)).blur(point, 3.5)
+    spread = point[:, 0]
     assert_allclose(
         np.cov(grid.positions(np.arange(21**3)).T, aweights=spread, bias=True), 3.5**2 * np.eye(3), atol=0.5
     )

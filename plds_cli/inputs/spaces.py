@@ -166,7 +166,10 @@ def element_names(space: Space, index: Array) -> list[str]:
 
 def neighbours(grid: Grid, index: Array) -> Array:
     """(n, 2) positions in `index` of the voxels that share a face."""
-    rows = grid.fill(index, np.arange(1, len(index) + 1), np.int32) - 1
+    voxels = grid.voxels(index)
+    voxels -= voxels.min(axis=0)
+    rows = np.full(voxels.max(axis=0) + 1, -1, np.int32)
+    rows[tuple(voxels.T)] = np.arange(len(index))
     pairs = []
     for axis in range(3):
         layers = np.moveaxis(rows, axis, 0)

@@ -118,12 +118,12 @@ def estimate(
 
         L = lattice.laplacian.astype(data.Y.dtype)
         if smoothness == AUTO:
-            searches["smoothness"] = choose_smoothness(data, np.maximum(svd.noise, floor), svd.maps.shape[1], L)
+            searches["smoothness"] = choose_smoothness(data, np.maximum(svd.noise, floor), svd.states.shape[1], L)
             smoothness = searches["smoothness"].chosen
     problem = _Problem(data, floor, Penalties(smoothness=0.0 if L is None else float(smoothness)), L)
 
     warm_up = iterate(
-        problem.e_step(*start(svd, floor)),
+        problem.e_step(*start(data, svd, floor)),
         problem.hastened_step if options.rotation == "oblique" else problem.expanded_step,
         warm_up_rule(options, data.n_values),
         progress,

@@ -16,8 +16,9 @@ from plds_cli.results.text import write_matrix, write_rows
 
 
 def _display_range(values: Array) -> tuple[float, float]:
-    sample = values.ravel()[:: 1 + values.size // 200_003]
-    top = float(np.percentile(np.abs(sample), 99.5) or np.abs(values).max())
+    sample = values[:: 1 + values.size // 200_000].ravel()
+    place = int(0.995 * len(sample))
+    top = float(np.partition(np.abs(sample), place)[place] or np.abs(values).max())
     return -top * bool(sample.min() < 0), top
 
 

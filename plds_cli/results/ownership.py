@@ -55,7 +55,8 @@ def own_files(folder: Path, command: str) -> list[Path]:
     if not made_by(folder, command):
         return []
     blank = f"({'|'.join(n.METRICS)})" if command == "compare" else r"\d+"
-    patterns = [re.escape(name).replace(r"\{\}", blank) + f"({_MAP_ENDING})?" for name in _WRITTEN[command]]
+    stems = "|".join(re.escape(name).replace(r"\{\}", blank) for name in _WRITTEN[command])
+    patterns = [f"({stems})({_MAP_ENDING})?"]
     if isinstance(scans := _record(folder, command).get("scans"), list) and command == "simulate":
         patterns += [_TRUTH, *map(re.escape, scans)]
         patterns += [rf"{n.TRUTH}/{re.escape(scan.split('.')[0])}_({n.TIMECOURSES}|{n.SPIKES})" for scan in scans]

@@ -57,20 +57,26 @@ def _removed(dataset: Dataset) -> Array:
     return block_diag(*(transform.design.rows(np.arange(n), run.confounds[:n]) for transform, run, n in runs))
 
 
-def _components(dataset: Dataset, fitted: Estimate, plan: Plan, zmaps: Array) -> Components:
-    data, space, series = dataset.data, dataset.space, fitted.evidence.series
+def _artefact_regions(dataset: Dataset) -> dict[str, Array]:
+    if not isinstance(dataset.space, Grid) or (outer := rim(dataset.space, dataset.index)) is None:
+        return {}
+    inner = ventricles(dataset.space, dataset.index)
+    return {"rim": outer} | ({} if inner is None else {"ventricles": inner})
+
+
+def _networks(dataset: Dataset, fitted: Estimate, plan: Plan) -> tuple[Array, Components]:
+    """The z-maps, and the labels. The z-maps are made late, when the other steps have given their memory back."""
+    data, series, regions = dataset.data, fitted.evidence.series, _artefact_regions(dataset)
+    repeated = reliability(data, fitted.emission, series, shared=plan.scree is None)
+    zmaps = z_maps(data, fitted.posterior.means, _removed(dataset))
     motions = [
         run.motion[:n] for run, n in zip(dataset.runs, data.timeline.lengths, strict=True) if run.motion is not None
     ]
-    measures = {}
-    if isinstance(space, Grid) and (outer := rim(space, dataset.index)) is not None:
-        regions = {"rim": outer, "ventricles": ventricles(space, dataset.index)}
-        measures = {name: shares_inside(zmaps, region) for name, region in regions.items() if region is not None}
+    measures = {name: shares_inside(zmaps, region) for name, region in regions.items()}
     motion = np.concatenate(motions) if len(motions) == len(dataset.runs) else None
     measures |= temporal_measures(series, data.timeline, dataset.tr, motion)
-    repeated = reliability(data, fitted.emission, series, shared=plan.scree is None)
     strengths = series[data.timeline.observed].var(axis=0) * fitted.evidence.J.diagonal()
-    return labelled(repeated, measures, strengths, plan.scree.above_noise if plan.scree else plan.above_noise)
+    return zmaps, labelled(repeated, measures, strengths, plan.scree.above_noise if plan.scree else plan.above_noise)
 
 
 def _carpet(dataset: Dataset, zmaps: Array) -> Carpet:
@@ -91,13 +97,14 @@ def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions)
     """The fit of one dataset, with as much of its record as the numbers give. See `described`."""
     data, emission, states = dataset.data, fitted.emission, fitted.posterior.means
     timeline, cleaned = data.timeline, sum(transform.rank for transform in dataset.transforms)
-    residuals, zmaps = residuals_of(data, emission.C, states), z_maps(data, states, _removed(dataset))
+    residuals = residuals_of(data, emission.C, states)
+    forecaster = make_forecaster(data, fitted, residuals, cleaned)
+    zmaps, components = _networks(dataset, fitted, plan)
     moved = [run.displacement.mean() for run in dataset.runs if run.displacement is not None]
     has_own = plan.scree is None and len(zmaps) > zmaps.shape[1]
     counts = [timeline.observed[rows].sum() for rows in timeline.runs]
-    energy = np.square(states[timeline.observed]).sum(axis=0) * np.einsum(
-        "pd,pd->d", emission.C, emission.C, dtype=float
-    )
+    norms = np.einsum("pd,pd->d", emission.C, emission.C, dtype=np.float64)
+    energy = np.square(states[timeline.observed]).sum(axis=0) * norms
     info = {
         "observations": "gaussian",
         "variance_explained": 1 - residuals.sum_squares.sum() / data.sum_squares.sum(),
@@ -126,13 +133,13 @@ def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions)
         background=dataset.background,
         runs=_training_runs(dataset),
         evidence=fitted.evidence,
-        forecaster=make_forecaster(data, fitted, residuals, cleaned),
-        svd=SvdBaseline(plan.start.maps.astype(np.float32, copy=False), plan.start.dynamics),
+        forecaster=forecaster,
         scree=plan.scree,
         sweep=plan.sweep,
         graph=graph_of(fitted.evidence.series, timeline, cleaned, options.fdr),
         nodes=plan.nodes.names if plan.nodes else (),
-        components=_components(dataset, fitted, plan, zmaps),
+        components=components,
         carpet=_carpet(dataset, zmaps),
+        svd=SvdBaseline(plan.start.maps(data).astype(np.float32, copy=False), plan.start.dynamics),
         own_maps=own_maps(data, states).astype(np.float32, copy=False) if has_own else None,
     )

@@ -54,7 +54,7 @@ def fit_counts(scans: Sequence[Scan], options: FitOptions) -> Fit:
     )
     model = CountModel(options.link, np.zeros(n), np.zeros((n, width)), options.history, read.counts, read.covariates)
     with naming(read.scans[0]):
-        found = estimate_counts(model, timeline, start, options, options.inference, log.progress)
+        found = estimate_counts(model, data, start, options, options.inference, log.progress)
     state, seen = found.state, read.counts[timeline.observed]
     mean, energy = seen.mean(axis=0), state.path.means.var(axis=0) * np.square(state.C).sum(axis=0)
     info = {

@@ -18,18 +18,21 @@ def spikes(Y: Array, observed: Array) -> Array:
     if len(seen) < FEWEST_VOLUMES:
         return found
     with np.errstate(invalid="ignore", over="ignore"):
-        values = Y[:, :: 1 + Y.shape[1] // SAMPLE][seen].astype(np.float64)
-        unit = np.abs(np.diff(values, axis=0)).mean(axis=0)
+        values = Y[:, :: 1 + Y.shape[1] // SAMPLE].astype(np.float64)[seen]
+        changes = np.diff(values, axis=0)
+        unit = np.abs(changes, out=changes).mean(axis=0)
     live = np.isfinite(unit) & (unit > 0)
     if not live.any():
         return found
-    values = values[:, live] / unit[live]
+    if not live.all():
+        values, changes = values[:, live], changes[:, live]
+    weights = (unit[live] ** -2) / live.sum()
 
     def distances(first: Array, second: Array) -> Array:
-        return np.sqrt(np.square(values[first] - values[second]).mean(axis=1))
+        return np.sqrt(np.square(values[first] - values[second]) @ weights)
 
     rows = np.arange(len(seen))
-    steps = distances(rows[1:], rows[:-1])
+    steps = np.sqrt(np.square(changes, out=changes) @ weights)
     median = np.median(steps)
     limit = max(median + DEVIATIONS * MAD_TO_SD * np.median(np.abs(steps - median)), RATIO * median)
     apart = (np.r_[np.inf, steps] > limit) & (np.r_[steps, np.inf] > limit) & (median > 0)

@@ -1,5 +1,6 @@
 """Read the chosen voxels of a scan, smoothed if asked."""
 
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -29,14 +30,13 @@ def read_into(
                 yield volume
             log.progress("Reading", t + 1, source.length)
 
-    rows: Iterator[Array]
-    if fwhm and isinstance(space, Grid):
-        smoother = Smoother(space, index, fwhm, out.dtype)
-        rows = map_ahead(smoother.smoothed, map(smoother.cropped, volumes()))
-    else:
+    with np.errstate(over="ignore", invalid="ignore"), loading_libraries():
+        if fwhm and isinstance(space, Grid):
+            smoother = Smoother(space, index, fwhm, out.dtype)
+            parts = enumerate(map(smoother.cropped, volumes()))
+            deque(map_ahead(lambda item: np.copyto(out[item[0]], smoother.smoothed(item[1])), parts), maxlen=0)
+            return
         if isinstance(space, Grid):
             index = np.ravel_multi_index(tuple(space.voxels(index).T), space.shape, order="F")
-        rows = (volume.reshape(-1, order="F").take(index) for volume in volumes())
-    with np.errstate(over="ignore", invalid="ignore"), loading_libraries():
-        for t, row in enumerate(rows):
-            out[t] = row
+        for t, volume in enumerate(volumes()):
+            out[t] = volume.reshape(-1, order="F").take(index)

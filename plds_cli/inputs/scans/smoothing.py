@@ -45,10 +45,8 @@ class Smoother:
         low, high = voxels.min(axis=0), voxels.max(axis=0) + 1
         axes = list(map(_weights, grid.shape[::-1], sigmas, map(slice, low, high)))
         self.box, self.tiles = tuple(felt for felt, _ in axes), [_tiles(matrix.astype(dtype)) for _, matrix in axes]
-        self.inside, self.dtype = (
-            np.ravel_multi_index(tuple(np.roll(voxels - low, 1, axis=1).T), np.roll(high - low, 1)),
-            dtype,
-        )
+        self.dtype = dtype
+        self.inside = np.ravel_multi_index(tuple(np.roll(voxels - low, 1, axis=1).T), np.roll(high - low, 1))
         starts, sizes = zip(*((felt.start, felt.stop - felt.start) for felt in self.box), strict=True)
         self.places = np.ravel_multi_index(tuple((voxels - starts).T), sizes)
 

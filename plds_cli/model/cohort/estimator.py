@@ -54,7 +54,7 @@ class Start:
 
 def _introduce(L: Any, data: Data, start: Start) -> tuple[Array, Own, float, float, Search | None]:
     """A scan's principal maps, its first parameters, its size, its rounding error, and its own smoothness."""
-    svd, d = start.svd, start.svd.maps.shape[1]
+    svd, d = start.svd, start.svd.states.shape[1]
     floor = noise_floor(data, svd.noise)
     R, maps = np.maximum(svd.noise, floor), start.maps.astype(np.float64)
     own = Own(Dynamics(0.5 * np.eye(d), np.zeros(d), np.zeros_like(svd.dynamics.B)), R, floor)

@@ -21,9 +21,9 @@ NEGATIVE_COST = 4.0
 # A faint Gaussian tail. Without it, a map that is exactly zero on most rows could gain without bound by growing.
 TAIL = 1e-3
 # With many voxels the search runs on this many, or this many for each map, and all of them then polish it.
-SEARCH_ROWS, SEARCH_ROWS_PER_MAP, POLISH_STEPS = 8000, 20, 3
+SEARCH_ROWS, SEARCH_ROWS_PER_MAP = 8000, 20
 # The search ends when no entry of the relative gradient is larger, or after this many multiplications.
-FLAT, WORK = 1e-7, 3e11
+FLAT, WORK, POLISH_WORK = 1e-7, 2e11, 6e8
 # It runs in single precision up to here, which on a sample is far closer than the sample is to all the voxels.
 NEARLY_FLAT = 3e-4
 START_TOL = 1e-4  # varimax only has to bring the search near
@@ -111,6 +111,10 @@ class _Search:
             self.W, slope = W, reached
 
 
+def _steps(maps: Array, work: float, least: int, most: int) -> int:
+    return int(np.clip(work / (2 * maps.size * maps.shape[1]), least, most))
+
+
 def oblique(C: Array, R: Array, lattice: Lattice | None, flat: float = FLAT) -> Array:
     """W, from maps whose innovations are white. The search starts at varimax, with each heavier tail positive."""
     maps = C * (R[:, None] ** -0.5).astype(C.dtype)
@@ -120,15 +124,14 @@ def oblique(C: Array, R: Array, lattice: Lattice | None, flat: float = FLAT) -> 
     size, sample = max(SEARCH_ROWS, SEARCH_ROWS_PER_MAP * d), maps
     if p > 2 * size:  # evenly through the voxels by energy, so that their order in the file has no say
         sample = maps[np.argsort(energy)[((np.arange(size) + 0.5) * p / size).astype(int)]]
-    sample, unit = (sample / np.sqrt(energy.mean())).astype(np.float32), np.sqrt(energy.mean())
+    sample = sample.astype(np.float32)
     W = varimax(sample, START_TOL)
     loadings = sample @ W.astype(np.float32)
-    W = W / (np.sqrt(np.square(loadings).mean(axis=0)) + 1e-12) @ order_and_sign(loadings)
-    search, steps = _Search(sample, W), int(np.clip(WORK / (3 * sample.size * d), 30, 1000))
-    search.descend(sample, steps, max(flat, NEARLY_FLAT))
-    maps /= maps.dtype.type(unit)
+    W = W / (np.sqrt(np.square(loadings).mean(axis=0)) + 1e-12 * np.sqrt(energy.mean())) @ order_and_sign(loadings)
+    search = _Search(sample, W)
+    search.descend(sample, _steps(sample, WORK, 30, 1000), max(flat, NEARLY_FLAT))
     if len(sample) < p:
-        search.descend(maps, POLISH_STEPS, flat)
+        search.descend(maps, _steps(maps, POLISH_WORK, 3, 30), max(flat, NEARLY_FLAT))
     elif flat < NEARLY_FLAT:
-        search.descend(maps.astype(np.float64, copy=False), steps, flat)
-    return search.W / unit
+        search.descend(maps.astype(np.float64, copy=False), _steps(maps, WORK, 30, 1000), flat)
+    return search.W

@@ -29,7 +29,7 @@ class Spectrum:
 
 
 def _decompose(gram: Array, null: float = NULL) -> tuple[Array, Array]:
-    with threaded_blas(len(gram) ** 3):
+    with threaded_blas(len(gram) ** 3 / 20):
         values, vectors = np.linalg.eigh(gram)
     keep = np.flatnonzero(values > null * values[-1])[::-1]
     return values[keep], vectors[:, keep]

@@ -9,27 +9,34 @@ from plds_cli.model.core.dynamics import fit_var, whitener
 from plds_cli.model.core.emission import project
 from plds_cli.model.core.records import Array, Data, Dynamics, Emission
 from plds_cli.model.core.spectrum import Spectrum, leading_spectrum
+from plds_cli.threads import map_blocks
 
 
 @dataclass(frozen=True)
 class SvdModel:
     """Y ≈ states maps', with orthonormal maps and a least-squares VAR: the paper's start, and its baseline."""
 
-    maps: Array  # (p, d)
     states: Array  # (T, d)
     dynamics: Dynamics
     innovations: Array  # (d, d) covariance of the VAR's residuals
     noise: Array  # (p,) variance that the components leave
 
+    def maps(self, data: Data, frame: Array | None = None) -> Array:
+        """(p, d), times `frame`. They are large, and a fit needs them only at its ends, so they are not kept."""
+        weights = self.states / np.square(self.states).sum(axis=0)
+        return project(data, weights if frame is None else weights @ frame)
+
 
 def svd_model(data: Data, spectrum: Spectrum, d: int) -> SvdModel:
-    singular, scores = np.sqrt(spectrum.eigenvalues[:d]), spectrum.scores[:, :d]
-    maps = project(data, scores)
-    left = data.sum_squares - np.einsum("pd,pd->p", maps, maps, dtype=np.float64)
-    maps /= singular.astype(maps.dtype)
-    states = scores * singular
+    Y, scores = data.Y, spectrum.scores[:, :d].T.astype(data.Y.dtype)
+
+    def explained(block: slice) -> Array:
+        return np.square(scores @ Y[:, block]).sum(axis=0, dtype=np.float64)
+
+    left = data.sum_squares - np.concatenate(list(map_blocks(explained, Y.shape[1], Y.size * d)))
+    states = spectrum.scores[:, :d] * np.sqrt(spectrum.eigenvalues[:d])
     dynamics, residuals = fit_var(states, data.timeline)
-    return SvdModel(maps, states, dynamics, residuals.T @ residuals / len(residuals), left / data.timeline.n_observed)
+    return SvdModel(states, dynamics, residuals.T @ residuals / len(residuals), left / data.timeline.n_observed)
 
 
 def noise_floor(data: Data, noise: Array) -> Array:
@@ -41,15 +48,14 @@ def noise_floor(data: Data, noise: Array) -> Array:
     return np.clip(0.1 * noise, 1e-6 * variance, 1e-2 * variance)
 
 
-def paper_start(svd: SvdModel, floor: Array) -> tuple[Dynamics, Emission]:
-    return svd.dynamics, Emission(svd.maps.copy(), np.maximum(1.0, floor))
+def paper_start(data: Data, svd: SvdModel, floor: Array) -> tuple[Dynamics, Emission]:
+    return svd.dynamics, Emission(svd.maps(data), np.maximum(1.0, floor))
 
 
-def whitened_start(svd: SvdModel, floor: Array) -> tuple[Dynamics, Emission]:
+def whitened_start(data: Data, svd: SvdModel, floor: Array) -> tuple[Dynamics, Emission]:
     """The SVD model, rescaled so that its innovations have the unit covariance that the model assumes."""
     M = whitener(svd.innovations, svd.states.T @ svd.states / len(svd.states))
-    maps = svd.maps @ np.linalg.inv(M).astype(svd.maps.dtype)
-    return svd.dynamics.transformed(M), Emission(maps, np.maximum(svd.noise, floor))
+    return svd.dynamics.transformed(M), Emission(svd.maps(data, np.linalg.inv(M)), np.maximum(svd.noise, floor))
 
 
 def check_dimension(data: Data, d: int, spectrum: Spectrum) -> None:

@@ -104,13 +104,14 @@ class _Problem:
         return self.e_step(state.dynamics.transformed(U), state.C @ U, state.model, state.path.means @ U)
 
 
-def _start(model: CountModel, svd: SvdModel, timeline: Timeline) -> tuple[Dynamics, Array, CountModel]:
+def _start(model: CountModel, svd: SvdModel, data: Data) -> tuple[Dynamics, Array, CountModel]:
     """Slow states, with the principal maps carried through the link's slope at each neuron's mean rate."""
-    mean, d = model.counts[timeline.observed].mean(axis=0), svd.maps.shape[1]
+    timeline = data.timeline
+    mean, d = model.counts[timeline.observed].mean(axis=0), svd.states.shape[1]
     offset = np.log(mean) if model.link == "exp" else mean + np.log(-np.expm1(-mean))
     information = count_slopes(model.link, mean, offset, None)[1]
     signal = np.sqrt(np.maximum(svd.states.var(axis=0) - 1, 0.1) * (1 - FIRST_PERSISTENCE**2))
-    C = svd.maps * signal / np.sqrt(information)[:, None]
+    C = svd.maps(data) * signal / np.sqrt(information)[:, None]
     if model.link == "exp":  # a lognormal rate's squared coefficient of variation is exp(variance) - 1
         variance = np.square(C).sum(axis=1) / (1 - FIRST_PERSISTENCE**2) + 1e-12
         C, offset = C * np.sqrt(np.log1p(variance) / variance)[:, None], offset - np.log1p(variance) / 2
@@ -120,16 +121,17 @@ def _start(model: CountModel, svd: SvdModel, timeline: Timeline) -> tuple[Dynami
 
 def estimate_counts(
     model: CountModel,
-    timeline: Timeline,
+    data: Data,
     svd: SvdModel,
     options: Estimation,
     inference: str,
     progress: Progress = no_progress,
 ) -> CountEstimate:
-    """`model` brings the data and the link. `svd` is the start for `standardised_counts`."""
+    """`model` brings the counts and the link. `data` is `standardised_counts`, and `svd` its start."""
+    timeline = data.timeline
     problem, searches = _Problem(timeline, inference, Penalties()), {}
     options = replace(options, rotation="none" if options.rotation == "none" else "varimax")  # counts keep Q = I
-    dynamics, C, model = _start(model, svd, timeline)
+    dynamics, C, model = _start(model, svd, data)
     state, values = problem.e_step(dynamics, C, model, np.zeros_like(svd.states)), timeline.n_observed * len(C)
     stopping = warm_up_rule(options, values, WARM_UP_TOL)
     warm_up = iterate(state, partial(problem.step, expanded=True), stopping, progress, "Warm-up")

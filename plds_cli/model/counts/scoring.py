@@ -68,6 +68,7 @@ def score_counts(
     """
     (steps, width, region), scale, observed = how, np.sqrt(level), timeline.observed
     svd, ar1 = baseline_model(training, C.shape[1]), lag_one(training.Y, training.timeline)
+    baseline = SvdBaseline(svd.maps(training), svd.dynamics)
     means, covs = _filtered(dynamics, observations_of(C, model, timeline), timeline)
     Y, totals = (model.counts - level) / scale * observed[:, None], Totals(steps, scale)
     predicted, series = np.tile(level, (len(Y), 1)), np.full((len(Y), 3), np.nan)
@@ -79,7 +80,7 @@ def score_counts(
             predicted[origin + 1], series[origin + 1, 1:] = rates[0], (rates[0] @ region, region_sd[0])
             forecasts = [
                 (rates - level) / scale,
-                *baselines(SvdBaseline(svd.maps, svd.dynamics), ar1, Y[origin], timeline.inputs[times]),
+                *baselines(baseline, ar1, Y[origin], timeline.inputs[times]),
             ]
             at = np.flatnonzero(observed[times])
             totals.add(at, Y[times[at]], [forecast[at] for forecast in forecasts])

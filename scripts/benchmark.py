@@ -90,14 +90,18 @@ def timed(function: Callable[[], Any], threads: int) -> tuple[float, Any]:
     return min(times), result
 
 
-def matrix(p: int, d: int, T: int) -> Array:
-    """Standardised data, in the precision that `fit` would choose: the paper's generator if small, else sparse maps."""
+def matrix(p: int, d: int, T: int, grid: Grid | None = None) -> Array:
+    """Standardised data, in the precision that `fit` would choose.
+
+    The maps are blobs on a `grid`. Without one they are the paper's if small, and else sparse and scattered.
+    """
     rng = np.random.default_rng(0)
-    system = (
-        paper_system(p, d, rng)
-        if p <= 1000
-        else System(sparse_graph(d, rng), rng.standard_normal((p, d)) * (rng.random((p, d)) < 3 / d))
-    )
+    if grid:
+        system = next(planted_cohort(grid.positions(np.arange(p)), d, rng, 0))
+    elif p <= 1000:
+        system = paper_system(p, d, rng)
+    else:
+        system = System(sparse_graph(d, rng), rng.standard_normal((p, d)) * (rng.random((p, d)) < 3 / d))
     Y = System(system.A, system.C[:1]).sample(T, 1, rng)[0].astype("f") @ system.C.T.astype("f")
     Y += rng.standard_normal(Y.shape, np.float32)
     Y -= Y.mean(axis=0)

@@ -25,7 +25,7 @@ from plds_cli.model.core.records import (
     Search,
     no_progress,
 )
-from plds_cli.model.core.rotation import order_and_sign, turn, varimax
+from plds_cli.model.core.rotation import order_and_sign, turned, varimax
 from plds_cli.model.core.start import SvdModel, noise_floor, paper_start, whitened_start
 from plds_cli.model.held import HeldProblem, held_stop_rule, noise_under, sharpening
 from plds_cli.model.networks.shrinkage import shrink
@@ -86,7 +86,7 @@ class _Problem:
         )
         emission = state.emission
         if self.penalties.smoothness:  # only the iterative M-step starts from the previous maps
-            emission = replace(emission, C=emission.C @ np.linalg.inv(M).astype(emission.C.dtype))
+            emission = replace(emission, C=turned(emission.C, np.linalg.inv(M)))
         return self.step(replace(state, emission=emission, posterior=posterior.transformed(M)))
 
     def hastened_step(self, state: _State) -> _State:
@@ -176,7 +176,7 @@ def _oblique_maps(problem: _Problem, state: _State, lattice: Lattice | None) -> 
         state = problem.step(state)
     emission = state.emission
     W = oblique(emission.C, emission.R, lattice)
-    turn(emission.C, W)
+    turned(emission.C, W, out=emission.C)
     if lattice and not problem.penalties.smoothness:
         shrink(problem.data, emission, state.posterior.transformed(np.linalg.inv(W).T), lattice)
     return emission
@@ -196,7 +196,7 @@ def _under_held_maps(
     descent = iterate(state, held.step, held_stop_rule(data, emission, options), progress)
 
     U = order_and_sign(C, state.scale) if sort else np.eye(C.shape[1])
-    turn(C, state.scale[:, None] * U)
+    turned(C, state.scale[:, None] * U, out=C)
     dynamics, evidence = descent.state.dynamics.transformed(U), plain.scaled(state.scale).turned(U)
     course = Course.of(held.penalties, [], descent, searches)
     course = replace(course, objective=course.objective + held.penalties.on_maps(C))
@@ -204,7 +204,7 @@ def _under_held_maps(
 
 
 def _rotated(state: _State, U: Array) -> _State:
-    emission = replace(state.emission, C=state.emission.C @ U.astype(state.emission.C.dtype))
+    emission = replace(state.emission, C=turned(state.emission.C, U))
     return replace(
         state, dynamics=state.dynamics.transformed(U), emission=emission, posterior=state.posterior.transformed(U)
     )

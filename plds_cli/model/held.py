@@ -50,8 +50,14 @@ class HeldProblem:
     timeline: Timeline
     penalties: Penalties
 
+    @property
+    def work(self) -> float:
+        """Of the larger products of a step."""
+        T, d = self.evidence.H.shape
+        return d * d * (T + d)
+
     def e_step(self, dynamics: Dynamics, scale: Array) -> Held:
-        with threaded_blas(dynamics.A.size**1.5):
+        with threaded_blas(self.work):
             posterior = smooth(dynamics, self.evidence.scaled(scale), self.timeline)
         return Held(dynamics, scale, posterior, self.penalties.on_graph(dynamics.A) - posterior.loglik)
 
@@ -68,7 +74,7 @@ class HeldProblem:
     def rescaling_step(self, state: Held) -> Held:
         """EM with the innovations' variances free, which then move into the maps."""
         sums, first = transitions(state.posterior, self.timeline), state.posterior.means[self.timeline.starts]
-        with threaded_blas(state.dynamics.A.size**1.5):
+        with threaded_blas(self.work):
             dynamics, innovations = sparse_dynamics(sums, first.mean(axis=0), state.dynamics, self.penalties)
         sd = np.sqrt(np.maximum(innovations.diagonal(), LEAST_INNOVATION * sums.total.diagonal() / sums.count))
         Q = None if dynamics.Q is None else correlation(innovations, sums.count)
@@ -84,7 +90,7 @@ class HeldProblem:
         return iterate(step(state), step, stopping, progress, "Scale").state
 
     def step(self, state: Held) -> Held:
-        with threaded_blas(state.dynamics.A.size**1.5):
+        with threaded_blas(self.work):
             dynamics = update_dynamics(state.posterior, self.timeline, state.dynamics, self.penalties)
         return self.e_step(dynamics, state.scale)
 

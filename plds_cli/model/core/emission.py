@@ -58,9 +58,8 @@ def inner_products(C: Array, weights: Array) -> Array:
 
 
 def noise_variances(data: Data, C: Array, B: Array, S: Array, floor: Array) -> Array:
-    """R_i = (sum_t y_ti^2 - 2 C_i·B_i + C_i S C_i') / T, with B = Y' X. A 1-D `S` is a diagonal."""
-    spread = np.einsum("pd,pd->p", C, C @ S) if S.ndim == 2 else np.square(C) @ S.astype(C.dtype)
-    explained = 2 * np.einsum("pd,pd->p", C, B).astype(np.float64) - spread
+    """R_i = (sum_t y_ti^2 - 2 C_i·B_i + C_i S C_i') / T, with B = Y' X."""
+    explained = np.einsum("pd,pd->p", C, 2 * B - C @ S)
     return np.maximum((data.sum_squares - explained) / data.timeline.n_observed, floor)
 
 

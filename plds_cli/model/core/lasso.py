@@ -1,66 +1,89 @@
 """The lasso on second moments, by FISTA (Beck and Teboulle 2009) with adaptive restart (O'Donoghue and Candès 2015)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from plds_cli.model.core.records import Array
 
 # Often enough to stop in time, and seldom enough that the check's extra product costs little.
 CHECK_EVERY = 5
+# With more regressors than this, the steps are taken in single precision, if the tolerance is no finer than this.
+SINGLE_FROM, SINGLE_TOL = 40, 1e-5
 
 
 def optimality_gap(W: Array, gradient: Array, weights: Array) -> float:
     """The largest violation of the subgradient conditions."""
-    gaps = np.where(W == 0, np.abs(gradient) - weights, np.abs(gradient + weights * np.sign(W)))
+    gaps = np.abs(gradient + weights * np.sign(W)) - weights * (W == 0)
     return float(gaps.max(initial=0.0))
 
 
-def solve_lasso(
-    gram: Array,
-    cross: Array,
-    weights: Array,
-    start: Array,
-    tol: float = 1e-6,
-    max_iter: int = 2000,
-    precision: Array | None = None,
-) -> Array:
-    """Minimise tr(P W gram W') / 2 - tr(P W cross') + sum(weights * |W|), never returning a worse W than `start`.
+def _bent(W: Array, factors: Sequence[Array]) -> Array:
+    """W times the last factor, and the first times that if there are two."""
+    return (W if len(factors) == 1 else factors[0] @ W) @ factors[-1]
 
-    P is the `precision` of the residuals, by default I. The regressors are first scaled to one variance, which takes
-    far fewer steps. Stops when the optimality conditions hold to `tol` times the typical diagonal entry of `gram`.
-    Several problems can be stacked along a first axis.
-    """
-    if not weights.any():
-        return least_squares(gram, cross)
-    diagonal = gram.diagonal(axis1=-2, axis2=-1)[..., None, :]
-    typical = np.median(diagonal[..., : cross.shape[-2]])  # of the states, as known inputs may be in any unit
-    sd = np.sqrt(np.maximum(diagonal / typical, 1e-200))
-    gram, cross, weights, start = gram / sd / sd.mT, cross / sd, weights / sd, start * sd
-    step = 1 / np.linalg.eigvalsh(gram).max() / (1 if precision is None else np.linalg.eigvalsh(precision)[-1])
-    curvature, threshold, enough = step * gram, step * weights, step * tol * typical
-    pull, lower = step * (cross if precision is None else precision @ cross), -threshold
+
+def _fista(enough: float, max_iter: int, start: Array, first_slope: Array, threshold: Array, *factors: Array) -> Array:
+    """With steps of 1. Only the change from `start` is multiplied, so only that suffers from rounding."""
 
     def slope(W: Array) -> Array:
-        """The gradient, times the step."""
-        result = (W if precision is None else precision @ W) @ curvature
-        result -= pull
+        result = _bent(W - start, factors)
+        result += first_slope
         return result
 
-    def objective(W: Array) -> float:
-        return float(np.vdot(W, slope(W) - pull) / 2 + np.vdot(threshold, np.abs(W)))
-
     W = ahead = start
-    momentum = 1.0
+    momentum, lower = 1.0, -threshold
     for iteration in range(max_iter):
-        if iteration % CHECK_EVERY == 0 and optimality_gap(W, slope(W), threshold) <= enough:
+        if (
+            iteration % CHECK_EVERY == 0
+            and optimality_gap(W, slope(W) if iteration else first_slope, threshold) <= enough
+        ):
             break
         new = ahead - slope(ahead)
         new -= np.minimum(np.maximum(new, lower), threshold)
         change = new - W
-        if np.vdot(ahead, change) > np.vdot(new, change):
+        if np.vdot(ahead - new, change) > 0:
             momentum = 1.0
         following = (1 + (1 + 4 * momentum**2) ** 0.5) / 2
         W, ahead, momentum = new, new + (momentum - 1) / following * change, following
-    return (W if objective(W) <= objective(start) else start) / sd
+    return W
+
+
+class Lasso:
+    """Minimise tr(P W gram W') / 2 - tr(P W cross') + sum(weights * |W|), for any weights.
+
+    P is the `precision` of the residuals, by default I. The regressors are first scaled to one variance, which takes
+    far fewer steps. Several problems can be stacked along a first axis.
+    """
+
+    def __init__(self, gram: Array, cross: Array, precision: Array | None = None) -> None:
+        diagonal = gram.diagonal(axis1=-2, axis2=-1)[..., None, :]
+        self.typical = np.median(diagonal[..., : cross.shape[-2]])  # of the states: known inputs may be in any unit
+        self.sd = np.sqrt(np.maximum(diagonal / self.typical, 1e-200))
+        gram, mixing = gram / self.sd / self.sd.mT, [] if precision is None else [precision]
+        self.step = 1 / np.prod([np.linalg.eigvalsh(factor).max() for factor in (*mixing, gram)])
+        self.factors = [*mixing, self.step * gram]
+        self.pull = self.step * (cross if precision is None else precision @ cross) / self.sd
+
+    def solve(self, weights: Array, start: Array, tol: float, max_iter: int) -> Array:
+        """Until the optimality conditions hold to `tol` times the typical diagonal entry of `gram`. The result is never
+        worse than `start`."""
+        start, threshold = start * self.sd, self.step * weights / self.sd
+        dtype = np.float32 if start.shape[-1] > SINGLE_FROM and tol >= SINGLE_TOL else np.float64
+        slope, enough = _bent(start, self.factors) - self.pull, max(self.step * tol * self.typical, np.finfo(dtype).eps)
+        W = _fista(enough, max_iter, *(part.astype(dtype) for part in (start, slope, threshold, *self.factors)))
+        change = (W := W.astype(np.float64)) - start
+        rise = np.vdot(change, slope + _bent(change, self.factors) / 2) + np.vdot(threshold, np.abs(W) - np.abs(start))
+        return (W if rise <= 0 else start) / self.sd
+
+
+def solve_lasso(
+    gram: Array, cross: Array, weights: Array, start: Array, tol: float, max_iter: int, precision: Array | None = None
+) -> Array:
+    """For one set of weights."""
+    if not weights.any():
+        return least_squares(gram, cross)
+    return Lasso(gram, cross, precision).solve(weights, start, tol, max_iter)
 
 
 def least_squares(gram: Array, cross: Array) -> Array:

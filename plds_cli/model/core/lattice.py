@@ -11,7 +11,11 @@ from plds_cli.threads import for_blocks
 
 # Past this, more steps average away little more noise. It binds for voxels under 2 mm.
 MOST_STEPS = 12
-COLUMNS = 8  # maps that one thread takes at a time
+
+
+def columns_at_once(d: int) -> int:
+    """The maps that one thread takes. More are faster, but each thread holds several copies of them."""
+    return 8 if d < 64 else 16
 
 
 @dataclass(frozen=True)
@@ -45,4 +49,4 @@ class Lattice:
                 part = step @ part
             maps[:, columns] = part
 
-        for_blocks(diffuse, maps.shape[1], 7 * count * maps.size, COLUMNS)
+        for_blocks(diffuse, maps.shape[1], 7 * count * maps.size, columns_at_once(maps.shape[1]))

@@ -24,27 +24,34 @@ TAIL = 1e-3
 SEARCH_ROWS, SEARCH_ROWS_PER_MAP = 8000, 20
 # The search ends when no entry of the relative gradient is larger, or after this many multiplications.
 FLAT, WORK, POLISH_WORK = 1e-7, 2e11, 6e8
-# It runs in single precision up to here, which on a sample is far closer than the sample is to all the voxels.
-NEARLY_FLAT = 3e-4
+# Single precision can bring it this far. A sample of the voxels is not worth bringing as far.
+SINGLE_FLAT, NEARLY_FLAT = 1e-5, 3e-4
 START_TOL = 1e-4  # varimax only has to bring the search near
 MEMORY, HALVINGS = 15, 12
+# No step stretches or shrinks a mixture of maps by more. Among hundreds, a longer one can gain while it merges a few.
+MOST_STRETCH = 0.5
+ROUNDING = 10  # of the criterion, in epsilons for each map
 CURVATURE_EVERY = 5  # steps; it costs two of them, and changes slowly
 
 
-def _slope(maps: Array, W: Array) -> Array:
-    """The gradient in E, at W (I + E), of the mean cost of a voxel's loadings less log |det W|."""
+def _loss(maps: Array, W: Array) -> tuple[float, Array]:
+    """The mean cost of a voxel's loadings less log |det W|, and its gradient in E at W (I + E)."""
     frame, (p, d) = W.astype(maps.dtype), maps.shape
 
-    def visit(block: slice) -> Array:
+    def visit(block: slice) -> tuple[float, Array]:
         loadings = maps[block] @ frame
-        pull, raised = NEGATIVE_COST * loadings, np.square(loadings)
-        np.minimum(pull, loadings, out=pull)
+        raised, weights = np.square(loadings), (loadings < 0) * maps.dtype.type(NEGATIVE_COST - 1)
         raised += 1
-        pull /= raised
-        pull += np.multiply(loadings, TAIL, out=raised)
-        return loadings.T @ pull
+        weights += 1
+        costs = np.log(raised)  # log1p is not vectorised, and would take most of the time
+        height = float(np.vdot(costs, weights)) + TAIL * float(np.vdot(loadings, loadings))
+        weights /= raised
+        weights += TAIL
+        weights *= loadings
+        return height, loadings.T @ weights
 
-    return sum(map_blocks(visit, p, 2 * p * d * d), np.zeros((d, d))) * (2 / p) - np.eye(d)
+    height, slope = (sum(parts) for parts in zip(*map_blocks(visit, p, p * d * (2 * d + 50)), strict=True))
+    return height / p - np.linalg.slogdet(W)[1], slope.astype(float) * (2 / p) - np.eye(d)
 
 
 def _preconditioner(maps: Array, W: Array) -> Callable[[Array], Array]:
@@ -69,6 +76,15 @@ def _preconditioner(maps: Array, W: Array) -> Callable[[Array], Array]:
     return lambda slope: scale * (inverse @ (scale * slope)) + np.diag(slope.diagonal() / bend.diagonal())
 
 
+def _stretch(step: Array) -> float:
+    """The largest singular value, roughly."""
+    axis = step[np.einsum("ij,ij->i", step, step).argmax()]
+    for _ in range(4):
+        axis = step @ axis @ step
+        axis /= np.linalg.norm(axis) + 1e-300
+    return float(np.linalg.norm(step @ axis))
+
+
 class _Search:
     """L-BFGS in relative steps. What it learns of the curvature on the sample also serves on all the voxels."""
 
@@ -87,12 +103,11 @@ class _Search:
             step *= bend / np.vdot(change, solve(change))
         for (moved, change, bend), share in zip(self.memory, reversed(shares), strict=True):
             step += (share - np.vdot(change, step) / bend) * moved
-        return step / max(1, 2 * np.abs(step).max())
+        return step / max(1, _stretch(step) / MOST_STRETCH)
 
     def descend(self, maps: Array, max_iter: int, flat: float) -> None:
-        """A step is judged by the slopes at its ends (Hager and Zhang 2005), which rounding spoils far later than it
-        does the criterion itself."""
-        slope = _slope(maps, self.W)
+        """Where rounding hides what a step gains, the slopes at its ends judge it (Hager and Zhang 2005)."""
+        (height, slope), rounding = _loss(maps, self.W), ROUNDING * len(self.W) * float(np.finfo(maps.dtype).eps)
         for count in range(max_iter):
             if np.abs(slope).max() < flat:
                 return
@@ -100,15 +115,15 @@ class _Search:
                 solve = _preconditioner(self.sample, self.W)
             step = self._direction(slope, solve)
             for _ in range(HALVINGS):
-                reached = _slope(maps, W := self.W + self.W @ step)
-                if np.vdot(slope + reached, step) < 0:
+                lower, reached = _loss(maps, W := self.W + self.W @ step)
+                if (lower - height if abs(lower - height) > rounding else np.vdot(slope + reached, step)) < 0:
                     break
                 step /= 2
             else:
                 return
             if (bend := float(np.vdot(step, reached - slope))) > 0:
                 self.memory.append((step, reached - slope, bend))
-            self.W, slope = W, reached
+            self.W, height, slope = W, lower, reached
 
 
 def _steps(maps: Array, work: float, least: int, most: int) -> int:
@@ -128,10 +143,10 @@ def oblique(C: Array, R: Array, lattice: Lattice | None, flat: float = FLAT) -> 
     W = varimax(sample, START_TOL)
     loadings = sample @ W.astype(np.float32)
     W = W / (np.sqrt(np.square(loadings).mean(axis=0)) + 1e-12 * np.sqrt(energy.mean())) @ order_and_sign(loadings)
-    search = _Search(sample, W)
-    search.descend(sample, _steps(sample, WORK, 30, 1000), max(flat, NEARLY_FLAT))
+    search, flat = _Search(sample, W), max(flat, NEARLY_FLAT * (len(sample) < p))
+    search.descend(sample, _steps(sample, WORK, 30, 1000), max(flat, SINGLE_FLAT))
     if len(sample) < p:
-        search.descend(maps, _steps(maps, POLISH_WORK, 3, 30), max(flat, NEARLY_FLAT))
-    elif flat < NEARLY_FLAT:
-        search.descend(maps.astype(np.float64, copy=False), _steps(maps, WORK, 30, 1000), flat)
+        search.descend(maps, _steps(maps, POLISH_WORK, 3, 30), flat)
+    elif maps.dtype == np.float64 and flat < SINGLE_FLAT:
+        search.descend(maps, _steps(maps, WORK, 30, 1000), flat)
     return search.W

@@ -85,7 +85,8 @@ def order_and_sign(C: Array, scale: Array | float = 1.0) -> Array:
     return np.diag(np.where(skews < 0, -1.0, 1.0))[:, np.argsort(-norms * scale**2, kind="stable")]
 
 
-def turn(C: Array, W: Array) -> None:
-    """C becomes C W, in place."""
-    frame = W.astype(C.dtype)
-    for_blocks(lambda block: np.copyto(C[block], C[block] @ frame), len(C), C.size * len(W))
+def turned(C: Array, W: Array, out: Array | None = None) -> Array:
+    """C W, in the precision of C. `out` may be C itself."""
+    frame, result = W.astype(C.dtype), np.empty_like(C) if out is None else out
+    for_blocks(lambda block: np.copyto(result[block], C[block] @ frame), len(C), C.size * len(W))
+    return result

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from plds_cli.model.core.emission import evidence_of, noise_variances, project
-from plds_cli.model.core.lattice import COLUMNS
+from plds_cli.model.core.emission import evidence_of, project
+from plds_cli.model.core.lattice import columns_at_once
 from plds_cli.model.core.records import Array, Data, Emission, Evidence, Penalties, Posterior
+from plds_cli.model.core.rotation import turned
 from plds_cli.threads import for_blocks, map_blocks
 
 
@@ -42,11 +43,8 @@ def descend(
     return X
 
 
-def smoothed_maps(
-    L: sparse.csr_array, s: float, R: Array, ridge: Array, rough: Array, start: Array, tol: float
-) -> Array:
-    """Column k solves (R^-1 + s L + ridge_k) c = R^-1 rough_k."""
-    result = np.empty_like(rough)
+def smooth_maps(L: sparse.csr_array, s: float, R: Array, ridge: Array, rough: Array, maps: Array, tol: float) -> None:
+    """Move column k of `maps`, in place, to the solution of (R^-1 + s L + ridge_k) c = R^-1 rough_k."""
     precision = (1 / R).astype(rough.dtype)
     system = sparse.csr_array(float(s) * L + sparse.diags_array(precision))
     diagonal = system.diagonal()[:, None]
@@ -56,10 +54,9 @@ def smoothed_maps(
         apply = (lambda X: system @ X + X * shift) if shift.any() else system.dot
         inverse = 1 / (diagonal + shift)
         target = rough[:, columns] * precision[:, None]
-        result[:, columns] = descend(apply, lambda X: X * inverse, target, start[:, columns], tol)
+        maps[:, columns] = descend(apply, lambda X: X * inverse, target, maps[:, columns], tol)
 
-    for_blocks(solve, rough.shape[1], 200 * rough.size, COLUMNS)
-    return result
+    for_blocks(solve, rough.shape[1], 200 * rough.size, columns_at_once(rough.shape[1]))
 
 
 def roughness(C: Array, L: sparse.csr_array) -> Array:
@@ -77,12 +74,13 @@ def update_smooth_emission(
     data: Data, posterior: Posterior, previous: Emission, penalties: Penalties, floor: Array, L: sparse.csr_array
 ) -> tuple[Emission, Evidence]:
     """Solve (R^-1 + s L) C S + 2 lambda_c C = R^-1 B. In the eigenbasis of S its columns separate."""
-    dtype = data.Y.dtype
     spread, axes = np.linalg.eigh(posterior.second_moment(data.timeline))
-    B = project(data, posterior.means @ axes)
-    start = previous.C @ axes.astype(dtype)
-    C = smoothed_maps(
-        L, penalties.smoothness, previous.R, 2 * penalties.lambda_c / spread, B / spread.astype(dtype), start, 0.02
-    )
-    new = Emission(C @ axes.T.astype(dtype), noise_variances(data, C, B, spread, floor))
+    rough, C = project(data, posterior.means @ axes / spread), turned(previous.C, axes).astype(data.Y.dtype, copy=False)
+    smooth_maps(L, penalties.smoothness, previous.R, 2 * penalties.lambda_c / spread, rough, C, 0.02)
+
+    def explained(block: slice) -> Array:
+        return np.asarray((C[block] * (2 * rough[block] - C[block])) @ spread.astype(C.dtype))
+
+    left = data.sum_squares - np.concatenate(list(map_blocks(explained, len(C), 10 * C.size)))
+    new = Emission(turned(C, axes.T, out=C), np.maximum(left / data.timeline.n_observed, floor))
     return new, with_roughness(evidence_of(data, new), new.C, L, penalties.smoothness)

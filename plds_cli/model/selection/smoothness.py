@@ -5,7 +5,7 @@ from scipy import sparse
 
 from plds_cli.model.core.emission import project
 from plds_cli.model.core.records import Array, Data, Search, Timeline
-from plds_cli.model.core.smoothness import smoothed_maps
+from plds_cli.model.core.smoothness import smooth_maps
 from plds_cli.model.core.spectrum import leading_spectrum
 
 # Candidates for s times the mean noise variance, which has no unit.
@@ -29,9 +29,10 @@ def choose_smoothness(data: Data, R: Array, d: int, L: sparse.csr_array) -> Sear
     rough = project(training, scores[:, :: -(-scores.shape[1] // PROBE_MAPS)])
     weight = (R[:, None] ** -0.5).astype(rough.dtype)
     total = float(np.einsum("tp,tp->p", held, held, dtype=np.float64) @ (1 / R))
-    values, errors, maps = GRID / R.mean(), [], rough
+    values, errors, maps = GRID / R.mean(), [], rough.copy()
     for s in values:
-        maps = smoothed_maps(L, s, R, np.zeros(rough.shape[1]), rough, maps, 1e-3) if s else rough
+        if s:
+            smooth_maps(L, s, R, np.zeros(rough.shape[1]), rough, maps, 1e-3)
         basis = np.linalg.qr(maps * weight)[0]
         errors.append(1 - float(np.square(held @ (basis * weight), dtype=np.float64).sum()) / total)
         if errors[-1] > min(errors):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from plds_cli.model.core.dynamics import regressors
-from plds_cli.model.core.lasso import solve_lasso
+from plds_cli.model.core.lasso import Lasso
 from plds_cli.model.core.records import Array, Penalties, Search, Timeline
 from plds_cli.threads import threaded_blas
 
@@ -28,10 +28,10 @@ def validation_errors(states: Array, timeline: Timeline, penalize_diagonal: bool
     gram, cross = Z.T @ Z, X.T @ Z
     grams, crosses = np.array([gram - Z[f].T @ Z[f] for f in folds]), np.array([cross - X[f].T @ Z[f] for f in folds])
     unit = np.array([Penalties(np.sqrt(len(X) - len(f)), 0, 0, penalize_diagonal).weights(d, n_inputs) for f in folds])
-    solutions, errors = np.zeros_like(crosses), []
+    lasso, solutions, errors = Lasso(grams, crosses), np.zeros_like(crosses), []
     for candidate in GRID:
         with threaded_blas(d**3):
-            solutions = solve_lasso(grams, crosses, candidate * unit[:, targets], solutions, 1e-3, 300)
+            solutions = lasso.solve(candidate * unit[:, targets], solutions, 1e-3, 300)
             errors.append(
                 sum(np.square(X[f] - Z[f] @ W.T).sum() for f, W in zip(folds, solutions, strict=True)) / X.size
             )

@@ -23,7 +23,9 @@ def test_fista_meets_the_optimality_conditions(seed, d, penalty, weighted):
     rng = np.random.default_rng(seed)
     Z, X, root = rng.standard_normal((60, d)), rng.standard_normal((60, d)), rng.standard_normal((3 * d, d))
     P, weights = root.T @ root / len(root) if weighted else np.eye(d), penalty * (1 - np.eye(d))
-    W = solve_lasso(Z.T @ Z, X.T @ Z, weights, rng.standard_normal((d, d)), 1e-9, precision=P if weighted else None)
+    W = solve_lasso(
+        Z.T @ Z, X.T @ Z, weights, rng.standard_normal((d, d)), 1e-9, 2000, precision=P if weighted else None
+    )
     gradient = P @ (Z @ W.T - X).T @ Z
     assert_allclose(gradient[W != 0], -(weights * np.sign(W))[W != 0], atol=1e-5)
     assert (np.abs(gradient[W == 0]) <= weights[W == 0] + 1e-5).all()
@@ -35,7 +37,9 @@ def test_fista_equals_coordinate_descent(rng):
     Z, X = rng.standard_normal((2, 80, 6))
     expected = Lasso(8 / 80, fit_intercept=False, tol=1e-12).fit(Z, X).coef_
     assert 0 < np.count_nonzero(expected) < 36
-    assert_allclose(solve_lasso(Z.T @ Z, X.T @ Z, np.full((6, 6), 8.0), np.zeros((6, 6)), 1e-10), expected, atol=1e-8)
+    assert_allclose(
+        solve_lasso(Z.T @ Z, X.T @ Z, np.full((6, 6), 8.0), np.zeros((6, 6)), 1e-10, 2000), expected, atol=1e-8
+    )
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """The options of each command: the shared groups it takes, and its own."""
 
 from math import inf
+from typing import Any
 
 from plds_cli.options.declare import AUTO, FILE, SWITCH, choice, number, option, or_auto, several, text, whole
 from plds_cli.options.groups import Cleaning, Estimation, Placement, Spikes, Testing, Voxels, Writing
@@ -201,4 +202,4 @@ COMMANDS = (
 
 
 # The defaults of release 0.1 that have since changed. Its records know no `outliers`.
-FORMER_DEFAULTS = {"rotation": "varimax", "outliers": "none"}
+FORMER_DEFAULTS: dict[str, Any] = {"rotation": "varimax", "outliers": "none"}

@@ -10,15 +10,15 @@ from plds_cli.report.graph_section import subject_plots, tested_section
 from plds_cli.report.html import render
 from plds_cli.report.sketches import dots
 from plds_cli.report.study_page import standing_out
-from plds_cli.results.contrast import Contrast
+from plds_cli.results.contrast import Contrast, clearest
 from plds_cli.results.members import GroupFits
 
 
 def _peak_plots(result: Contrast, paired: list[str] | None) -> list[dict[str, Any]]:
     """For each network whose map differs, the subjects' values where it differs most clearly."""
-    if result.peaks is None:
+    if result.maps is None or result.peaks is None:
         return []
-    rows = np.abs(np.nan_to_num(result.map_of("z"))).argmax(axis=0)
+    rows = clearest(result.maps, len(result.nodes))
     weight, q = (result.map_of(name)[rows, np.arange(len(rows))].tolist() for name in ("weight", "q"))
     return [
         {

@@ -15,6 +15,11 @@ from plds_cli.results.maps import MapWriter
 from plds_cli.results.text import write_rows
 
 
+def clearest(maps: Effects, d: int) -> Array:
+    """For each network, the element at which the effect is clearest."""
+    return np.abs(np.nan_to_num(maps.z)).reshape(-1, d).argmax(axis=0)
+
+
 @dataclass(frozen=True)
 class Contrast:
     effect: str

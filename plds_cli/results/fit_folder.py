@@ -70,7 +70,7 @@ def write_fit(folder: Path, fit: Fit) -> None:
         writer.maps(folder / names.OWN_MAPS, fit.own_maps, labels)
     writer.maps(folder / names.NOISE, fit.R, [names.NOISE])
     writer.maps(folder / names.MEAN, fit.mean, [names.MEAN])
-    write_rows(folder / names.TIMECOURSES, labels, fit.states.tolist())
+    write_rows(folder / names.TIMECOURSES, labels, fit.states)
     write_graph(folder / names.CONNECTIVITY, fit.A, labels)
     if fit.graph and fit.components:
         write_edges(folder, fit.graph.columns(), labels, fit.components.artefacts)

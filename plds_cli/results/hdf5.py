@@ -7,6 +7,7 @@ import types
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import MISSING, fields, is_dataclass
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args, get_origin, get_type_hints
 
@@ -14,6 +15,8 @@ import numpy as np
 
 if TYPE_CHECKING:
     import h5py
+
+_hints = cache(get_type_hints)
 
 
 @contextmanager
@@ -81,7 +84,7 @@ def restore(group: h5py.Group, name: str, kind: Any) -> Any:
 
 def restore_fields(group: h5py.Group, kind: Any, **given: Any) -> Any:
     """A field that has a default may be absent, so that a record can grow without a new format."""
-    hints = get_type_hints(kind)
+    hints = _hints(kind)
     for item in fields(kind):
         has_default = item.default is not MISSING or item.default_factory is not MISSING
         if item.name not in given and (item.name in group or item.name in group.attrs or not has_default):

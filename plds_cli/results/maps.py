@@ -159,7 +159,7 @@ class MapWriter:
             if names:
                 write_matrix(path, columns, "region", regions, names)
             else:
-                write_rows(path, regions, columns.T.tolist())
+                write_rows(path, regions, columns.T)
         else:
             self.image(columns, names, tr).to_filename(path)
         return path

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +11,16 @@ import numpy as np
 from plds_cli.errors import PldsError
 from plds_cli.inputs.masks.grids import locate
 from plds_cli.model.core.records import Array, Progress
-from plds_cli.model.graph.records import Graph
-from plds_cli.model.networks.labels import Components
-from plds_cli.results import hdf5, names
+from plds_cli.model.graph.population import edge_values
+from plds_cli.model.graph.records import INSTANT, LAGGED
+from plds_cli.model.networks.labels import ARTEFACT
+from plds_cli.results import names
 from plds_cli.results.fit import Fit
 from plds_cli.results.model_file import load_fit, opened_model, read_space
 from plds_cli.threads import blocks
 
 BLOCK_VALUES = 2**24
+_FRAME = "frame", "dim", "nodes"
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class GroupFits:
     first: Fit
     paths: list[Path]
     records: list[dict[str, Any]]
+    artefacts: Array  # (d,) the networks that most scans label so
+    common: Array  # the elements at which every fit has maps of its own
 
     @classmethod
     def read(cls, folder: Path) -> "GroupFits":
@@ -35,61 +38,51 @@ class GroupFits:
             raise PldsError(
                 f"{folder} is not the folder of a group: it holds {len(paths)} fits. Make one with 'plds group'."
             )
-        records = []
+        first, records = load_fit(paths[0]), []
+        votes, common = np.zeros(first.dim), first.index
         for path in paths:
             with opened_model(path) as file:
-                records.append(json.loads(file["info"][()]))
-        frames = [(record.get("frame"), record["dim"], record.get("nodes")) for record in records]
-        if odd := [path for path, frame in zip(paths, frames, strict=True) if frame != frames[0] or not frame[0]]:
-            raise PldsError(
-                f"{odd[0]} does not have the same networks as the other fits, so their edges cannot be compared. "
-                "Fit the scans with 'plds group'."
-            )
-        return cls(load_fit(paths[0]), paths, records)
+                records.append(record := json.loads(file["info"][()]))
+                if not record.get("frame") or any(record.get(key) != first.info.get(key) for key in _FRAME):
+                    raise PldsError(
+                        f"{path} does not have the same networks as the other fits, so their edges cannot be compared. "
+                        "Fit the scans with 'plds group'."
+                    )
+                if "components" in file:
+                    votes += file["components/labels"].asstr()[()] == ARTEFACT
+                own = file["index"][()]
+                places = locate(first.space, read_space(file["space"]), own)
+                same = "own_maps" in file and places is not None and np.array_equal(places, own)
+                common = np.intersect1d(common, own if same else own[:0], assume_unique=True)
+        return cls(first, paths, records, votes > len(paths) / 2, common)
 
-    def graphs(self) -> Iterator[Graph]:
-        """A fit of release 0.1 has none stored, and is tested now."""
+    def edge_values(self) -> Iterator[Array]:
+        """Of each fit. One of release 0.1 has no graph stored, and is tested now."""
         for path in self.paths:
             with opened_model(path) as file:
-                stored = hdf5.restore(file, "graph", Graph | None)
-            if stored is None:
+                stored = [file[f"graph/{kind}/weight"][()] for kind in (LAGGED, INSTANT) if "graph" in file]
+            if not stored:
                 from plds_cli.model.graph.scan import graph_of
 
                 fit = load_fit(path)
                 assert fit.evidence
-                stored = graph_of(
-                    fit.evidence.series, fit.timeline, sum(run.cleaning.rank for run in fit.runs), fit.fdr
-                )
-            yield stored
+                graph = graph_of(fit.evidence.series, fit.timeline, sum(run.cleaning.rank for run in fit.runs), fit.fdr)
+                stored = [graph.lagged.weight, graph.instant.weight]
+            yield edge_values(*stored)
 
-    def artefacts(self) -> Array:
-        """(d,) the networks that most scans label so."""
-        votes = np.zeros(self.first.dim)
-        for path in self.paths:
-            with opened_model(path) as file:
-                found = hdf5.restore(file, "components", Components | None)
-            votes += found.artefacts if found else 0
-        return votes > len(self.paths) / 2
-
-    @cached_property
-    def common(self) -> Array:
-        """The elements at which every fit has maps of its own."""
-        index = self.first.index
-        for path in self.paths:
-            with opened_model(path) as file:
-                own = file["index"][()]
-                places = locate(self.first.space, read_space(file["space"]), own)
-                same = "own_maps" in file and places is not None and np.array_equal(places, own)
-                index = np.intersect1d(index, own if same else own[:0])
-        return index
+    def _rows(self, file: Any, wanted: Array | slice) -> Array:
+        """Where those of `common` are among a fit's own elements."""
+        if len(file["index"]) == len(self.common):
+            return np.arange(len(self.common))[wanted]
+        return np.searchsorted(file["index"][()], self.common[wanted])
 
     def own_values(self, rows: Array) -> Array:
         """(scans, networks) each network's own map, at its row of `common`."""
         values = []
         for path in self.paths:
             with opened_model(path) as file:
-                places = np.searchsorted(file["index"][()], self.common[rows])
-                values.append([file["own_maps"][place, k] for k, place in enumerate(places)])
+                places, order = np.unique(self._rows(file, rows), return_inverse=True)
+                values.append(file["own_maps"][places][order, np.arange(len(rows))])
         return np.array(values)
 
     def own_maps(self, progress: Progress) -> Iterator[Array]:
@@ -100,6 +93,6 @@ class GroupFits:
             values = np.empty((len(self.paths), (part.stop - part.start) * self.first.dim), np.float32)
             for row, path in zip(values, self.paths, strict=True):
                 with opened_model(path) as file:
-                    places = np.searchsorted(file["index"][()], self.common[part])
+                    places = self._rows(file, part)
                     row[:] = file["own_maps"][places[0] : places[-1] + 1][places - places[0]].ravel()
             yield values

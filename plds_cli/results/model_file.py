@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -37,11 +38,17 @@ def write_model(path: Path, fit: Fit) -> None:
             file["voxels"], file["affine"] = fit.space.voxels(fit.index), fit.space.affine
 
 
+@lru_cache(maxsize=1)
+def _cifti_space(xml: bytes) -> Cifti:
+    """The fits of a study have one, which takes far longer to parse than the rest of a fit does to read."""
+    parser = nib.cifti2.parse_cifti2.Cifti2Parser()
+    parser.parse(string=xml)
+    return Cifti(parser.header.get_axis(0))
+
+
 def read_space(group: "h5py.Group") -> Space:
     if group.attrs["kind"] == Cifti.kind:
-        parser = nib.cifti2.parse_cifti2.Cifti2Parser()
-        parser.parse(string=group["xml"][()])
-        return Cifti(parser.header.get_axis(0))
+        return _cifti_space(group["xml"][()])
     return hdf5.restore_fields(
         group, {kind.kind: kind for kind in (Grid, Surface, Hemispheres, Regions)}[group.attrs["kind"]]
     )

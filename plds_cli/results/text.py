@@ -36,19 +36,28 @@ def _cell(value: Any) -> str:
     return _text(value) if isinstance(value, str) else "n/a" if value is None else str(value)
 
 
-def write_rows(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+def _cells(values: Iterable[Any]) -> Iterable[str]:
+    """Arrays of numbers skip the checks of each value's type, which would take most of the time."""
+    if not isinstance(values, np.ndarray):
+        return map(_cell, values)
+    if values.dtype.kind != "f":
+        return map(str if values.dtype.kind in "iu" else _cell, values.tolist())
+    return (f"{value:.10g}" if value == value else "n/a" for value in (values + 0.0).tolist())
+
+
+def _write(path: Path, header: Sequence[str], rows: Iterable[Iterable[str]]) -> None:
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow(map(_cell, header))
-        writer.writerows(map(_cell, row) for row in rows)
+        writer.writerow(_cells(header))
+        writer.writerows(rows)
+
+
+def write_rows(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    _write(path, header, map(_cells, rows))
 
 
 def write_columns(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
-    write_rows(
-        path,
-        list(columns),
-        zip(*(each.tolist() if isinstance(each, np.ndarray) else each for each in columns.values()), strict=True),
-    )
+    _write(path, list(columns), zip(*map(_cells, columns.values()), strict=True))
 
 
 def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
@@ -57,7 +66,7 @@ def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
 
 
 def write_matrix(path: Path, matrix: Array, corner: str, rows: Sequence[str], columns: Sequence[str]) -> None:
-    write_rows(path, [corner, *columns], ([name, *row] for name, row in zip(rows, matrix.tolist(), strict=True)))
+    _write(path, [corner, *columns], ([_cell(name), *_cells(row)] for name, row in zip(rows, matrix, strict=True)))
 
 
 def plain(value: Any) -> Any:

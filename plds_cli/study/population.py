@@ -13,6 +13,7 @@ from plds_cli.model.graph.records import Graph
 from plds_cli.results.cohort import Population
 from plds_cli.results.study import Outcome
 from plds_cli.study.entries import Entry
+from plds_cli.study.shelf import Shelf
 
 FEW_SUBJECTS = 5
 
@@ -36,7 +37,7 @@ def subject_of(name: str, subject: str | None) -> str:
 
 class Gathering:
     def __init__(self, subjects: list[str]) -> None:
-        self.subjects, self.rows, self.entries = subjects, list[Outcome](), list[Entry]()
+        self.subjects, self.rows, self.entries = subjects, list[Outcome](), Shelf[Entry]()
         self._edges, self._maps, self._values = SubjectMeans(subjects), SubjectMeans(subjects), list[Array]()
         self._z: Any = 0.0
         self._artefacts: Any = 0
@@ -48,7 +49,7 @@ class Gathering:
         self._edges.add(subject, pooled_parts(scan.graph))
         if scan.own_maps is not None:
             self._maps.add(subject, scan.own_maps)
-        self._values.append(edge_values(scan.graph).astype(np.float32))
+        self._values.append(edge_values(scan.graph.lagged.weight, scan.graph.instant.weight))
         self._z, self._artefacts = self._z + scan.zmaps, self._artefacts + scan.artefacts
 
     def subject_edges(self) -> Array:

@@ -9,12 +9,11 @@ from plds_cli import log
 from plds_cli.errors import UsageError
 from plds_cli.inputs import limits
 from plds_cli.model.graph.contrast import parametric, permutation_test
-from plds_cli.model.graph.population import edge_values
 from plds_cli.options.commands import ContrastOptions
 from plds_cli.options.config import configured
 from plds_cli.options.signature import takes
 from plds_cli.results import names
-from plds_cli.results.contrast import Contrast, write_contrast
+from plds_cli.results.contrast import Contrast, clearest, write_contrast
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.members import BLOCK_VALUES, GroupFits
 from plds_cli.results.staging import Destination
@@ -49,7 +48,7 @@ def _test(fits: GroupFits, options: ContrastOptions) -> Contrast:
     people = [(subject_of(record["name"], record["subject"]), record["session"]) for record in fits.records]
     design, effect = study_design(people, options), str(options.effect)
     _warn_of_quality(design, fits.records, effect)
-    weights = design.averaged(np.array([edge_values(graph).astype(np.float32) for graph in fits.graphs()]))
+    weights = design.averaged(np.array(list(fits.edge_values())))
     parts = (weights[:, part] for part in blocks(max(weights.shape[1], 1), BLOCK_VALUES // len(weights)))
     edges, maps = permutation_test(design.model, parts, options.permutations, options.seed), None
     peaks = None
@@ -58,9 +57,7 @@ def _test(fits: GroupFits, options: ContrastOptions) -> Contrast:
     if len(fits.common):
         own = map(design.averaged, fits.own_maps(log.progress))
         maps = permutation_test(design.model, own, options.permutations, options.seed)
-        peaks = design.averaged(
-            fits.own_values(np.abs(np.nan_to_num(maps.z)).reshape(-1, fits.first.dim).argmax(axis=0))
-        )
+        peaks = design.averaged(fits.own_values(clearest(maps, fits.first.dim)))
     elif len(fits.first.C) > fits.first.dim:
         log.warn("Only edges were tested, as the fits have no maps of their own on one grid. Run 'plds group' again.")
     return Contrast(
@@ -76,7 +73,7 @@ def _test(fits: GroupFits, options: ContrastOptions) -> Contrast:
         values=design.values,
         places=design.model.effect @ np.arange(1, design.model.effect.shape[1] + 1),
         weights=weights,
-        artefacts=fits.artefacts(),
+        artefacts=fits.artefacts,
         peaks=peaks,
     )
 

@@ -13,7 +13,7 @@ from plds_cli import log
 from plds_cli.inputs.discovery.members import find_members
 from plds_cli.inputs.files import distinct_names
 from plds_cli.model.cohort.estimator import CohortEstimate, estimate_cohort, estimate_cohort_on_nodes
-from plds_cli.model.cohort.problem import Own
+from plds_cli.model.cohort.problem import Own, Study
 from plds_cli.model.core.course import finished_estimate
 from plds_cli.model.core.records import Data, Emission
 from plds_cli.model.core.start import baseline_model
@@ -40,6 +40,7 @@ from plds_cli.study.entries import read_entry
 from plds_cli.study.launch import start_workers
 from plds_cli.study.members import announce, choices, make_jobs, page_comparison, study_dimension
 from plds_cli.study.population import Finished, Gathering, subject_of
+from plds_cli.study.shelf import Shelf
 from plds_cli.study.workers import Workers
 
 
@@ -47,12 +48,12 @@ def _estimate(scans: list[Cached], voxels: MapWriter, nodes: Given | None, worke
     def map_scans(function: Callable[[Data, Any], Any], arguments: Iterable[Any]) -> Iterator[Any]:
         return all_or_none(scans, workers.map(partial(with_data, function), zip(scans, arguments, strict=True)))
 
-    options = scans[0].job.options
+    options, study = scans[0].job.options, Study(map_scans, Shelf)
     tied = tied_voxels("each scan", voxels.space, voxels.index, options)
     if nodes:
-        return estimate_cohort_on_nodes(map_scans, len(scans), nodes.maps, options, log.progress)
+        return estimate_cohort_on_nodes(study, len(scans), nodes.maps, options, log.progress)
     starts = (scan.start() for scan in scans)
-    return estimate_cohort(map_scans, starts, (len(scans), len(voxels.index), options.dim), options, tied, log.progress)
+    return estimate_cohort(study, starts, (len(scans), len(voxels.index), options.dim), options, tied, log.progress)
 
 
 def _finish(cohort: CohortEstimate, nodes: Given | None, count: int | None, task: tuple[Cached, Own]) -> Finished:
@@ -163,7 +164,7 @@ def _write_group(
         "Group",
         folder,
         listed,
-        page_comparison(rows, True, lambda: gathered.entries),
+        page_comparison(rows, True, lambda: list(gathered.entries)),
         warnings,
         group_section(population, voxels, load_fit(listed[0]["folder"]).background, labels, gathered.subject_edges()),
     )

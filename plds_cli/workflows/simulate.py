@@ -63,7 +63,7 @@ def _write_truth(folder: Path, prefix: str, writer: MapWriter, system: System) -
 
 
 def _write_scan(folder: Path, name: str, writer: MapWriter, states: Array, values: Array) -> Path:
-    write_rows(folder / names.TRUTH / f"{name}_{names.TIMECOURSES}", names.networks(states.shape[1]), states.tolist())
+    write_rows(folder / names.TRUTH / f"{name}_{names.TIMECOURSES}", names.networks(states.shape[1]), states)
     return writer.series(folder / name, values, TR)
 
 

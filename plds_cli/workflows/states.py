@@ -84,11 +84,10 @@ def _training_data(fit: Fit) -> Data:
         key: [name if name == AUTO else home / name for name in options[key]]
         for key in ("confounds", "censor", "inputs")
     }
+    options.update(mask=stored["mask"] and home / stored["mask"], nodes=None, node_names=None)
     files = fit.info.get("scan_files", [])
     with log.muted():
-        chosen = FitOptions(
-            **options | {"mask": stored["mask"] and home / stored["mask"], "nodes": None, "node_names": None}
-        )
+        chosen = FitOptions(**options)
         dataset = clean(read(gathered([path for own in files for path in own] or fit.info["scans"]), chosen), chosen)
     now, then = ([entry["sha256"] for entry in each] for each in (input_records(dataset.files), fit.info["inputs"]))
     if now != then[: len(now)]:  # the files of given nodes come last, and are not needed again

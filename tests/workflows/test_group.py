@@ -9,6 +9,7 @@ from scipy import stats
 
 import plds_cli as plds
 from plds_cli.model.cohort.estimator import Start, estimate_cohort
+from plds_cli.model.cohort.problem import Study
 from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Data, Timeline, no_progress
 from plds_cli.model.simulation import System
@@ -28,7 +29,7 @@ def test_objective_is_the_sum_over_scans_and_falls(rng, rotation, lambda_c, smoo
     options = Estimation(rotation=rotation, lambda_a=3, lambda_c=lambda_c, smoothness=smoothness, max_iter=15, tol=0)
     pairs = Lattice(np.array([[0, 1], [1, 2]]), 6, 3.0) if smoothness else None
     found = estimate_cohort(
-        lambda f, arguments: map(f, scans, arguments),
+        Study(lambda f, arguments: map(f, scans, arguments)),
         [Start.of(scan, 2) for scan in scans],
         (2, 6, 2),
         options,

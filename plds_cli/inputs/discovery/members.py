@@ -168,7 +168,7 @@ def _folder(folder: Path, space: str | None) -> list[Member]:
         return [_member(folder)]
     if not scans:
         raise PldsError(f"{folder} holds no 4-D image or table of regions. Name the scans, or a manifest of them.")
-    if passed := [path.name for path in files if path not in scans and has_scan_suffix(path)]:
+    if passed := [path.name for path in sorted(set(files) - set(scans)) if has_scan_suffix(path)]:
         log.info(
             f"{folder}: {len(scans)} scans. Not taken as scans: {', '.join(passed[:12])}{', ...' * (len(passed) > 12)}"
         )

@@ -57,6 +57,8 @@ def locate(source: Space, target: Space, index: Array) -> Array | None:
     if source.size != target.size:
         return None
     if isinstance(source, Regions) and isinstance(target, Regions):
+        if source.names == target.names:
+            return index
         position, wanted = {key: i for i, key in enumerate(_numbered(source.names))}, _numbered(target.names)
         if set(wanted) == set(position):
             return np.array([position[key] for key in wanted])[index]
@@ -64,7 +66,7 @@ def locate(source: Space, target: Space, index: Array) -> Array | None:
         labelled = all(space.named and space.names[0].isdecimal() for space in (source, target))
         return index if any(counted) and not labelled else None
     if isinstance(source, Cifti) and isinstance(target, Cifti):
-        return index if source.axis == target.axis else None
+        return index if source.axis is target.axis or source.axis == target.axis else None
     if isinstance(source, Surface) and isinstance(target, Surface):
         return index if len({source.structure, target.structure} - {""}) <= 1 else None
     if isinstance(source, Hemispheres) and isinstance(target, Hemispheres):

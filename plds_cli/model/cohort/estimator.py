@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from plds_cli.model.cohort.problem import CohortProblem, MapScans, Own, Shared
+from plds_cli.model.cohort.problem import CohortProblem, Own, PerScan, Shared, Study
 from plds_cli.model.core.course import WARM_UP_TOL, Course, rounding_error, warm_up_rule
 from plds_cli.model.core.em import Descent, Stopping, iterate
 from plds_cli.model.core.emission import project
@@ -26,7 +26,7 @@ from plds_cli.options.groups import AUTO, Estimation
 @dataclass(frozen=True)
 class CohortEstimate:
     shared: Shared
-    scans: list[Own]
+    scans: PerScan[Own]
     course: Course
 
 
@@ -106,21 +106,28 @@ def _with_lambda_a(
 
 
 def _under_held_maps(
-    problem: CohortProblem, C: Array, scans: list[Own], options: Estimation, progress: Progress
-) -> tuple[Array, list[Own], Course]:
+    problem: CohortProblem, C: Array, scans: PerScan[Own], options: Estimation, progress: Progress
+) -> tuple[Array, PerScan[Own], Course]:
     """Each scan finds its dynamics alone. The maps take the scale at which the innovations' mean variance is 1."""
+    study, scales, validations = problem.study, list[Array](), list[_Validation]()
     searched = (options.lambda_a == AUTO and k % -(-len(scans) // VALIDATED) == 0 for k in range(len(scans)))
-    results = problem.map_scans(partial(_settle, problem.share(C), options), zip(scans, searched, strict=True))
-    settled, scales, validations = zip(*results, strict=True)
-    problem, searches = _with_lambda_a(problem, lambda: [each for own in validations for each in own], options)
+    settled = study.new_list()
+    for dynamics, own_scale, found in study.map_scans(
+        partial(_settle, problem.share(C), options), zip(scans, searched, strict=True)
+    ):
+        settled.append(dynamics)
+        scales.append(own_scale)
+        validations += found
+    problem, searches = _with_lambda_a(problem, lambda: validations, options)
     scale = np.sqrt(np.square(scales).mean(axis=0))
-    scans = [
+    rescaled = (
         replace(own, dynamics=replace(dynamics.transformed(np.diag(own_scale / scale)), Q=dynamics.Q))
         for own, dynamics, own_scale in zip(scans, settled, scales, strict=True)
-    ]
-    C, descents = C * scale, []
-    for descent in problem.map_scans(partial(_descend, problem.share(C), options), scans):
-        descents.append(descent)
+    )
+    C, fitted, descents = C * scale, study.new_list(), []
+    for descent in study.map_scans(partial(_descend, problem.share(C), options), rescaled):
+        fitted.append(descent.state)
+        descents.append(replace(descent, state=None))
         progress("EM", len(descents), len(scans))
     longest = max(descents, key=lambda descent: len(descent.history))
     length = len(longest.history)
@@ -128,28 +135,28 @@ def _under_held_maps(
     course = Course(
         problem.penalties, np.zeros(0), objective + problem.penalties.on_maps(C), longest.stop_reason, searches
     )
-    return C, [descent.state for descent in descents], course
+    return C, fitted, course
 
 
 def _in_orthogonal_frame(
-    problem: CohortProblem, C: Array, scans: list[Own], options: Estimation, stopping: Stopping, progress: Progress
-) -> tuple[Array, list[Own], Course]:
+    problem: CohortProblem, C: Array, scans: PerScan[Own], options: Estimation, stopping: Stopping, progress: Progress
+) -> tuple[Array, PerScan[Own], Course]:
     if options.rotation == "varimax":
         U = varimax(C)
-        C, scans = C @ U, [own.transformed(U) for own in scans]
+        C, scans = C @ U, problem.turned(scans, U)
     problem, searches = _with_lambda_a(
-        problem, partial(problem.map_scans, partial(_validate, problem.share(C)), scans), options
+        problem, partial(problem.study.map_scans, partial(_validate, problem.share(C)), scans), options
     )
     descent = iterate(problem.visit_all(C, scans), problem.step, stopping, progress)
     return descent.state.shared.C, descent.state.scans, Course.of(problem.penalties, [], descent, searches)
 
 
-def _finished(problem: CohortProblem, C: Array, scans: list[Own], course: Course) -> CohortEstimate:
+def _finished(problem: CohortProblem, C: Array, scans: PerScan[Own], course: Course) -> CohortEstimate:
     return CohortEstimate(replace(problem, penalties=course.penalties).share(C), scans, course)
 
 
 def estimate_cohort(
-    map_scans: MapScans,
+    study: Study,
     starts: Iterable[Start],
     shape: tuple[int, int, int],
     options: Estimation,
@@ -159,8 +166,8 @@ def estimate_cohort(
     """`shape` is (scans, p, d). The stages are those of `estimate`."""
     count, p, d = shape
     L = lattice.laplacian if lattice and options.smoothness else None
-    C, scans, values, rounding, chosen = np.zeros((p, 0)), [], 0.0, 0.0, []
-    introductions = map_scans(partial(_introduce, L if options.smoothness == AUTO else None), starts)
+    C, scans, values, rounding, chosen = np.zeros((p, 0)), study.new_list(), 0.0, 0.0, []
+    introductions = study.map_scans(partial(_introduce, L if options.smoothness == AUTO else None), starts)
     for maps, own, size, error, search in introductions:
         C, values, rounding = _merged(C, maps), values + size, rounding + error
         scans.append(own)
@@ -168,7 +175,7 @@ def estimate_cohort(
         progress("Starting", len(scans), count)
     # Maps from n scans are n times less noisy than one scan's, and need that much less smoothing.
     smoothness = float(np.median(chosen)) / count if chosen else 0.0 if L is None else float(options.smoothness)
-    problem = CohortProblem(map_scans, Penalties(smoothness=smoothness, penalize_diagonal=options.penalize_diagonal), L)
+    problem = CohortProblem(study, Penalties(smoothness=smoothness, penalize_diagonal=options.penalize_diagonal), L)
 
     C = C[:, :d] / (np.linalg.norm(C[:, :d], axis=0) if options.start == "paper" else np.sqrt(values / p))
     warm_up = iterate(
@@ -188,7 +195,7 @@ def estimate_cohort(
         stopping = Stopping(options.max_iter, options.tol * values, rounding)
         C, scans, course = _in_orthogonal_frame(problem, C, scans, options, stopping, progress)
     U, course = order_and_sign(C), replace(course, warm_up=np.array(warm_up.history))
-    return _finished(problem, C @ U, [own.transformed(U) for own in scans], course)
+    return _finished(problem, C @ U, problem.turned(scans, U), course)
 
 
 def _introduce_to_nodes(C: Array, data: Data, _: None) -> Own:
@@ -197,8 +204,8 @@ def _introduce_to_nodes(C: Array, data: Data, _: None) -> Own:
 
 
 def estimate_cohort_on_nodes(
-    map_scans: MapScans, count: int, C: Array, options: Estimation, progress: Progress
+    study: Study, count: int, C: Array, options: Estimation, progress: Progress
 ) -> CohortEstimate:
-    problem = CohortProblem(map_scans, Penalties(penalize_diagonal=options.penalize_diagonal), None)
-    scans = list(map_scans(partial(_introduce_to_nodes, C), [None] * count))
+    problem = CohortProblem(study, Penalties(penalize_diagonal=options.penalize_diagonal), None)
+    scans = study.listed(study.map_scans(partial(_introduce_to_nodes, C), [None] * count))
     return _finished(problem, *_under_held_maps(problem, C, scans, options, progress))

@@ -6,8 +6,8 @@ that C needs. Updating R before C makes this a conditional M-step, so the object
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -25,9 +25,31 @@ from plds_cli.model.core.records import (
 )
 from plds_cli.model.core.smoothness import descend, roughness
 from plds_cli.model.held import HeldProblem
+from plds_cli.threads import for_blocks
 
 # Calls function(data of scan s, arguments[s]) for every scan, wherever its data is, and yields the results in order.
 MapScans = Callable[[Callable[[Data, Any], Any], Iterable[Any]], Iterator[Any]]
+Item = TypeVar("Item")
+
+
+class PerScan(Protocol[Item]):
+    """A list will do. A large study keeps it on disk."""
+
+    def append(self, item: Item, /) -> None: ...
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[Item]: ...
+
+
+@dataclass(frozen=True)
+class Study:
+    map_scans: MapScans
+    new_list: Callable[[], PerScan[Any]] = list
+
+    def listed(self, items: Iterable[Item]) -> PerScan[Item]:
+        result = self.new_list()
+        for item in items:
+            result.append(item)
+        return result
 
 
 @dataclass(frozen=True)
@@ -37,9 +59,6 @@ class Own:
     dynamics: Dynamics
     R: Array
     floor: Array
-
-    def transformed(self, M: Array) -> "Own":
-        return replace(self, dynamics=self.dynamics.transformed(M))
 
 
 @dataclass(frozen=True)
@@ -77,22 +96,26 @@ def _visit(shared: Shared, data: Data, own: Own) -> _Visit:
     return _Visit(objective, updated, B / R[:, None], S, transitions(posterior, timeline))
 
 
+def _add_weighted(total: Array, C: Array, S: Array, R: Array, block: slice) -> None:
+    total[block] += C[block] @ S / R[block, None]
+
+
 @dataclass(frozen=True)
 class CohortState:
     """Parameters, their objective, and what the visits under them returned."""
 
     shared: Shared
-    scans: list[Own]
+    scans: PerScan[Own]
     objective: float
-    updated: list[Own]
+    updated: PerScan[Own]
     pull: Array
-    second_moments: list[Array]
+    second_moments: PerScan[Array]
     transitions: Transitions  # of all scans together
 
 
 @dataclass(frozen=True)
 class CohortProblem:
-    map_scans: MapScans
+    study: Study
     penalties: Penalties
     laplacian: Any
 
@@ -100,16 +123,10 @@ class CohortProblem:
         s = self.penalties.smoothness
         return Shared(C, self.penalties, s * roughness(C, self.laplacian) if s else 0.0)
 
-    def visit_all(self, C: Array, scans: list[Own]) -> CohortState:
-        shared, objective, pull, updated, moments, sums = (
-            self.share(C),
-            self.penalties.on_maps(C),
-            np.zeros_like(C),
-            [],
-            [],
-            None,
-        )
-        for visit in self.map_scans(partial(_visit, shared), scans):
+    def visit_all(self, C: Array, scans: PerScan[Own]) -> CohortState:
+        shared, objective, pull, sums = self.share(C), self.penalties.on_maps(C), np.zeros_like(C), None
+        updated, moments = self.study.new_list(), self.study.new_list()
+        for visit in self.study.map_scans(partial(_visit, shared), scans):
             objective += visit.objective
             pull += visit.pull
             sums = visit.transitions + sums if sums else visit.transitions
@@ -120,12 +137,12 @@ class CohortProblem:
 
     def maps(self, state: CohortState) -> Array:
         """Solve sum_s R_s^-1 C S_s + s L C sum_s S_s + 2 lambda_c C = sum_s R_s^-1 B_s."""
-        total, s, ridge = np.sum(state.second_moments, axis=0), self.penalties.smoothness, 2 * self.penalties.lambda_c
+        total, s, ridge = reduce(np.add, state.second_moments), self.penalties.smoothness, 2 * self.penalties.lambda_c
 
         def apply(C: Array) -> Array:
             result = ridge * C + (s * (self.laplacian @ C) @ total if s else 0)
             for own, S in zip(state.updated, state.second_moments, strict=True):
-                result += C @ S / own.R[:, None]
+                for_blocks(partial(_add_weighted, result, C, S, own.R), len(C), C.size * len(S))
             return result
 
         spread, axes = np.linalg.eigh(total)
@@ -144,5 +161,9 @@ class CohortProblem:
         sums, d = state.transitions, len(state.transitions.total)
         W, innovations = sums.regression()
         M = whitener(innovations, sums.total / sums.count)
-        scans = [replace(own, dynamics=Dynamics(W[:, :d], own.dynamics.pi0, W[:, d:])) for own in state.updated]
-        return self.visit_all(self.maps(state) @ np.linalg.inv(M), [own.transformed(M) for own in scans])
+        scans = (replace(own, dynamics=Dynamics(W[:, :d], own.dynamics.pi0, W[:, d:])) for own in state.updated)
+        return self.visit_all(self.maps(state) @ np.linalg.inv(M), self.turned(scans, M))
+
+    def turned(self, scans: Iterable[Own], M: Array) -> PerScan[Own]:
+        """For the states x M."""
+        return self.study.listed(replace(own, dynamics=own.dynamics.transformed(M)) for own in scans)

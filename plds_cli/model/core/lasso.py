@@ -70,7 +70,8 @@ class Lasso:
         worse than `start`."""
         start, threshold = start * self.sd, self.step * weights / self.sd
         dtype = np.float32 if start.shape[-1] > SINGLE_FROM and tol >= SINGLE_TOL else np.float64
-        slope, enough = _bent(start, self.factors) - self.pull, max(self.step * tol * self.typical, np.finfo(dtype).eps)
+        slope = _bent(start, self.factors) - self.pull
+        enough = max(float(self.step * tol * self.typical), float(np.finfo(dtype).eps))
         W = _fista(enough, max_iter, *(part.astype(dtype) for part in (start, slope, threshold, *self.factors)))
         change = (W := W.astype(np.float64)) - start
         rise = np.vdot(change, slope + _bent(change, self.factors) / 2) + np.vdot(threshold, np.abs(W) - np.abs(start))

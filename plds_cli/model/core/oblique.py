@@ -51,7 +51,7 @@ def _loss(maps: Array, W: Array) -> tuple[float, Array]:
         return height, loadings.T @ weights
 
     height, slope = (sum(parts) for parts in zip(*map_blocks(visit, p, p * d * (2 * d + 50)), strict=True))
-    return height / p - np.linalg.slogdet(W)[1], slope.astype(float) * (2 / p) - np.eye(d)
+    return height / p - np.linalg.slogdet(W)[1], np.asarray(slope, float) * (2 / p) - np.eye(d)
 
 
 def _preconditioner(maps: Array, W: Array) -> Callable[[Array], Array]:

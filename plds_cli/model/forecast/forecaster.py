@@ -16,6 +16,7 @@ from plds_cli.model.core.kalman import Filtered, recur, run_filter
 from plds_cli.model.core.records import Array, Data, Dynamics
 from plds_cli.model.core.residuals import Residuals, degrees_of_freedom
 from plds_cli.model.forecast.tuning import persistence, transition
+from plds_cli.threads import threaded_blas
 
 WIDENING_VOXELS, WIDENING_STEPS = 200, 24
 
@@ -60,7 +61,8 @@ def make_forecaster(data: Data, fitted: Estimate, residuals: Residuals, cleaned:
         widening=np.ones(1),
         drive=W[:, d:],
     )
-    return replace(model, widening=_widening(data, fitted, filtered, model))
+    with threaded_blas(filtered.means.size * d):
+        return replace(model, widening=_widening(data, fitted, filtered, model))
 
 
 def _widening(data: Data, fitted: Estimate, filtered: Filtered, model: Forecaster) -> Array:

@@ -14,7 +14,7 @@ from plds_cli.threads import map_blocks
 # the number of shuffles. It is counted in this many bins, from at most this many values of each block of columns.
 BINS, POOLED = 2**14, 1e7
 # Values that are shuffled in one step.
-STEP = 4e6
+STEP = 1e6
 ROUNDING = 1e-6
 
 
@@ -60,7 +60,8 @@ class Model:
     def shuffles(self, count: int, seed: int) -> Array:
         order, rng = np.argsort(self.blocks, kind="stable"), np.random.default_rng(seed)
         drawn = np.empty((count, len(order)), np.int32)
-        drawn[:, order] = np.argsort(self.blocks + rng.random(drawn.shape), axis=1)
+        for row in drawn:
+            row[order] = np.argsort(self.blocks + rng.random(len(order)))
         return drawn
 
 
@@ -107,7 +108,7 @@ def _null(model: Model, values: Array, shuffles: Array) -> tuple[Array, Array]:
         pooled = share.ravel() if some.start * left.shape[1] < POOLED else share[:0, 0]
         return np.sqrt(share.max(axis=1)), np.bincount(_bins(np.sqrt(pooled) + ROUNDING), minlength=BINS)
 
-    width = max(1, int(STEP / both.shape[1] / left.shape[1]))
+    width = max(1, int(STEP / both.shape[1] / max(left.shape)))
     largest, counts = zip(*map_blocks(shuffled, len(shuffles), len(shuffles) * left.size, width), strict=True)
     return np.concatenate(largest), np.sum(counts, axis=0)
 

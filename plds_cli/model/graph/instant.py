@@ -50,7 +50,8 @@ def instant_edges(series: Array, timeline: Timeline, cleaned: int, noise: Noise,
     """One filter on all the innovations leaves their correlations as they are, and takes out much of the noise."""
     d, counted = series.shape[1], with_past(timeline, 1)
     errors, regressors = _innovations(series, timeline, lagged, counted)
-    errors = sum(tap * past(errors, k - len(noise.taps) // 2, counted) for k, tap in enumerate(noise.taps))
+    shifted = (tap * past(errors, k - len(noise.taps) // 2, counted) for k, tap in enumerate(noise.taps))
+    errors = sum(shifted, np.zeros(errors.shape))
     rows = counted.sum() - cleaned - regressors
     if rows - d < LEAST_FREEDOM or not independent(errors):
         return Edges.untested(d)

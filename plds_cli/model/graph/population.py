@@ -53,19 +53,22 @@ class SubjectMeans:
         return normal_score(self.mean / self.error, self.freedom)
 
 
-def comparable(graph: Graph) -> Array:
+def comparable(lagged: Array, instant: Array) -> Array:
     """(2, d, d) the lagged and the same-volume weights, the latter as Fisher's z, on which they can be averaged."""
-    return np.stack([graph.lagged.weight, np.arctanh(graph.instant.weight)])
+    return np.stack([lagged, np.arctanh(instant)])
 
 
-def edge_values(graph: Graph) -> Array:
+def edge_values(lagged: Array, instant: Array) -> Array:
     """Those weights as a row: the lagged edges, then the same-volume ones, each in the order of `family`."""
-    return np.concatenate([own[family(len(own), kind == 1)] for kind, own in enumerate(comparable(graph))])
+    kinds = enumerate(comparable(lagged, instant))
+    return np.concatenate([own[family(len(own), kind == 1)] for kind, own in kinds]).astype(np.float32)
 
 
 def pooled_parts(graph: Graph) -> Array:
     """What `population_graph` needs of each scan."""
-    return np.stack([*comparable(graph), graph.lagged.least, graph.skew, graph.doubtful])
+    return np.stack(
+        [*comparable(graph.lagged.weight, graph.instant.weight), graph.lagged.least, graph.skew, graph.doubtful]
+    )
 
 
 def population_graph(parts: SubjectMeans, fdr: float) -> Graph:

@@ -43,6 +43,10 @@ from scripts.beds import DATA
 
 PLDS, PEERS = [sys.executable, "-m", "plds_cli"], [sys.executable, str(Path(__file__).with_name("peers.py").absolute())]
 MNI_2MM = Grid.of((91, 109, 91), nib.affines.from_matvec(np.diag([-2, 2, 2]), [90, -126, -72]), MNI)
+REST = DATA / "wholebrain" / "rest"
+PAPER_FIT = "fit scan.nii.gz --mask mask.nii.gz -d 11"
+COARSE_FIT = f"fit {REST}/bold.nii.gz --mask {REST}/mask.nii.gz -d 30"
+FINE_FIT = "fit fine.nii.gz --mask brain.nii.gz -d 30 --fwhm 6"
 PAPER_MINUTES = {
     (100, 10, 100): 0.07,
     (1000, 30, 300): 0.3,
@@ -58,8 +62,9 @@ subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6)
 """
 DECOMPRESS = """
+import sys
 from isal import igzip
-file, buffer = igzip.open("scan.nii.gz"), bytearray(2**22)
+file, buffer = igzip.open(sys.argv[1]), bytearray(2**22)
 while file.readinto(buffer): pass
 """
 
@@ -141,36 +146,45 @@ def study(count: int) -> str:
     return f"study{count} --mask mask.nii.gz -d 11 -o out{count}"
 
 
-def against(own: Array, peer: Array) -> None:
-    print(f"plds {own[0]:.2f} s, {own[1]:.0f} MB; CanICA {peer[0]:.1f} s, {peer[1]:.0f} MB")
-    print(f"{peer[0] / own[0]:.1f}× faster, 1/{peer[1] / own[1]:.1f} of the memory")
+def against(line: str, peer: str, threads: int) -> None:
+    """The three take turns, so that a slow spell of the machine falls on all."""
+    canica, decompress = (
+        [*PEERS, "canica", *peer.split(), "ica.nii.gz"],
+        [sys.executable, "-c", DECOMPRESS, *peer.split()],
+    )
+    rounds = [[ours(line, threads, 3), command(canica, threads), command(decompress, threads, 3)] for _ in range(3)]
+    own, other, reading = np.median(rounds, axis=0)
+    print(f"plds {own[0]:.2f} s, {own[1]:.0f} MB; CanICA {other[0]:.1f} s, {other[1]:.0f} MB")
+    print(f"{other[0] / own[0]:.1f}× faster, 1/{other[1] / own[1]:.1f} of the memory")
+    print("by round: " + ", ".join(f"{theirs[0] / mine[0]:.1f}×" for mine, theirs, _ in rounds))
+    print(f"{own[0] / reading[0]:.2f}× the time of only decompressing the file")
 
 
 def canica(threads: int) -> None:
     paper_scan()
-    own = ours("fit scan.nii.gz --mask mask.nii.gz -d 11", threads, 3)
-    against(own, command([*PEERS, "canica", "scan.nii.gz", "mask.nii.gz", "11", "ica.nii.gz"], threads, 3))
-    reading = command([sys.executable, "-c", DECOMPRESS], threads, 3)[0]
-    print(f"{own[0] / reading:.2f}× the time of only decompressing the file")
+    against(PAPER_FIT, "scan.nii.gz mask.nii.gz 11", threads)
 
 
-def whole_brain(threads: int) -> None:
-    """The real resting scan: its report against its fit, and then the scan resampled to 2 mm against CanICA."""
+@cache
+def fine_scan() -> None:
+    """fine.nii.gz and brain.nii.gz: the real resting scan, resampled to 2 mm."""
     from nilearn.image import resample_img
 
-    scan, mask = (DATA / "wholebrain" / "rest" / name for name in ("bold.nii.gz", "mask.nii.gz"))
-    fit, page = ours(f"fit {scan} --mask {mask} -d 30", threads, 3)[0], ours("report bold.plds", threads, 3)[0]
-    print(f"at 4 mm: fit {fit:.1f} s, report {page:.1f} s: {page / fit:.2f}×")
-    coarse = nib.load(scan)
+    coarse = nib.load(REST / "bold.nii.gz")
     step = np.linalg.solve(coarse.affine, MNI_2MM.affine)
     places = [step[k, k] * np.arange(size) + step[k, 3] for k, size in enumerate(MNI_2MM.shape)]
     linear = [np.maximum(0, 1 - np.abs(x[:, None] - np.arange(n))) for x, n in zip(places, coarse.shape, strict=False)]
     fine = np.einsum("xa,yb,zc,abct->xyzt", *linear, coarse.get_fdata(), optimize=True, dtype="f", casting="same_kind")
     nib.Nifti1Image(np.rint(fine).astype(np.int16), MNI_2MM.affine).to_filename("fine.nii.gz")
-    resample_img(mask, MNI_2MM.affine, MNI_2MM.shape, "nearest").to_filename("brain.nii.gz")
-    del fine
-    own = ours("fit fine.nii.gz --mask brain.nii.gz -d 30 --fwhm 6", threads, 3)
-    against(own, command([*PEERS, "canica", "fine.nii.gz", "brain.nii.gz", "30", "ica.nii.gz"], threads))
+    resample_img(REST / "mask.nii.gz", MNI_2MM.affine, MNI_2MM.shape, "nearest").to_filename("brain.nii.gz")
+
+
+def whole_brain(threads: int) -> None:
+    """The real resting scan: its report against its fit, and then the scan at 2 mm against CanICA."""
+    fit, page = ours(COARSE_FIT, threads, 3)[0], ours("report bold.plds", threads, 3)[0]
+    print(f"at 4 mm: fit {fit:.1f} s, report {page:.1f} s: {page / fit:.2f}×")
+    fine_scan()
+    against(FINE_FIT, "fine.nii.gz brain.nii.gz 30", threads)
     maps, inside = plds.load_fit("fine.plds"), nib.load("ica.nii.gz").get_fdata().reshape(-1, 30)
     agreement = np.abs(np.corrcoef(maps.C.T, inside[maps.index].T)[:30, 30:]).max(axis=1)
     print(f"each map's best match among CanICA's: median r {np.median(agreement):.2f}")

@@ -13,27 +13,30 @@ import sys
 import tempfile
 import time
 import timeit
+from collections import Counter
 from collections.abc import Callable
-from functools import cache
+from contextlib import ExitStack, redirect_stdout
+from functools import cache, partial
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
+from unittest.mock import patch
 
 import nibabel as nib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import plds_cli as plds
+from plds_cli.commands.main import main as cli
 from plds_cli.inputs.masks.atlases import mni_brain
 from plds_cli.inputs.masks.grids import nearest_voxels
 from plds_cli.inputs.spaces import MNI, Grid, lattice
 from plds_cli.model.core.lattice import Lattice
-from plds_cli.model.core.oblique import oblique
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.model.core.spectrum import full_spectrum
 from plds_cli.model.core.start import start_model
 from plds_cli.model.estimator import estimate
 from plds_cli.model.selection.dimension import choose_dimension
-from plds_cli.model.selection.sparsity import choose_lambda_a
 from plds_cli.model.simulation import System, paper_system, planted_cohort, sparse_graph
 from plds_cli.options.groups import Estimation
 from plds_cli.results.maps import write_nifti
@@ -193,9 +196,41 @@ def whole_brain(threads: int) -> None:
     )
 
 
+def share(threads: int) -> None:
+    """What the frame, the edge tests, reliability and the labels take of a whole command, and of it without imports."""
+    parts = {
+        "frame": ["model.estimator._oblique_maps"],
+        "tests": ["steps.assess.graph_of"],
+        "reliability": ["steps.assess.reliability"],
+        "labels": [f"steps.assess.{name}" for name in ("_artefact_regions", "shares_inside", "temporal_measures")],
+    }
+    spent: Counter[str] = Counter()
+
+    def clocked(part: str, function: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
+        start, result = time.perf_counter(), function(*arguments, **named)
+        spent[part] += time.perf_counter() - start
+        return result
+
+    paper_scan(), fine_scan()
+    for line in (PAPER_FIT, COARSE_FIT, COARSE_FIT.replace("-d 30", "-d 50"), FINE_FIT):
+        words, rounds = [*line.split(), "-q", "--overwrite", "--threads", str(threads)], []
+        with ExitStack() as stack, redirect_stdout(None):
+            for part, names in parts.items():
+                for name in (f"plds_cli.{name}" for name in names):
+                    stack.enter_context(patch(name, partial(clocked, part, resolve_name(name))))
+            for _ in range(5):
+                spent.clear()
+                clocked("all", cli.main, words, standalone_mode=False)
+                rounds.append([ours(line, threads)[0], spent["all"], *(spent[part] for part in parts)])
+        whole, warm, *own = np.median(rounds, axis=0)
+        each = ", ".join(f"{part} {seconds / whole:.0%}" for part, seconds in zip(parts, own, strict=True))
+        print(f"{line.replace(f'{REST}/', '')}: {whole:.1f} s; {each}")
+        print(f"  together {sum(own) / whole:.0%}, or {sum(own) / warm:.0%} without imports")
+
+
 def graphs(threads: int) -> None:
     rng = np.random.default_rng(0)
-    for d, T in ((400, 4800), (50, 1200)):
+    for d, T in ((400, 4800), (40, 4800), (50, 1200)):
         np.save("nodes.npy", System(sparse_graph(d, rng), np.eye(d)).sample(T, 0.3, rng)[1])
         seconds, peak = ours("fit nodes.npy --nodes columns", threads)
         print(f"--nodes columns, {d} × {T}: the command takes {seconds:.1f} s, {peak:.0f} MB")
@@ -205,6 +240,18 @@ def graphs(threads: int) -> None:
         race([os.environ.get("PEERS_PYTHON", sys.executable), PEERS[1], name, "nodes.npy", "0"], seconds, 100, threads)
 
 
+def group_and_contrast(scans: str, count: int, threads: int) -> list[Array]:
+    ages = np.random.default_rng(0).random(count)
+    Path("design.tsv").write_text("subject\tage\n" + "".join(f"{k}\t{age}\n" for k, age in enumerate(ages)))
+    group = ours(f"group {scans} -d 15 -o g --jobs {threads}", 1)
+    return [group, ours("contrast g --design design.tsv --effect age -o c", threads)]
+
+
+def growth(study: str, costs: list[list[Array]]) -> None:
+    for name, few, many in zip(("group", "contrast"), *costs, strict=True):
+        print(f"{name} of {study}: {many[0]:.0f} s, {many[1]:.0f} MB; over a tenth as many: {(many / few).round(2)}")
+
+
 def contrasts(threads: int) -> None:
     rng = np.random.default_rng(0)
     system, costs = System(sparse_graph(15, rng), rng.standard_normal((68, 15))), []
@@ -212,11 +259,8 @@ def contrasts(threads: int) -> None:
         Path(folder := f"tables{count}").mkdir()
         for k in range(count):
             np.save(f"{folder}/sub-{k}.npy", system.sample(200, 1, rng)[1])
-        Path("design.tsv").write_text("subject\tage\n" + "".join(f"{k}\t{rng.random()}\n" for k in range(count)))
-        lines = f"group {folder} -d 15 -o g --jobs {threads}", "contrast g --design design.tsv --effect age -o c"
-        costs.append([ours(lines[0], 1), ours(lines[1], threads)])
-    for name, few, many in zip(("group", "contrast"), *costs, strict=True):
-        print(f"{name} of 1000 tables: {many[0]:.0f} s, {many[1]:.0f} MB; over 100 tables: {(many / few).round(2)}")
+        costs.append(group_and_contrast(folder, count, threads))
+    growth("1000 tables", costs)
 
 
 def race(words: list[str], seconds: float, target: float, threads: int) -> None:
@@ -314,17 +358,32 @@ def scaling(threads: int) -> None:
 
 
 def stages(threads: int) -> None:
-    Y, pairs = matrix(91_282, 149, 1200), lattice(Grid.of((46, 46, 44), np.eye(4), MNI), np.arange(91_282))
-    data, (whole, found) = Data(Y, Timeline.of(1200)), thirty(Y, 149, threads, pairs)
-    maps = (found.emission.C @ np.linalg.qr(np.random.default_rng(0).standard_normal((149, 149)))[0]).astype(np.float32)
-    print(f"(91282, 149, 1200): {whole:.1f} s; of that")
-    for name, seconds in {
-        "rotation": timed(lambda: oblique(maps, found.emission.R, None), threads)[0],
-        "penalty search": timed(lambda: choose_lambda_a(found.posterior.means, data.timeline, False), threads)[0],
-        "select-dim": timed(lambda: choose_dimension(data, full_spectrum(data)), threads)[0],
-        "what --smoothness 1 adds": thirty(Y, 149, threads, pairs, smoothness=1)[0] - whole,
-    }.items():
-        print(f"  {name} {seconds / whole:.0%}")
+    """At the size of an HCP run. Smoothing scattered maps moves them far, and so takes more iterations."""
+    grid, (p, d, T) = Grid.of((46, 46, 44), np.diag([2, 2, 2, 1]), MNI), (91_282, 149, 1200)
+    pairs = lattice(grid, np.arange(p))
+    for name, place in (("scattered", None), ("blobs", grid)):
+        Y = matrix(p, d, T, place)
+        whole, smooth = np.median(
+            [[thirty(Y, d, threads, pairs, smoothness=weight)[0] for weight in (0, 1)] for _ in range(3)], axis=0
+        )
+        print(f"{p, d, T}, {name}: {whole:.1f} s, and {smooth / whole:.2f}× as long with --smoothness 1")
+    data = Data(Y, Timeline.of(T))
+    print(f"choosing d adds {timed(lambda: choose_dimension(data, full_spectrum(data)), threads)[0] / whole:.0%}")
+
+
+def voxel_study(threads: int) -> None:
+    """Different scans of 20,000 voxels, whose maps are tested too."""
+    rng, grid, costs = np.random.default_rng(0), Grid.of((28, 28, 26), np.diag([3, 3, 3, 1]), MNI), []
+    index = np.arange(20_000)
+    write_nifti(Path("box.nii"), grid, index, np.ones(len(index)), np.uint8)
+    systems = planted_cohort(grid.positions(index), 15, rng, 0)
+    for count in (20, 200):
+        Path(folder := f"voxels{count}").mkdir()
+        for k, system in zip(range(count), systems, strict=False):
+            values = 1000 + 10 * system.sample(100, 1, rng)[1].T
+            write_nifti(Path(f"{folder}/sub-{k}.nii"), grid, index, values, np.int16, tr=2)
+        costs.append(group_and_contrast(f"{folder} --mask box.nii", count, threads))
+    growth("200 scans", costs)
 
 
 def studies(_: int) -> None:
@@ -362,8 +421,8 @@ def states(threads: int) -> None:
 
 
 if __name__ == "__main__":
-    listed = canica, whole_brain, graphs, contrasts, peers, iteration, floor, memory, start, scaling, stages, studies
-    sections = {section.__name__: section for section in (*listed, states)}
+    commands = canica, whole_brain, share, graphs, memory, start, studies, contrasts, voxel_study
+    sections = {section.__name__: section for section in (*commands, peers, iteration, floor, scaling, stages, states)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))

@@ -7,7 +7,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, NoReturn
 
 import click
@@ -71,6 +71,9 @@ def session(quiet: bool, verbose: bool) -> Iterator[None]:
     try:
         with ExitStack() as stack:
             stack.callback(log.logger.removeHandler, handler)
+            for stream, redirect in ((sys.stdout, redirect_stdout), (sys.stderr, redirect_stderr)):
+                if stream is None:  # the shell closed it
+                    stack.enter_context(redirect(stack.enter_context(open(os.devnull, "w"))))
             if threading.current_thread() is threading.main_thread():
                 stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _terminate))
             if not verbose:

@@ -23,9 +23,9 @@ TAIL = 1e-3
 # With many voxels the search runs on this many, or this many for each map, and all of them then polish it.
 SEARCH_ROWS, SEARCH_ROWS_PER_MAP = 8000, 20
 # The search ends when no entry of the relative gradient is larger, or after this many multiplications.
-FLAT, WORK, POLISH_WORK = 1e-7, 2e11, 6e8
-# Single precision can bring it this far. A sample of the voxels is not worth bringing as far.
-SINGLE_FLAT, NEARLY_FLAT = 1e-5, 3e-4
+FLAT, WORK, POLISH_WORK = 1e-7, 2e11, 2e9
+SINGLE_FLAT = 1e-5  # as far as single precision can bring it
+NEARLY_FLAT = 3e-3  # for a sample of the voxels, whose gradient differs from that of them all by several times this
 START_TOL = 1e-4  # varimax only has to bring the search near
 MEMORY, HALVINGS = 15, 12
 # No step stretches or shrinks a mixture of maps by more. Among hundreds, a longer one can gain while it merges a few.

@@ -63,6 +63,13 @@ def test_progress_shows_only_on_a_terminal(scene):
     assert b"Reading" in shown
 
 
+@pytest.mark.parametrize("closing", [">&-", "2>&-"])
+def test_a_closed_stream_is_no_fault(scene, closing):
+    command = [*PLDS, "fit", "scan.nii.gz", "--mask", "mask.nii.gz", "-d", "3"]
+    subprocess.run(["bash", "-c", f'"$@" {closing}', "bash", *command], check=True)
+    assert plds.load_fit("scan.plds").dim == 3
+
+
 def script(name, *arguments):
     program = shutil.which("plds", path=Path(sys.executable).parent)
     return subprocess.run(

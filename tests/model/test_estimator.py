@@ -104,3 +104,12 @@ def test_correlated_innovations_are_recovered_and_no_penalty_turns_the_frame(rng
     assert free.posterior.loglik == pytest.approx(fitted(Y, 4, lambda_a=0, rotation="varimax").posterior.loglik, abs=3)
     assert matched(free.emission.C, sparse.emission.C)[2] == pytest.approx(1)
     assert np.count_nonzero(sparse.dynamics.A) < 8
+
+
+def test_momentum_ends_the_warm_up_no_higher_than_plain_em_in_fewer_steps(data):
+    scan, mask = (nib.load(data / "abide" / name).get_fdata() for name in ("bold.nii.gz", "mask.nii.gz"))
+    Y = standardised(scan[(mask > 0) & (scan.std(axis=3) > 0)].T)
+    hastened, plain = (fitted(Y, 12, rotation=name, tol=1e-8).course.warm_up for name in ("oblique", "varimax"))
+    assert (np.diff(hastened) < 0).all()
+    assert len(hastened) < 0.7 * len(plain)
+    assert hastened[-1] <= plain[-1]

@@ -1,4 +1,5 @@
 import os
+import tracemalloc
 from pathlib import Path
 
 import nibabel as nib
@@ -14,6 +15,7 @@ from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Data, Timeline, no_progress
 from plds_cli.model.simulation import System
 from plds_cli.options.groups import Estimation
+from plds_cli.study.shelf import Shelf
 from tests.inputs.masks.test_masks import LAS
 from tests.support import Scene, aligned_graph, cli, dense_posterior, image, matched, refused, rows, save_study
 from tests.workflows.test_batch import assert_same_fits, statuses
@@ -116,3 +118,16 @@ def test_kirby21_scans_are_identified_from_their_graphs_alone(data):
     plds.group(data / "kirby21", "out", dim=20)
     found = plds.compare(sorted(Path("out").glob("*.plds")), metric="connectivity").identification["connectivity"]
     assert found.rate >= 0.8
+
+
+def test_a_shelf_gives_back_its_items_in_order_and_holds_none_in_memory(rng):
+    items, shelf = rng.standard_normal((40, 50_000)), Shelf()
+    tracemalloc.start()
+    for k, item in enumerate(items):
+        shelf.append(item.copy())
+        assert len(shelf) == k + 1
+        assert np.array_equal(next(iter(shelf)), items[0])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < items.nbytes / 4
+    assert np.array_equal(list(zip(shelf, shelf, strict=True)), np.stack([items, items], axis=1))

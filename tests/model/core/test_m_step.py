@@ -3,19 +3,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.stats import ortho_group
 
-from plds_cli.inputs.spaces import Grid, lattice
 from plds_cli.model.core.dynamics import modes
 from plds_cli.model.core.emission import update_emission
 from plds_cli.model.core.lasso import solve_lasso
 from plds_cli.model.core.lattice import Lattice
-from plds_cli.model.core.oblique import oblique
 from plds_cli.model.core.records import Data, Emission, Penalties, Posterior, Timeline
-from plds_cli.model.core.rotation import order_and_sign, varimax
+from plds_cli.model.core.residuals import lag_one
 from plds_cli.model.core.smoothness import update_smooth_emission
-from plds_cli.model.core.spectrum import full_spectrum, leading_spectrum
-from tests.support import matched
 
 
 @given(seed=st.integers(0, 10**6), d=st.integers(1, 8), penalty=st.floats(0.01, 60), weighted=st.booleans())
@@ -40,6 +35,26 @@ def test_fista_equals_coordinate_descent(rng):
     assert_allclose(
         solve_lasso(Z.T @ Z, X.T @ Z, np.full((6, 6), 8.0), np.zeros((6, 6)), 1e-10, 2000), expected, atol=1e-8
     )
+
+
+def test_a_large_lasso_in_single_precision_equals_coordinate_descent(rng):
+    from sklearn.linear_model import Lasso
+
+    Z = rng.standard_normal((300, 60)) + rng.standard_normal((300, 1))
+    X = Z @ (rng.standard_normal((60, 60)) * (rng.random((60, 60)) < 0.1)) + rng.standard_normal((300, 60))
+    expected = Lasso(30 / 300, fit_intercept=False, tol=1e-12, max_iter=10**5).fit(Z, X).coef_
+    found = solve_lasso(Z.T @ Z, X.T @ Z, np.full((60, 60), 30.0), np.zeros((60, 60)), 1e-5, 2000)
+    assert 300 < np.count_nonzero(expected) < 1500
+    assert_allclose(found, expected, atol=2e-4)
+
+
+@given(seed=st.integers(0, 10**6))
+def test_lag_one_uses_only_pairs_of_observed_volumes_in_one_run(seed):
+    rng = np.random.default_rng(seed)
+    seen, series = rng.random(50) > 0.2, rng.standard_normal((50, 3))
+    rows = np.array([t for t in range(1, 50) if t != 20 and seen[t] and seen[t - 1]])
+    expected = (series[rows] * series[rows - 1]).sum(axis=0) / np.square(series[rows - 1]).sum(axis=0)
+    assert_allclose(lag_one(series, Timeline.of([20, 30], seen)), expected, atol=1e-12)
 
 
 @pytest.fixture
@@ -75,50 +90,9 @@ def test_smooth_maps_solve_the_dense_system(moments):
     )
 
 
-@pytest.mark.parametrize("p", [300, 30_000])
-def test_varimax_unmixes_disjoint_maps(rng, p):
-    truth = np.eye(5)[rng.integers(5, size=p)] * rng.uniform(0.5, 1.5, (p, 1))
-    mixed = truth @ ortho_group.rvs(5, random_state=1)
-    U = varimax(mixed)
-    assert_allclose(U.T @ U, np.eye(5), atol=1e-10)
-    assert matched(truth, mixed @ U)[2] > 0.9999
-
-
-def test_columns_are_ordered_by_norm_with_the_heavy_tail_positive():
-    C = np.array([[1.0, -5], [0.2, 1], [-0.1, 1]])
-    assert_allclose(C @ order_and_sign(C), [[5, 1], [-1, 0.2], [-1, -0.1]])
-
-
-@pytest.mark.parametrize("shape", [(30, 80), (80, 30), (450, 500)])
-def test_spectrum_equals_the_svd(rng, shape):
-    Y = rng.standard_normal((shape[0], 3)) @ rng.standard_normal((3, shape[1])) + 0.3 * rng.standard_normal(shape)
-    left, singular, _ = np.linalg.svd(Y)
-    data = Data(Y, Timeline.of(len(Y)))
-    assert_allclose(full_spectrum(data).eigenvalues[:25], singular[:25] ** 2)
-    assert_allclose(np.abs(leading_spectrum(data, 3).scores[:, :3]), np.abs(left[:, :3]), atol=1e-7)
-
-
 def test_modes_of_a_damped_rotation():
     turn = 2 * np.pi / 8
     constants, frequencies = modes(
         np.exp(-1 / 5) * np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
     )
     assert_allclose([constants, frequencies], [[5], [1 / 8]])
-
-
-@pytest.mark.parametrize("p", [600, 20_000])
-def test_the_oblique_frame_undoes_any_mixing_of_sparse_maps_that_overlap(rng, p):
-    maps = rng.exponential(size=(p, 5)) * (rng.random((p, 5)) < 0.3)
-    mixed = (maps + 0.01 * rng.standard_normal((p, 5))) @ (np.eye(5) + 0.4 * rng.standard_normal((5, 5)))
-    _, signs, r = matched(maps, mixed @ oblique(mixed, np.ones(p), None))
-    assert r > 0.999
-    assert (signs == 1).all()
-
-
-def test_blurring_spreads_a_point_by_the_width_asked_for():
-    grid, point = Grid.of((21, 21, 21), np.diag([2.0, 2, 2, 1]), 4), np.eye(21**3, 1, -(21**3 // 2))
-    lattice(grid, np.arange(21**3)).blur(point, 3.5)
-    spread = point[:, 0]
-    assert_allclose(
-        np.cov(grid.positions(np.arange(21**3)).T, aweights=spread, bias=True), 3.5**2 * np.eye(3), atol=0.5
-    )

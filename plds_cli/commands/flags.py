@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import Field, fields
+from dataclasses import Field
 from textwrap import fill
 from typing import Any
 
@@ -10,7 +10,7 @@ import click
 from click.shell_completion import CompletionItem
 
 from plds_cli.commands.console import session
-from plds_cli.options.declare import SWITCH, Group, flag
+from plds_cli.options.declare import SWITCH, Group, declared, flag
 
 RUNNING = "Running"
 # The order of the sections that follow a command's own.
@@ -104,12 +104,8 @@ def _flag(item: Field[Any], section: str) -> Flag:
 
 
 def flags_of(options: type[Group]) -> list[click.Parameter]:
-    result: list[click.Parameter] = []
-    for group in options.__mro__:
-        declared = vars(group).get("__annotations__", {})
-        result += [_flag(item, group.__doc__ or "") for item in fields(options) if item.name in declared]
     return [
-        *result,
+        *(_flag(item, group.__doc__ or "") for item, group in declared(options).items()),
         Flag(["--config"], RUNNING, metavar="NAME|FILE", help="YAML options, or a preset: paper, kirby21, hcp."),
         Flag(["-q", "--quiet"], RUNNING, is_flag=True, help="Show only warnings and errors on stderr."),
         Flag(["-v", "--verbose"], RUNNING, is_flag=True, help="Show more, and the traceback of an error."),

@@ -131,8 +131,10 @@ class Group:
         raise FrozenInstanceError(name)
 
 
-def declared(options: type[Group]) -> list[Field[Any]]:
-    """A command's own options first, then those of each group that it inherits, in their order."""
-    known = {item.name: item for item in fields(options)}
-    names = (name for group in options.__mro__ for name in vars(group).get("__annotations__", {}) if name in known)
-    return [known[name] for name in dict.fromkeys(names)]
+def declared(options: type[Group]) -> dict[Field[Any], type]:
+    """Each option and the group that declares it: a command's own first, then those that it inherits, in order."""
+    found: dict[Field[Any], type] = {}
+    for group in options.__mro__:
+        own = vars(group).get("__annotations__", {})
+        found |= {item: group for item in fields(options) if item.name in own and item not in found}
+    return found

@@ -17,6 +17,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout
 from functools import cache, partial
+from importlib.util import find_spec
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -283,7 +284,7 @@ def peers(threads: int) -> None:
             f"{size}: plds {seconds:.3f} s, log-likelihood {found.posterior.loglik:.0f}, "
             f"objective {found.course.objective[-1]:.0f}"
         )
-        for name in ("dynamax", "statsmodels", "pykalman"):
+        for name in filter(find_spec, ("dynamax", "statsmodels", "pykalman")):
             race([*PEERS, name, "peer.npy", str(size[1])], seconds, target, threads)
 
 
@@ -357,16 +358,21 @@ def scaling(threads: int) -> None:
     print(f"single against double precision: C within {gaps[0]:.0e}, A within {gaps[1]:.0e}")
 
 
-def stages(threads: int) -> None:
-    """At the size of an HCP run. Smoothing scattered maps moves them far, and so takes more iterations."""
+def smoothness(threads: int) -> None:
+    """At the size of an HCP run, and on the real scan at 2 mm. Scattered maps have no smoothness to find."""
     grid, (p, d, T) = Grid.of((46, 46, 44), np.diag([2, 2, 2, 1]), MNI), (91_282, 149, 1200)
     pairs = lattice(grid, np.arange(p))
+
+    def compare(name: str, seconds: Callable[[Any], float]) -> float:
+        plain, one, auto = np.median([[seconds(weight) for weight in (0, 1, "auto")] for _ in range(3)], axis=0)
+        print(f"{name}: {plain:.1f} s; {one / plain:.2f}× as long with --smoothness 1, {auto / plain:.2f}× with auto")
+        return plain
+
+    fine_scan()
+    compare("2 mm", lambda weight: ours(FINE_FIT.replace("--fwhm 6", f"--smoothness {weight}"), threads)[0])
     for name, place in (("scattered", None), ("blobs", grid)):
         Y = matrix(p, d, T, place)
-        whole, smooth = np.median(
-            [[thirty(Y, d, threads, pairs, smoothness=weight)[0] for weight in (0, 1)] for _ in range(3)], axis=0
-        )
-        print(f"{p, d, T}, {name}: {whole:.1f} s, and {smooth / whole:.2f}× as long with --smoothness 1")
+        whole = compare(f"{p, d, T}, {name}", lambda weight, Y=Y: thirty(Y, d, threads, pairs, smoothness=weight)[0])
     data = Data(Y, Timeline.of(T))
     print(f"choosing d adds {timed(lambda: choose_dimension(data, full_spectrum(data)), threads)[0] / whole:.0%}")
 
@@ -422,7 +428,9 @@ def states(threads: int) -> None:
 
 if __name__ == "__main__":
     commands = canica, whole_brain, share, graphs, memory, start, studies, contrasts, voxel_study
-    sections = {section.__name__: section for section in (*commands, peers, iteration, floor, scaling, stages, states)}
+    sections = {
+        section.__name__: section for section in (*commands, peers, iteration, floor, scaling, smoothness, states)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))

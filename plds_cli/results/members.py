@@ -19,8 +19,14 @@ from plds_cli.results.fit import Fit
 from plds_cli.results.model_file import load_fit, opened_model, read_space
 from plds_cli.threads import blocks
 
-BLOCK_VALUES = 2**24
+# Every fit is opened again for each reading, so a reading is large. A test makes several copies of its block.
+READ_VALUES, BLOCK_VALUES = 2**24, 2**21
 _FRAME = "frame", "dim", "nodes"
+
+
+def in_blocks(values: Array) -> Iterator[Array]:
+    """Of columns, and at least one."""
+    return (values[:, part] for part in blocks(max(values.shape[1], 1), max(1, BLOCK_VALUES // len(values))))
 
 
 @dataclass(frozen=True)
@@ -87,7 +93,7 @@ class GroupFits:
 
     def own_maps(self, progress: Progress) -> Iterator[Array]:
         """Blocks of (scans, elements × networks) that cover `common`."""
-        parts = blocks(len(self.common), max(1, BLOCK_VALUES // len(self.paths) // self.first.dim))
+        parts = blocks(len(self.common), max(1, READ_VALUES // len(self.paths) // self.first.dim))
         for done, part in enumerate(parts):
             progress("Testing maps", done, len(parts))
             values = np.empty((len(self.paths), (part.stop - part.start) * self.first.dim), np.float32)
@@ -95,4 +101,4 @@ class GroupFits:
                 with opened_model(path) as file:
                     places = self._rows(file, part)
                     row[:] = file["own_maps"][places[0] : places[-1] + 1][places - places[0]].ravel()
-            yield values
+            yield from in_blocks(values)

@@ -15,12 +15,11 @@ from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.contrast import Contrast, clearest, write_contrast
 from plds_cli.results.maps import MapWriter
-from plds_cli.results.members import BLOCK_VALUES, GroupFits
+from plds_cli.results.members import GroupFits, in_blocks
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_json
 from plds_cli.study.design import StudyDesign, study_design
 from plds_cli.study.population import subject_of
-from plds_cli.threads import blocks
 
 # The z (two-sided 5%) at which the effect is taken to go with the quality of the scans.
 CONFOUNDED = 1.96
@@ -49,8 +48,7 @@ def _test(fits: GroupFits, options: ContrastOptions) -> Contrast:
     design, effect = study_design(people, options), str(options.effect)
     _warn_of_quality(design, fits.records, effect)
     weights = design.averaged(np.array(list(fits.edge_values())))
-    parts = (weights[:, part] for part in blocks(max(weights.shape[1], 1), BLOCK_VALUES // len(weights)))
-    edges, maps = permutation_test(design.model, parts, options.permutations, options.seed), None
+    edges, maps = permutation_test(design.model, in_blocks(weights), options.permutations, options.seed), None
     peaks = None
     if untested := int(np.isnan(edges.p).sum()):
         log.warn(f"{untested} edges were not tested, as some scan is too short to estimate them. Use fewer nodes.")

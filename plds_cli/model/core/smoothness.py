@@ -30,16 +30,18 @@ def descend(
         if not (size > 0 and curvature > 0):
             break
         step = size / curvature
-        X += step * direction
+        direction *= step
+        X += direction
         gained += step * size
         if step * size < tol * gained:
             break
         image *= step
         residual -= image
-        towards = precondition(residual)
-        size, previous = float(np.vdot(residual, towards)), size
-        direction *= size / previous
-        direction += towards
+        image = precondition(residual)
+        size, previous = float(np.vdot(residual, image)), size
+        direction *= size / previous / step
+        direction += image
+        del image
     return X
 
 

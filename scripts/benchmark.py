@@ -65,6 +65,8 @@ start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6)
 """
+# Most of CanICA's time goes on x**3, for which NumPy's AVX-512 code is three times as slow as its plain code.
+WITHOUT_AVX512 = "NPY_DISABLE_CPU_FEATURES=X86_V4 AVX512_ICL AVX512_SPR"
 DECOMPRESS = """
 import sys
 from isal import igzip
@@ -152,10 +154,8 @@ def study(count: int) -> str:
 
 def against(line: str, peer: str, threads: int) -> None:
     """The three take turns, so that a slow spell of the machine falls on all."""
-    canica, decompress = (
-        [*PEERS, "canica", *peer.split(), "ica.nii.gz"],
-        [sys.executable, "-c", DECOMPRESS, *peer.split()],
-    )
+    canica = ["env", WITHOUT_AVX512, *PEERS, "canica", *peer.split(), "ica.nii.gz"]
+    decompress = [sys.executable, "-c", DECOMPRESS, *peer.split()]
     rounds = [[ours(line, threads, 3), command(canica, threads), command(decompress, threads, 3)] for _ in range(3)]
     own, other, reading = np.median(rounds, axis=0)
     print(f"plds {own[0]:.2f} s, {own[1]:.0f} MB; CanICA {other[0]:.1f} s, {other[1]:.0f} MB")

@@ -144,14 +144,6 @@ def paper_scan() -> None:
     write_nifti(Path("mask.nii.gz"), MNI_2MM, mask, np.ones(len(mask)), np.uint8)
 
 
-def study(count: int) -> str:
-    paper_scan()
-    Path(f"study{count}").mkdir()
-    for i in range(count):
-        os.link("scan.nii.gz", f"study{count}/scan{i}.nii.gz")
-    return f"study{count} --mask mask.nii.gz -d 11 -o out{count}"
-
-
 def against(line: str, peer: str, threads: int) -> None:
     """The three take turns, so that a slow spell of the machine falls on all."""
     canica = ["env", WITHOUT_AVX512, *PEERS, "canica", *peer.split(), "ica.nii.gz"]
@@ -392,14 +384,13 @@ def voxel_study(threads: int) -> None:
     growth("200 scans", costs)
 
 
-def studies(_: int) -> None:
-    line = study(42)
-    one, two = (ours(f"batch {line} --jobs {jobs}", 1)[0] for jobs in (1, 2))
+def batch(_: int) -> None:
+    paper_scan()
+    Path("study").mkdir()
+    for i in range(42):
+        os.link("scan.nii.gz", f"study/scan{i}.nii.gz")
+    one, two = (ours(f"batch study --mask mask.nii.gz -d 11 -o fits --jobs {jobs}", 1)[0] for jobs in (1, 2))
     print(f"batch of 42: {one:.0f} s with one job, {two:.0f} s with two: {one / two:.2f}×")
-    few, many = (ours(f"group {study(count)} --max-iter 10 --tol 0", 1) for count in (4, 40))
-    print(
-        f"group of 40 against 4: {many[0] / few[0]:.1f}× as long, {many[1] / few[1]:.2f}× the memory ({many[1]:.0f} MB)"
-    )
 
 
 def states(threads: int) -> None:
@@ -427,7 +418,7 @@ def states(threads: int) -> None:
 
 
 if __name__ == "__main__":
-    commands = canica, whole_brain, share, graphs, memory, start, studies, contrasts, voxel_study
+    commands = canica, whole_brain, share, graphs, memory, start, batch, contrasts, voxel_study
     sections = {
         section.__name__: section for section in (*commands, peers, iteration, floor, scaling, smoothness, states)
     }

@@ -143,9 +143,9 @@ def heat_map(comparison: Comparison) -> Figure:
     figure, (ax,) = panels(1, 7.2, 6.2)
     order = np.argsort(comparison.subjects or np.arange(len(comparison.fits)), kind="stable")
     distances = comparison.distances[comparison.metric][np.ix_(order, order)]
-    image = ax.imshow(
-        np.ma.array(distances, mask=np.eye(len(order), dtype=bool)), cmap="cividis_r", interpolation="nearest"
-    )
+    distances = np.ma.array(distances, mask=np.eye(len(order), dtype=bool))
+    # Colouring every pair of a large study, before they are reduced to pixels, would take most of its memory.
+    image = ax.imshow(distances, cmap="cividis_r", interpolation="nearest", interpolation_stage="data")
     figure.colorbar(image, shrink=0.7, label=f"{comparison.metric} distance")
     names = [comparison.fits[i] for i in order]
     _label_matrix(ax, names, names)

@@ -8,7 +8,6 @@ import argparse
 import compileall
 import logging
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -16,7 +15,7 @@ import timeit
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout
-from functools import cache, partial
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from pkgutil import resolve_name
@@ -29,8 +28,6 @@ from threadpoolctl import threadpool_limits
 
 import plds_cli as plds
 from plds_cli.commands.main import main as cli
-from plds_cli.inputs.masks.atlases import mni_brain
-from plds_cli.inputs.masks.grids import nearest_voxels
 from plds_cli.inputs.spaces import MNI, Grid, lattice
 from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Array, Data, Timeline
@@ -38,16 +35,13 @@ from plds_cli.model.core.spectrum import full_spectrum
 from plds_cli.model.core.start import start_model
 from plds_cli.model.estimator import estimate
 from plds_cli.model.selection.dimension import choose_dimension
-from plds_cli.model.simulation import System, paper_system, planted_cohort, sparse_graph
+from plds_cli.model.simulation import System, planted_cohort, sparse_graph
 from plds_cli.options.groups import Estimation
 from plds_cli.results.maps import write_nifti
 from plds_cli.threads import use_threads
-from plds_cli.workflows.simulate import motor_strip
-from scripts.beds import DATA
+from scripts.timing import PEERS, PLDS, command, ours, race, timed
+from scripts.workloads import MNI_2MM, REST, fine_scan, matrix, paper_scan
 
-PLDS, PEERS = [sys.executable, "-m", "plds_cli"], [sys.executable, str(Path(__file__).with_name("peers.py").absolute())]
-MNI_2MM = Grid.of((91, 109, 91), nib.affines.from_matvec(np.diag([-2, 2, 2]), [90, -126, -72]), MNI)
-REST = DATA / "wholebrain" / "rest"
 PAPER_FIT = "fit scan.nii.gz --mask mask.nii.gz -d 11"
 COARSE_FIT = f"fit {REST}/bold.nii.gz --mask {REST}/mask.nii.gz -d 30"
 FINE_FIT = "fit fine.nii.gz --mask brain.nii.gz -d 30 --fwhm 6"
@@ -58,13 +52,6 @@ PAPER_MINUTES = {
     (100_000, 100, 1000): 111.38,
     (100_000, 500, 1000): 1127.18,
 }
-# A small launcher measures the command, because a child inherits the peak memory of the process that starts it.
-LAUNCHER = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6)
-"""
 # Most of CanICA's time goes on x**3, for which NumPy's AVX-512 code is three times as slow as its plain code.
 WITHOUT_AVX512 = "NPY_DISABLE_CPU_FEATURES=X86_V4 AVX512_ICL AVX512_SPR"
 DECOMPRESS = """
@@ -75,51 +62,6 @@ while file.readinto(buffer): pass
 """
 
 
-def limited(threads: int) -> dict[str, str]:
-    return os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
-
-
-def command(words: list[str], threads: int, repeats: int = 1) -> Array:
-    """The median seconds and peak megabytes."""
-    runs = [
-        subprocess.check_output([sys.executable, "-c", LAUNCHER, *words], env=limited(threads)) for _ in range(repeats)
-    ]
-    return np.median([[float(word) for word in run.split()] for run in runs], axis=0)
-
-
-def ours(line: str, threads: int, repeats: int = 1) -> Array:
-    return command([*PLDS, *line.split(), "-q", "--overwrite"], threads, repeats)
-
-
-def timed(function: Callable[[], Any], threads: int) -> tuple[float, Any]:
-    """The best of up to five runs, within about five seconds."""
-    times: list[float] = []
-    with use_threads(threads):
-        while len(times) < 5 and sum(times) < 5:
-            start, result = time.perf_counter(), function()
-            times.append(time.perf_counter() - start)
-    return min(times), result
-
-
-def matrix(p: int, d: int, T: int, grid: Grid | None = None) -> Array:
-    """Standardised data, in the precision that `fit` would choose.
-
-    The maps are blobs on a `grid`. Without one they are the paper's if small, and else sparse and scattered.
-    """
-    rng = np.random.default_rng(0)
-    if grid:
-        system = next(planted_cohort(grid.positions(np.arange(p)), d, rng, 0))
-    elif p <= 1000:
-        system = paper_system(p, d, rng)
-    else:
-        system = System(sparse_graph(d, rng), rng.standard_normal((p, d)) * (rng.random((p, d)) < 3 / d))
-    Y = System(system.A, system.C[:1]).sample(T, 1, rng)[0].astype("f") @ system.C.T.astype("f")
-    Y += rng.standard_normal(Y.shape, np.float32)
-    Y -= Y.mean(axis=0)
-    Y /= Y.std(axis=0)
-    return Y.astype(np.float64) if Y.size <= 2**22 else Y
-
-
 def thirty(Y: Array, d: int, threads: int, pairs: Lattice | None = None, **options: Any) -> tuple[float, Any]:
     """The start, warm-up, rotation and penalty search, then 30 iterations."""
 
@@ -128,20 +70,6 @@ def thirty(Y: Array, d: int, threads: int, pairs: Lattice | None = None, **optio
         return estimate(data, start_model(data, d), Estimation(max_iter=30, tol=0, **options), pairs)
 
     return timed(run, threads)
-
-
-@cache
-def paper_scan() -> None:
-    """scan.nii.gz and mask.nii.gz: 91 × 109 × 91 × 210, noise in the whole brain, 11 networks in 7396 voxels."""
-    rng, (template, inside), mask = np.random.default_rng(0), mni_brain(), motor_strip(MNI_2MM)[:7396]
-    found = nearest_voxels(template.space, MNI_2MM, np.arange(MNI_2MM.size))
-    brain = np.union1d(np.flatnonzero((found >= 0) & (inside[found] > 0)), mask)
-    values = 1000 + 10 * rng.standard_normal((len(brain), 210), np.float32)
-    values[np.searchsorted(brain, mask)] = (
-        1000 + 10 * next(planted_cohort(MNI_2MM.positions(mask), 11, rng, 0)).sample(210, 1, rng)[1].T
-    )
-    write_nifti(Path("scan.nii.gz"), MNI_2MM, brain, values, tr=2)
-    write_nifti(Path("mask.nii.gz"), MNI_2MM, mask, np.ones(len(mask)), np.uint8)
 
 
 def against(line: str, peer: str, threads: int) -> None:
@@ -159,20 +87,6 @@ def against(line: str, peer: str, threads: int) -> None:
 def canica(threads: int) -> None:
     paper_scan()
     against(PAPER_FIT, "scan.nii.gz mask.nii.gz 11", threads)
-
-
-@cache
-def fine_scan() -> None:
-    """fine.nii.gz and brain.nii.gz: the real resting scan, resampled to 2 mm."""
-    from nilearn.image import resample_img
-
-    coarse = nib.load(REST / "bold.nii.gz")
-    step = np.linalg.solve(coarse.affine, MNI_2MM.affine)
-    places = [step[k, k] * np.arange(size) + step[k, 3] for k, size in enumerate(MNI_2MM.shape)]
-    linear = [np.maximum(0, 1 - np.abs(x[:, None] - np.arange(n))) for x, n in zip(places, coarse.shape, strict=False)]
-    fine = np.einsum("xa,yb,zc,abct->xyzt", *linear, coarse.get_fdata(), optimize=True, dtype="f", casting="same_kind")
-    nib.Nifti1Image(np.rint(fine).astype(np.int16), MNI_2MM.affine).to_filename("fine.nii.gz")
-    resample_img(REST / "mask.nii.gz", MNI_2MM.affine, MNI_2MM.shape, "nearest").to_filename("brain.nii.gz")
 
 
 def whole_brain(threads: int) -> None:
@@ -256,18 +170,6 @@ def contrasts(threads: int) -> None:
     growth("1000 tables", costs)
 
 
-def race(words: list[str], seconds: float, target: float, threads: int) -> None:
-    """A peer is stopped once it has taken `target` times our `seconds`, and ten more for its imports."""
-    try:
-        output = subprocess.check_output(words, env=limited(threads), timeout=target * seconds + 10)
-        theirs, loglik = map(float, output.split()[-2:])
-        print(f"  {words[2]} {theirs:.1f} s ({theirs / seconds:.0f}×), log-likelihood {loglik:.0f}")
-    except subprocess.TimeoutExpired:
-        print(f"  {words[2]} not finished (over {target}×)")
-    except subprocess.CalledProcessError as error:
-        print(f"  {words[2]} failed with status {error.returncode}")
-
-
 def peers(threads: int) -> None:
     for size, target in (((300, 10, 100), 1000), ((1000, 30, 300), 550)):
         np.save("peer.npy", Y := matrix(*size))
@@ -342,7 +244,9 @@ def scaling(threads: int) -> None:
         print(f"{size}: {thirty(matrix(*size), 11, threads)[0] / usual:.1f}× the time of (7396, 11, 210)")
     for size in ((300, 10, 100), (7396, 11, 210), (10_000, 50, 500), (100_000, 100, 1000)):
         Y = matrix(*size)
-        print(f"{size}: two threads {thirty(Y, size[1], 1)[0] / thirty(Y, size[1], 2)[0]:.2f}× as fast as one")
+        (one, alone), (two, shared) = (thirty(Y, size[1], count) for count in (1, 2))
+        gap = np.abs(alone.emission.C - shared.emission.C).max()
+        print(f"{size}: two threads {one / two:.2f}× as fast as one, with C within {gap:.0e}")
     single, double = (
         thirty(matrix(10_000, 50, 500).astype(dtype), 50, threads)[1] for dtype in (np.float32, np.float64)
     )

@@ -131,6 +131,20 @@ def test_maps_that_differ_are_found_on_the_scans_grid_and_motion_is_warned_of(rn
     assert_allclose(nib.load("cohort/zmaps.nii.gz").get_fdata()[scene.mask], expected, atol=1e-3)
 
 
+def test_the_size_of_the_blocks_changes_no_result(monkeypatch):
+    plds.simulate("study", n_subjects=6, n_sessions=1, dim=3, volumes=60)
+    plds.group("study", "cohort", mask="study/mask.nii.gz", dim=3)
+    line = "contrast cohort --design study/participants.tsv --effect age --permutations 99 -o"
+    cli(f"{line} whole")
+    monkeypatch.setattr("plds_cli.results.members.READ_VALUES", 5000)
+    monkeypatch.setattr("plds_cli.results.members.BLOCK_VALUES", 700)
+    cli(f"{line} parts")
+    images = list(Path("whole").glob("*.nii.gz"))
+    assert len(images) == 5
+    for path in images:
+        assert_allclose(nib.load(f"parts/{path.name}").get_fdata(), nib.load(path).get_fdata(), atol=1e-3)
+
+
 def test_a_group_of_the_first_release_has_its_edges_tested_and_fits_made_apart_are_refused(stored):
     refused("contrast batch --effect session -o out", says="plds group")
     for k, path in enumerate(sorted(Path("group").glob("*.plds"))):

@@ -1,0 +1,61 @@
+"""How benchmark.py measures a command, a function or a peer."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plds_cli.model.core.records import Array
+from plds_cli.threads import use_threads
+
+PLDS, PEERS = [sys.executable, "-m", "plds_cli"], [sys.executable, str(Path(__file__).with_name("peers.py").absolute())]
+# A small launcher measures the command, because a child inherits the peak memory of the process that starts it.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6)
+"""
+
+
+def limited(threads: int) -> dict[str, str]:
+    return os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
+
+
+def command(words: list[str], threads: int, repeats: int = 1) -> Array:
+    """The median seconds and peak megabytes."""
+    runs = [
+        subprocess.check_output([sys.executable, "-c", LAUNCHER, *words], env=limited(threads)) for _ in range(repeats)
+    ]
+    return np.median([[float(word) for word in run.split()] for run in runs], axis=0)
+
+
+def ours(line: str, threads: int, repeats: int = 1) -> Array:
+    return command([*PLDS, *line.split(), "-q", "--overwrite"], threads, repeats)
+
+
+def timed(function: Callable[[], Any], threads: int) -> tuple[float, Any]:
+    """The best of up to five runs, within about five seconds."""
+    times: list[float] = []
+    with use_threads(threads):
+        while len(times) < 5 and sum(times) < 5:
+            start, result = time.perf_counter(), function()
+            times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def race(words: list[str], seconds: float, target: float, threads: int) -> None:
+    """A peer is stopped once it has taken `target` times our `seconds`, and ten more for its imports."""
+    try:
+        output = subprocess.check_output(words, env=limited(threads), timeout=target * seconds + 10)
+        theirs, loglik = map(float, output.split()[-2:])
+        print(f"  {words[2]} {theirs:.1f} s ({theirs / seconds:.0f}×), log-likelihood {loglik:.0f}")
+    except subprocess.TimeoutExpired:
+        print(f"  {words[2]} not finished (over {target}×)")
+    except subprocess.CalledProcessError as error:
+        print(f"  {words[2]} failed with status {error.returncode}")

@@ -30,9 +30,13 @@ def _text(value: str) -> str:
     return re.sub(r"^(?=[=+@-])", "'", re.sub(r"[\t\r\n]+", " ", value))
 
 
+def _number(value: Any) -> str:
+    return f"{value + 0.0:.10g}" if value == value else "n/a"
+
+
 def _cell(value: Any) -> str:
     if type(value) is float or isinstance(value, np.floating):
-        return f"{value + 0.0:.10g}" if value == value else "n/a"
+        return _number(value)
     return _text(value) if isinstance(value, str) else "n/a" if value is None else str(value)
 
 
@@ -40,9 +44,7 @@ def _cells(values: Iterable[Any]) -> Iterable[str]:
     """Arrays of numbers skip the checks of each value's type, which would take most of the time."""
     if not isinstance(values, np.ndarray):
         return map(_cell, values)
-    if values.dtype.kind != "f":
-        return map(str if values.dtype.kind in "iu" else _cell, values.tolist())
-    return (f"{value:.10g}" if value == value else "n/a" for value in (values + 0.0).tolist())
+    return map(_number if values.dtype.kind == "f" else str if values.dtype.kind in "iu" else _cell, values.tolist())
 
 
 def _write(path: Path, header: Sequence[str], rows: Iterable[Iterable[str]]) -> None:

@@ -30,18 +30,16 @@ def descend(
         if not (size > 0 and curvature > 0):
             break
         step = size / curvature
-        direction *= step
-        X += direction
+        X += step * direction
         gained += step * size
         if step * size < tol * gained:
             break
         image *= step
         residual -= image
-        image = precondition(residual)
-        size, previous = float(np.vdot(residual, image)), size
-        direction *= size / previous / step
-        direction += image
-        del image
+        towards = precondition(residual)
+        size, previous = float(np.vdot(residual, towards)), size
+        direction *= size / previous
+        direction += towards
     return X
 
 

@@ -12,22 +12,16 @@ import sys
 import tempfile
 import time
 import timeit
-from collections import Counter
 from collections.abc import Callable
-from contextlib import ExitStack, redirect_stdout
-from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import Any
-from unittest.mock import patch
 
 import nibabel as nib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import plds_cli as plds
-from plds_cli.commands.main import main as cli
 from plds_cli.inputs.spaces import MNI, Grid, lattice
 from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Array, Data, Timeline
@@ -39,7 +33,7 @@ from plds_cli.model.simulation import System, planted_cohort, sparse_graph
 from plds_cli.options.groups import Estimation
 from plds_cli.results.maps import write_nifti
 from plds_cli.threads import use_threads
-from scripts.timing import PEERS, PLDS, command, ours, race, timed
+from scripts.timing import PEERS, PLDS, command, ours, race, time_inside, timed
 from scripts.workloads import MNI_2MM, REST, fine_scan, matrix, paper_scan
 
 PAPER_FIT = "fit scan.nii.gz --mask mask.nii.gz -d 11"
@@ -104,35 +98,19 @@ def whole_brain(threads: int) -> None:
 
 
 def share(threads: int) -> None:
-    """What the frame, the edge tests, reliability and the labels take of a whole command, and of it without imports."""
+    """What the frame, the edge tests, reliability and the labels take of a command, with what they alone import."""
     parts = {
-        "frame": ["model.estimator._oblique_maps"],
-        "tests": ["steps.assess.graph_of"],
-        "reliability": ["steps.assess.reliability"],
-        "labels": [f"steps.assess.{name}" for name in ("_artefact_regions", "shares_inside", "temporal_measures")],
+        "frame": ["model.estimator:_oblique_maps"],
+        "tests": ["steps.assess:graph_of"],
+        "reliability": ["steps.assess:reliability"],
+        "labels": [f"steps.assess:{name}" for name in ("_artefact_regions", "shares_inside", "temporal_measures")],
     }
-    spent: Counter[str] = Counter()
-
-    def clocked(part: str, function: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
-        start, result = time.perf_counter(), function(*arguments, **named)
-        spent[part] += time.perf_counter() - start
-        return result
-
-    paper_scan(), fine_scan()
+    paper_scan()
+    fine_scan()
     for line in (PAPER_FIT, COARSE_FIT, COARSE_FIT.replace("-d 30", "-d 50"), FINE_FIT):
-        words, rounds = [*line.split(), "-q", "--overwrite", "--threads", str(threads)], []
-        with ExitStack() as stack, redirect_stdout(None):
-            for part, names in parts.items():
-                for name in (f"plds_cli.{name}" for name in names):
-                    stack.enter_context(patch(name, partial(clocked, part, resolve_name(name))))
-            for _ in range(5):
-                spent.clear()
-                clocked("all", cli.main, words, standalone_mode=False)
-                rounds.append([ours(line, threads)[0], spent["all"], *(spent[part] for part in parts)])
-        whole, warm, *own = np.median(rounds, axis=0)
+        whole, *own = np.median([time_inside(line, list(parts.values()), threads) for _ in range(5)], axis=0)
         each = ", ".join(f"{part} {seconds / whole:.0%}" for part, seconds in zip(parts, own, strict=True))
-        print(f"{line.replace(f'{REST}/', '')}: {whole:.1f} s; {each}")
-        print(f"  together {sum(own) / whole:.0%}, or {sum(own) / warm:.0%} without imports")
+        print(f"{line.replace(f'{REST}/', '')}: {whole:.1f} s; {each}; together {sum(own) / whole:.0%}")
 
 
 def graphs(threads: int) -> None:

@@ -1,5 +1,6 @@
 """How benchmark.py measures a command, a function or a peer."""
 
+import json
 import os
 import subprocess
 import sys
@@ -21,6 +22,25 @@ start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6)
 """
+CLOCKS = """
+import importlib, json, sys, time
+from plds_cli.commands.main import main
+parts = json.loads(sys.argv[1])
+spent = [0.0] * len(parts)
+def clocked(k, function):
+    def run(*arguments, **named):
+        start, result = time.perf_counter(), function(*arguments, **named)
+        spent[k] += time.perf_counter() - start
+        return result
+    return run
+for k, part in enumerate(parts):
+    for place, name in (each.split(":") for each in part):
+        module = importlib.import_module("plds_cli." + place)
+        setattr(module, name, clocked(k, getattr(module, name)))
+status = main(sys.argv[2:], standalone_mode=False)
+print(json.dumps(spent))
+sys.exit(status)
+"""
 
 
 def limited(threads: int) -> dict[str, str]:
@@ -37,6 +57,13 @@ def command(words: list[str], threads: int, repeats: int = 1) -> Array:
 
 def ours(line: str, threads: int, repeats: int = 1) -> Array:
     return command([*PLDS, *line.split(), "-q", "--overwrite"], threads, repeats)
+
+
+def time_inside(line: str, parts: list[list[str]], threads: int) -> list[float]:
+    """The seconds of one fresh command, and then those in each part, which is a list of `module:function`."""
+    words = [sys.executable, "-c", CLOCKS, json.dumps(parts), *line.split(), "-q", "--overwrite"]
+    start, output = time.perf_counter(), subprocess.check_output(words, env=limited(threads))
+    return [time.perf_counter() - start, *json.loads(output.splitlines()[-1])]
 
 
 def timed(function: Callable[[], Any], threads: int) -> tuple[float, Any]:

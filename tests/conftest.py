@@ -61,7 +61,8 @@ def scene():
 
 
 @pytest.fixture
-def stored():
-    """The results of release 0.1.0, in the current folder."""
-    with tarfile.open(ROOT / "tests" / "release" / "0.1.0.tar.xz") as archive:
+def stored(request):
+    """The results of a release, in the current folder. It is 0.1.0 unless the test has the parameter `release`."""
+    release = getattr(request.node, "callspec", None) and request.node.callspec.params.get("release")
+    with tarfile.open(ROOT / "tests" / "release" / f"{release or '0.1.0'}.tar.xz") as archive:
         archive.extractall(filter="data")

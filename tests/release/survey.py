@@ -15,6 +15,7 @@ from pathlib import Path
 import click
 import h5py
 import numpy as np
+from scipy.signal import lfilter
 
 import plds_cli as plds
 from plds_cli.commands.main import main
@@ -33,6 +34,10 @@ STORED = {
     "group": "group study -d 2",
     "batch": "batch study --participant-label 01",
     "states": "states table.plds --model slds --sweeps 10 --chains 1",
+    "cohort": "group people --nodes columns",
+    "by_group": "contrast cohort --design design.tsv --effect group --adjust age --permutations 999",
+    "networks": "group people -d 2 --participant-label 01 02 03 04",
+    "by_session": "contrast networks --effect session --permutations 199",
 }
 # The other commands and extras, of which only the form is pinned.
 OTHERS = {
@@ -66,6 +71,17 @@ def write_inputs():
     table("nuisance.tsv", rng.standard_normal((70, 2)), ["pulse", "breath"])
     table("counts.tsv", rng.poisson(np.exp(0.5 * scene.states @ scene.system.C[::6].T)), list("abcdefghij"))
     Path("censor.txt").write_text("5\n6\n31\n")
+
+    # Ten people, four of them twice. B shares a drive with A, and in every other person D follows C a volume later.
+    Path("people").mkdir()
+    for subject in range(1, 11):
+        for session in (1, 2) if subject <= 4 else (1,):
+            series = lfilter([1], [1, -0.7], rng.standard_normal((120, 5)), axis=0)
+            series[:, 1] += series[:, 0]
+            series[1:, 3] += subject % 2 * 1.5 * series[:-1, 2]
+            table(f"people/sub-{subject:02d}_ses-{session}.tsv", series, regions[:5])
+    lines = (f"sub-{subject:02d}\t{'ab'[subject % 2]}\t{20 + subject**2 % 7}\n" for subject in range(1, 11))
+    Path("design.tsv").write_text("participant_id\tgroup\tage\n" + "".join(lines))
 
 
 def run(commands):
@@ -149,6 +165,9 @@ def attributes():
         "compare": plds.compare([fit, fit]),
         "select_dim": plds.select_dim("study/sub-01_ses-1.tsv"),
         "states": plds.states(fit, sweeps=4, chains=1),
+        "graph": fit.graph,
+        "edges": fit.graph.lagged,
+        "contrast": plds.contrast("networks", effect="session", permutations=9),
     }
     return {name: [key for key in dir(result) if not key.startswith("_")] for name, result in results.items()}
 

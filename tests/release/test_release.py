@@ -1,10 +1,11 @@
-"""Scripts written against release 0.1.0 keep working, and what it stored keeps its meaning."""
+"""Scripts written against any release keep working, and what a release stored keeps its meaning."""
 
 import json
 import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -12,35 +13,38 @@ import plds_cli as plds
 from tests.release import survey
 from tests.support import cli, rows
 
-PINNED = json.loads((survey.HERE / "0.1.0.json").read_text())
+PINS = {path.stem: json.loads(path.read_text()) for path in sorted(survey.HERE.glob("*.json"))}
+each_release = pytest.mark.parametrize("release", PINS)
 FITS = [*(name for name in survey.STORED if name.endswith(".plds")), "group/sub-01_ses-1.plds"]
-NOT_KEYS = {"--output", "--json", "--config", "--quiet", "--verbose"}
+NOT_KEYS = {"--output", "--json", "--config", "--quiet", "--verbose", "--help-all"}
 
 
 def missing(pinned, now):
     return [(name, key) for name, keys in pinned.items() for key in keys if key not in now.get(name, ())]
 
 
-def test_every_flag_is_still_there_and_takes_the_same_words():
+@each_release
+def test_every_flag_is_still_there_and_takes_the_same_words(release):
     now = survey.flags()
-    assert not missing(PINNED["flags"], now)
-    for command, flags in PINNED["flags"].items():
+    assert not missing(PINS[release]["flags"], now)
+    for command, flags in PINS[release]["flags"].items():
         words = {flag: [word for word in taken if word.islower()] for flag, taken in flags.items()}
         assert not missing(words, now[command])
 
 
-def test_every_public_function_keeps_its_parameters_in_order():
-    now = survey.functions()
-    assert {name: now[name][: len(own)] for name, own in PINNED["functions"].items()} == PINNED["functions"]
+@each_release
+def test_every_public_function_keeps_its_parameters_in_order(release):
+    now, pinned = survey.functions(), PINS[release]["functions"]
+    assert {name: now[name][: len(own)] for name, own in pinned.items()} == pinned
     assert issubclass(plds.PldsError, Exception)
 
 
-@pytest.mark.parametrize("command", PINNED["flags"])
+@pytest.mark.parametrize("command", PINS["0.2.0"]["flags"])
 def test_every_option_is_still_a_config_key_and_a_keyword(command):
     """A mapping is a value that no option takes, so the complaint shows that the option was recognised."""
     function = getattr(plds, {"report": "make_report"}.get(command, command.replace("-", "_")))
     arguments = ["absent"] * (2 if command in ("mask", "batch", "group") else 1)
-    flags = [flag for flag in PINNED["flags"][command] if re.match("--(?!no-)", flag) and flag not in NOT_KEYS]
+    flags = [flag for flag in PINS["0.2.0"]["flags"][command] if re.match("--(?!no-)", flag) and flag not in NOT_KEYS]
     assert flags
     for flag in flags:
         with pytest.raises(plds.PldsError, match=f"{flag} must be"):
@@ -53,23 +57,26 @@ def test_every_option_is_still_a_config_key_and_a_keyword(command):
 def test_every_output_keeps_its_name_its_keys_and_the_place_of_its_columns():
     survey.write_inputs()
     survey.run(survey.STORED | survey.OTHERS)
-    now = survey.files()
-    assert not set(PINNED["files"]) - set(now)
-    assert not missing(PINNED["files"], now)
-    tables = {name: columns for name, columns in PINNED["files"].items() if name.endswith(".tsv")}
-    assert {name: now[name][: len(columns)] for name, columns in tables.items()} == tables
-    assert not missing(PINNED["printed"], survey.printed())
-    assert not missing(PINNED["attributes"], survey.attributes())
+    now, printed, attributes = survey.files(), survey.printed(), survey.attributes()
+    for pinned in PINS.values():
+        assert not set(pinned["files"]) - set(now)
+        assert not missing(pinned["files"], now)
+        tables = {name: columns for name, columns in pinned["files"].items() if name.endswith(".tsv")}
+        assert {name: now[name][: len(columns)] for name, columns in tables.items()} == tables
+        assert not missing(pinned["printed"], printed)
+        assert not missing(pinned["attributes"], attributes)
 
 
-def test_stored_results_give_the_same_forecasts_scores_comparisons_and_states(stored):
+@each_release
+def test_stored_results_give_the_same_forecasts_scores_comparisons_and_states(stored, release):
     now = survey.answers()
-    for name, values in PINNED["answers"].items():
+    for name, values in PINS[release]["answers"].items():
         assert_allclose(now[name], values, rtol=1e-6, atol=1e-7, err_msg=name)
 
 
+@each_release
 @pytest.mark.parametrize("name", FITS)
-def test_a_stored_fit_opens_whole_and_gets_its_report(stored, name):
+def test_a_stored_fit_opens_whole_and_gets_its_report(stored, release, name):
     fit, contents = plds.load_fit(name), survey.hdf5_contents(f"{name}/model.h5")
     for key in set(contents) - {"@format", "@format_version", "info", "voxels", "affine"}:
         value = fit
@@ -84,8 +91,31 @@ def test_a_stored_fit_opens_whole_and_gets_its_report(stored, name):
         assert figure in page
 
 
+@pytest.mark.parametrize("release", ["0.2.0"])
+def test_a_stored_fit_shows_the_graph_that_it_stored(stored, release):
+    name = "cohort/sub-01_ses-1.plds"
+    table, written = plds.load_fit(name).graph_table(), pd.read_csv(f"{name}/graph.tsv", sep="\t")
+    pd.testing.assert_frame_equal(table, written, check_dtype=False, rtol=1e-5)
+    page = plds.make_report(name).read_text()
+    assert "area C → area D" in page
+    assert page.count("<tr data-ends") == written["supported"].sum() > 1
+
+
+@pytest.mark.parametrize("release", ["0.2.0"])
+def test_a_stored_group_is_contrasted_with_the_same_finding_and_its_contrast_is_overwritten(stored, release):
+    def found():
+        return {(r["source"], r["target"], r["kind"]): r for r in rows("by_group/graph.tsv") if r["supported"] == "1"}
+
+    before = found()["area C", "area D", "lagged"]
+    cli(survey.STORED["by_group"], "-o", "by_group", "--overwrite")
+    after = pd.read_csv("by_group/graph.tsv", sep="\t").query("source == 'area C' and target == 'area D'").iloc[0]
+    assert float(before["low"]) < after["weight"] < float(before["high"])
+    assert after["p"] < 0.05
+    cli(survey.STORED["by_session"], "-o", "by_session", "--overwrite")
+
+
 @pytest.mark.parametrize("name", [name for name in FITS if name in survey.STORED])
-def test_the_options_of_the_release_give_its_fit(stored, name):
+def test_the_options_of_the_first_release_give_its_fit(stored, name):
     cli(survey.STORED[name], "-o", "again", *["--rotation", "varimax", "--outliers", "none"] * (name != "paper.plds"))
     old, new = plds.load_fit(name), plds.load_fit("again")
     for key in ("A", "B", "C", "R", "pi0", "states", "loglik", "lambda_a", "Q"):
@@ -102,7 +132,8 @@ def test_a_stored_batch_is_resumed_with_its_own_settings(stored):
     assert "--rotation" in cli("batch study -o batch --rotation oblique", status=1).stderr
 
 
-def test_states_are_written_as_the_stored_ones_were(stored):
+@each_release
+def test_states_are_written_as_the_stored_ones_were(stored, release):
     cli(survey.STORED["states"], "-o", "again")
     old, new = (survey.hdf5_contents(f"{folder}/states.h5") for folder in ("states", "again"))
     for key, value in old.items():

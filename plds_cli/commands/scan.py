@@ -75,7 +75,7 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
     edges = f"{info['edges']} of {d * (d - 1)} (lambda_a {info['lambda_a']:.3g})"
     labels = ", ".join(f"{count} {label}" for label, count in info["labels"].items() if count)
     if result.graph:
-        kinds = f"{info['lagged_edges']} lagged, {info['instant_edges']} same-volume"
+        kinds = f"{info['lagged_edges']} lagged ({info['leads']} leads), {info['instant_edges']} same-volume"
         edges = f"{info['edges']} supported at FDR {result.graph.fdr:g}: {kinds}"
     show(
         f"{output}: {d} networks in {info['n_voxels']} {result.units[0]} × {info['n_volumes']} {result.units[1]}",

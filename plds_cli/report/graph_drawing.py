@@ -53,16 +53,20 @@ def seriation(links: list[Link], aside: Array) -> Array:
 
 
 def _drawing(links: list[Link], nodes: Array, radius: float, pull: float) -> Drawing:
-    drawn, edges = sorted(links, key=lambda link: abs(link.weight))[-MOST_EDGES:], []
+    drawn, edges = sorted(links, key=lambda link: (not link.echo, abs(link.weight)))[-MOST_EDGES:], []
+    top = max((abs(link.weight) for link in drawn), default=0) or 1
     for rank, link in enumerate(drawn):
         start, end = nodes[link.source], nodes[link.target]
-        width = (0.7 + 4 * abs(link.weight / (drawn[-1].weight or 1))) * min(1, radius / 16) ** 0.7
+        width = (0.7 + 4 * abs(link.weight / top)) * min(1, radius / 16) ** 0.7
         bend = pull * (start + end) / 2 + 0.2j * (end - start) * (link.kind == LAGGED)  # opposite edges bend apart
         way = (end - bend) / (abs(end - bend) or 1)
         tip = end - (radius + 1) * way
         base, wing = (tip - (4 + 2 * width) * way, (1.5 + width) * 1j * way) if link.arrow else (end, 0)
         curve, head = f"M{_points(start)} Q{_points(bend, base)}", _points(tip, base + wing, base - wing) * link.arrow
-        shade, faint = POSITIVE if link.weight > 0 else NEGATIVE, len(drawn) - rank > CLEAR_EDGES
+        shade, faint = (
+            POSITIVE if link.weight > 0 else NEGATIVE,
+            len(drawn) - rank > CLEAR_EDGES or (link.echo and len(drawn) > CLEAR_EDGES),
+        )
         edges.append(Edge(link, curve, head, round(width, 2), shade, faint))
     return Drawing([(round(z.real, 1), round(z.imag, 1)) for z in nodes.tolist()], radius, edges)
 

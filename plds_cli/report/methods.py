@@ -23,7 +23,15 @@ REFERENCES = {
     "a robust ICA-based strategy for removing motion artifacts from fMRI data. NeuroImage 112, 267–277.",
     "Zhu and Ghodsi, 2006": "Zhu M, Ghodsi A (2006). Automatic dimensionality selection from the scree plot via the "
     "use of profile likelihood. Computational Statistics & Data Analysis 51, 918–930.",
+    "Bühlmann, 2006": "Meinshausen N, Bühlmann P (2006). High-dimensional graphs and variable selection with the "
+    "lasso. Annals of Statistics 34, 1436–1462.",
+    "Haufe et al., 2013": "Haufe S, Nikulin VV, Müller KR, Nolte G (2013). A critical assessment of connectivity "
+    "measures for EEG data: a simulation study. NeuroImage 64, 120–133.",
 }
+FORMER_TESTS = (
+    "Lagged edges were tested by regressing each time course on the previous volume of all of them and on three "
+    "lags of its own, and same-volume edges by the partial correlations of the innovations."
+)
 
 
 def _listed(items: list[str]) -> str:
@@ -80,11 +88,20 @@ def _frame(fit: Fit, options: dict[str, Any]) -> str:
 def _tests(fit: Fit) -> list[str]:
     if not fit.graph:
         return []
+    method = [
+        "Lagged edges were tested by regressing each time course on three lags of its own and on the previous volume "
+        "of other nodes, chosen by forward selection.",
+        "Same-volume edges were partial correlations given neighbours chosen in the same way (after Meinshausen and "
+        "Bühlmann, 2006), and had to hold in the innovations too.",
+    ]
+    leads = ["A lagged edge was called a lead where the lag-one cross-correlation was asymmetric (Haufe et al., 2013)."]
+    if fit.graph.lead is None:  # the tests of release 0.2
+        method, leads = [FORMER_TESTS], []
     return [
-        "Lagged edges were tested by regressing each time course on the previous volume of all of them and on three "
-        "lags of its own, and same-volume edges by the partial correlations of the innovations.",
+        *method,
         "Both allowed for autocorrelation (Bartlett, 1935), and the false-discovery rate of each kind was held at "
         f"{fit.graph.fdr:g} (Benjamini and Hochberg, 1995).",
+        *leads,
         "The direction of same-volume edges was judged from skew (Hyvärinen and Smith, 2013).",
     ]
 

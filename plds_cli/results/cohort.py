@@ -8,7 +8,7 @@ import numpy as np
 
 from plds_cli.model.comparison.retest import has_retest, icc
 from plds_cli.model.core.records import Array
-from plds_cli.model.graph.records import INSTANT, LAGGED, Graph
+from plds_cli.model.graph.records import INSTANT, LAGGED, Graph, edge_counts
 from plds_cli.results import names
 from plds_cli.results.fit_folder import write_edges, write_graph
 from plds_cli.results.study import Outcome
@@ -28,7 +28,7 @@ class Population:
         for kind in (LAGGED, INSTANT) if self.icc is not None else ():
             known = self.icc[(kinds == kind) & np.isfinite(self.icc)] if self.icc is not None else []
             medians[kind] = np.median(known) if len(known) else None
-        return {"n_subjects": self.subjects, "edges": len(self.graph.supported()["kind"]), "median_icc": medians}
+        return {"n_subjects": self.subjects, **edge_counts(self.graph), "median_icc": medians}
 
 
 def write_population(folder: Path, population: Population, labels: list[str]) -> None:

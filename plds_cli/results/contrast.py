@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from plds_cli.model.core.records import Array
-from plds_cli.model.graph.contrast import Effects
-from plds_cli.model.graph.records import INSTANT, LAGGED, family
+from plds_cli.model.graph.records import INSTANT, LAGGED, edge_indices
+from plds_cli.model.population.contrast import Effects
 from plds_cli.results import names
 from plds_cli.results.fit_folder import write_edges
 from plds_cli.results.maps import MapWriter
@@ -50,11 +50,11 @@ class Contrast:
         return said + ", within subjects" * self.within
 
     def columns(self) -> dict[str, Array]:
-        """The rows of `graph.tsv`, with nodes by number. An effect has no direction within a volume."""
-        places = [family(len(self.nodes), symmetric) for symmetric in (False, True)]
+        """The rows of `graph.tsv`, with nodes by number. An effect says nothing of direction."""
+        places = [edge_indices(len(self.nodes), symmetric) for symmetric in (False, True)]
         (target, source), tests = np.hstack(places), dict(vars(self.edges))
         kinds, p_fwe = np.repeat([LAGGED, INSTANT], [len(place[0]) for place in places]), tests.pop("p_fwe")
-        supported, direction = (self.edges.q <= self.fdr).astype(int), np.where(kinds == INSTANT, 0.5, np.nan)
+        supported, direction = (self.edges.q <= self.fdr).astype(int), np.full(len(kinds), 0.5)
         named = {"source": source, "target": target, "kind": kinds}
         return named | tests | {"supported": supported, "direction": direction, "p_fwe": p_fwe}
 

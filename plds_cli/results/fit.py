@@ -14,6 +14,7 @@ from plds_cli.model.counts.records import CountModel
 from plds_cli.model.forecast.drift import HeldConfounds
 from plds_cli.model.forecast.forecaster import Forecaster
 from plds_cli.model.forecast.scoring import SvdBaseline
+from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.graph.records import Graph
 from plds_cli.model.networks.labels import Components
 from plds_cli.model.selection.dimension import Dimension
@@ -147,6 +148,13 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"<Fit of {self.info['name']}: {self.dim} networks in {len(self.C)} {self.units[0]}>"
+
+
+def time_courses(fit: Fit) -> TimeCourses:
+    """Return the time courses on which a fit's edges are tested."""
+    if not fit.evidence:
+        raise PldsError(f"{fit.info['name']} is a fit of counts, whose edges are not tested.")
+    return TimeCourses(fit.evidence.series, fit.timeline, sum(run.cleaning.rank for run in fit.runs))
 
 
 def named_edges(columns: dict[str, Array], labels: Sequence[str], artefacts: Array) -> dict[str, Any]:

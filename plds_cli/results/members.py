@@ -11,11 +11,10 @@ import numpy as np
 from plds_cli.errors import PldsError
 from plds_cli.inputs.masks.grids import locate
 from plds_cli.model.core.records import Array, Progress
-from plds_cli.model.graph.population import edge_values
-from plds_cli.model.graph.records import INSTANT, LAGGED
+from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.networks.labels import ARTEFACT
 from plds_cli.results import names
-from plds_cli.results.fit import Fit
+from plds_cli.results.fit import Fit, time_courses
 from plds_cli.results.model_file import load_fit, opened_model, read_space
 from plds_cli.threads import blocks
 
@@ -62,19 +61,8 @@ class GroupFits:
                 common = np.intersect1d(common, own if same else own[:0], assume_unique=True)
         return cls(first, paths, records, votes > len(paths) / 2, common)
 
-    def edge_values(self) -> Iterator[Array]:
-        """Of each fit. One of release 0.1 has no graph stored, and is tested now."""
-        for path in self.paths:
-            with opened_model(path) as file:
-                stored = [file[f"graph/{kind}/weight"][()] for kind in (LAGGED, INSTANT) if "graph" in file]
-            if not stored:
-                from plds_cli.model.graph.scan import graph_of
-
-                fit = load_fit(path)
-                assert fit.evidence
-                graph = graph_of(fit.evidence.series, fit.timeline, sum(run.cleaning.rank for run in fit.runs), fit.fdr)
-                stored = [graph.lagged.weight, graph.instant.weight]
-            yield edge_values(*stored)
+    def time_courses(self) -> Iterator[TimeCourses]:
+        return (time_courses(load_fit(path)) for path in self.paths)
 
     def _rows(self, file: Any, wanted: Array | slice) -> Array:
         """Where those of `common` are among a fit's own elements."""

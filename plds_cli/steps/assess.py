@@ -13,7 +13,8 @@ from plds_cli.model.core.records import Array, Dynamics
 from plds_cli.model.core.residuals import residuals_of
 from plds_cli.model.forecast.forecaster import make_forecaster
 from plds_cli.model.forecast.scoring import SvdBaseline
-from plds_cli.model.graph.scan import graph_of
+from plds_cli.model.graph.lags import TimeCourses
+from plds_cli.model.graph.scan import scan_graph
 from plds_cli.model.networks.labels import Components, labelled, shares_inside, temporal_measures
 from plds_cli.model.networks.reliability import reliability
 from plds_cli.model.networks.zmaps import own_maps, z_maps
@@ -136,7 +137,7 @@ def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions)
         forecaster=forecaster,
         scree=plan.scree,
         sweep=plan.sweep,
-        graph=graph_of(fitted.evidence.series, timeline, cleaned, options.fdr),
+        graph=scan_graph(TimeCourses(fitted.evidence.series, timeline, cleaned), options.fdr),
         nodes=plan.nodes.names if plan.nodes else (),
         components=components,
         carpet=_carpet(dataset, zmaps),

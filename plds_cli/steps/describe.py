@@ -12,7 +12,7 @@ from plds_cli.inputs.bids import subject_and_session
 from plds_cli.inputs.files import scan_name
 from plds_cli.model.core.dynamics import spectral_radius
 from plds_cli.model.core.em import MAX_ITER
-from plds_cli.model.graph.records import INSTANT, LAGGED
+from plds_cli.model.graph.records import edge_counts
 from plds_cli.model.networks.labels import ARTEFACT, NOISE, SIGNAL
 from plds_cli.options.commands import ScanOptions
 from plds_cli.results.fit import Fit
@@ -28,12 +28,12 @@ def _warn_of_doubts(fit: Fit, options: ScanOptions) -> None:
         log.warn(f"The fit had not converged after {options.max_iter} iterations. Raise --max-iter.")
     if radius >= 1:
         log.warn(f"A has spectral radius {radius:.3f}: it is unstable, and long forecasts diverge. Look for drift.")
-    if len(timeline.pairs) < 3 * fit.dim:
-        log.warn(f"{len(timeline.pairs)} transitions are few for {fit.dim} networks. Read the graph with caution.")
+    if len(timeline.pairs) < 3 * fit.dim and not fit.nodes:
+        log.warn(f"{len(timeline.pairs)} transitions are few for {fit.dim} networks. Read them with caution.")
     if fit.graph and (untested := np.isnan(fit.graph.columns()["p"])).any():
         log.warn(
             f"{untested.sum()} of {len(untested)} edges were not tested, and have p = n/a: the volumes are too few "
-            f"or too filtered for {fit.dim} nodes, or some nodes repeat others. Use fewer nodes, or more runs."
+            "or too filtered, or some nodes repeat others. Use more runs, or less filtering."
         )
     if timeline.observed.mean() < 0.5:
         log.warn(f"Only {timeline.n_observed} of {len(fit.states)} volumes are left after censoring.")
@@ -47,14 +47,7 @@ def _warn_of_doubts(fit: Fit, options: ScanOptions) -> None:
 def _edge_counts(fit: Fit) -> dict[str, int]:
     """The supported edges. A fit of counts has no tests, so its edges are the weights that the lasso kept."""
     kept = int(np.count_nonzero(fit.A) - np.count_nonzero(fit.A.diagonal()))
-    if not fit.graph:
-        return {"edges": kept, "nonzero_weights": kept}
-    kinds = fit.graph.supported()["kind"].tolist()
-    return {
-        "edges": len(kinds),
-        **{f"{kind}_edges": kinds.count(kind) for kind in (LAGGED, INSTANT)},
-        "nonzero_weights": kept,
-    }
+    return (edge_counts(fit.graph) if fit.graph else {"edges": kept}) | {"nonzero_weights": kept}
 
 
 def described(fit: Fit, options: ScanOptions, warnings: list[str], **known: Any) -> Fit:

@@ -11,7 +11,7 @@ from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.discovery.participants import SESSION, Participants, coded, column_key, label
 from plds_cli.model.core.records import Array
-from plds_cli.model.graph.contrast import Model
+from plds_cli.model.population.contrast import Model
 from plds_cli.options.commands import ContrastOptions
 
 FEWEST_LEFT = 2  # degrees of freedom

@@ -8,8 +8,10 @@ import numpy as np
 from plds_cli import log
 from plds_cli.model.comparison.retest import has_retest, icc
 from plds_cli.model.core.records import Array
-from plds_cli.model.graph.population import SubjectMeans, edge_values, pooled_parts, population_graph
-from plds_cli.model.graph.records import Graph
+from plds_cli.model.graph.lags import TimeCourses
+from plds_cli.model.graph.testing import tested_graph
+from plds_cli.model.population.graph import PooledEstimates, edge_weights, study_estimates
+from plds_cli.model.population.means import SubjectMeans
 from plds_cli.results.cohort import Population
 from plds_cli.results.study import Outcome
 from plds_cli.study.entries import Entry
@@ -23,7 +25,7 @@ class Finished:
     """What a worker hands back of one scan."""
 
     row: Outcome
-    graph: Graph
+    courses: TimeCourses
     zmaps: Array
     own_maps: Array | None
     artefacts: Array
@@ -38,7 +40,7 @@ def subject_of(name: str, subject: str | None) -> str:
 class Gathering:
     def __init__(self, subjects: list[str]) -> None:
         self.subjects, self.rows, self.entries = subjects, list[Outcome](), Shelf[Entry]()
-        self._edges, self._maps, self._values = SubjectMeans(subjects), SubjectMeans(subjects), list[Array]()
+        self._courses, self._maps, self._values = Shelf[TimeCourses](), SubjectMeans(subjects), list[Array]()
         self._z: Any = 0.0
         self._artefacts: Any = 0
 
@@ -46,10 +48,9 @@ class Gathering:
         subject = self.subjects[len(self.rows)]
         self.rows.append(scan.row)
         self.entries.append(scan.entry)
-        self._edges.add(subject, pooled_parts(scan.graph))
+        self._courses.append(scan.courses)
         if scan.own_maps is not None:
             self._maps.add(subject, scan.own_maps)
-        self._values.append(edge_values(scan.graph.lagged.weight, scan.graph.instant.weight))
         self._z, self._artefacts = self._z + scan.zmaps, self._artefacts + scan.artefacts
 
     def subject_edges(self) -> Array:
@@ -65,5 +66,9 @@ class Gathering:
                 + " Its edges are not tested, and its z-maps are of this one person." * (people == 1)
             )
         zmaps = self._maps.z if people > 1 and np.any(self._maps.count) else self._z / np.sqrt(count)
+        pooled = PooledEstimates(self.subjects)
+        for subject, estimates in zip(self.subjects, study_estimates(self._courses), strict=True):
+            pooled.add(subject, estimates)
+            self._values.append(edge_weights(estimates))
         retest = icc(np.array(self._values), self.subjects) if has_retest(self.subjects) else None
-        return Population(population_graph(self._edges, fdr), zmaps, retest, self._artefacts > count / 2, people)
+        return Population(tested_graph(pooled.estimates(), fdr), zmaps, retest, self._artefacts > count / 2, people)

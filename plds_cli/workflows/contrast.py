@@ -8,7 +8,8 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import UsageError
 from plds_cli.inputs import limits
-from plds_cli.model.graph.contrast import parametric, permutation_test
+from plds_cli.model.population.contrast import parametric, permutation_test
+from plds_cli.model.population.graph import edge_weights, study_estimates
 from plds_cli.options.commands import ContrastOptions
 from plds_cli.options.config import configured
 from plds_cli.options.signature import takes
@@ -47,7 +48,7 @@ def _test(fits: GroupFits, options: ContrastOptions) -> Contrast:
     people = [(subject_of(record["name"], record["subject"]), record["session"]) for record in fits.records]
     design, effect = study_design(people, options), str(options.effect)
     _warn_of_quality(design, fits.records, effect)
-    weights = design.averaged(np.array(list(fits.edge_values())))
+    weights = design.averaged(np.array(list(map(edge_weights, study_estimates(list(fits.time_courses()))))))
     edges, maps = permutation_test(design.model, in_blocks(weights), options.permutations, options.seed), None
     peaks = None
     if untested := int(np.isnan(edges.p).sum()):

@@ -24,6 +24,7 @@ from plds_cli.options.groups import AUTO
 from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.cohort import write_graphs, write_population
+from plds_cli.results.fit import time_courses
 from plds_cli.results.fit_folder import write_networks
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.model_file import load_fit
@@ -68,10 +69,10 @@ def _finish(cohort: CohortEstimate, nodes: Given | None, count: int | None, task
         fit = assess(dataset, fitted, Plan(start, job.options, nodes=nodes, above_noise=count), job.options)
         known = {"inputs": input_records(dataset.files), "frame": nodes.frame if nodes else frame_of(C), **job.known}
         fit = finish(fit, job.options, Destination.claim(job.folder, "fit", True), warnings, **known)
-    assert fit.graph and fit.components
+    assert fit.components
     return Finished(
         job.concluded(DONE, fit.info),
-        fit.graph,
+        time_courses(fit),
         fit.zmaps,
         fit.own_maps,
         fit.components.artefacts,

@@ -13,7 +13,7 @@ from plds_cli.model.estimator import estimate
 from plds_cli.model.simulation import System, paper_system, sparse_graph
 from plds_cli.options.groups import Estimation
 from plds_cli.threads import use_threads
-from scripts.recovery import recovery
+from scripts.evaluation.recovery import recovery
 from tests.support import Scene, dense_posterior, matched
 
 

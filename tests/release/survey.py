@@ -11,6 +11,7 @@ import shutil
 import sys
 import tarfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import click
 import h5py
@@ -166,7 +167,7 @@ def attributes():
         "select_dim": plds.select_dim("study/sub-01_ses-1.tsv"),
         "states": plds.states(fit, sweeps=4, chains=1),
         "graph": fit.graph,
-        "edges": fit.graph.lagged,
+        "edges": SimpleNamespace(**vars(fit.graph.lagged)),
         "contrast": plds.contrast("networks", effect="session", permutations=9),
     }
     return {name: [key for key in dir(result) if not key.startswith("_")] for name, result in results.items()}

@@ -114,9 +114,7 @@ def test_the_report_of_an_mni_scan_works_offline_from_the_folder_alone(show):
     supported = [row for row in rows("out/graph.tsv") if row["supported"] == "1"]
     drawn = [row for row in supported if row["artefact"] == "0"]
     assert page.locator(".graph [data-ends]").count() == len(drawn) > 0
-    assert page.locator(".graph polygon").count() == sum(
-        row["kind"] == "lagged" or float(row["direction"]) >= 0.9 for row in drawn
-    )
+    assert page.locator(".graph polygon").count() == sum(float(row["direction"]) >= 0.9 for row in drawn)
     assert page.locator(".graph .dim").count() == sum("PLDS_02" not in row.values() for row in drawn)
     page.click("[data-node='2']")
     assert page.input_value("#viewer-map") == "2"

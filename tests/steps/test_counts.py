@@ -7,7 +7,7 @@ from scipy.linalg import subspace_angles
 
 import plds_cli as plds
 from plds_cli.model.simulation import System, sparse_graph
-from scripts.spikes import bits_per_spike
+from scripts.evaluation.spikes import bits_per_spike
 from tests.model.latent.test_latent import LINKS
 from tests.support import cli, refused, rows
 

@@ -58,10 +58,12 @@ def test_the_likelihood_of_a_fit_on_columns_is_exact(scene):
     assert fit.loglik == pytest.approx(dense_posterior(Y, fit.A, fit.C, fit.R, fit.pi0, fit.timeline, Q=fit.Q)[2])
 
 
-def test_more_nodes_than_volumes_are_fitted_but_not_tested(rng):
+def test_more_nodes_than_volumes_are_fitted_and_tested(rng):
     fit = plds.fit(rng.standard_normal((40, 50)), "out", nodes="columns", report=True)
-    assert {row["p"] for row in rows("out/graph.tsv")} == {"n/a"}
-    assert any("not tested" in warning for warning in fit.info["warnings"])
+    assert all(0 < float(row["p"]) <= 1 for row in rows("out/graph.tsv"))
+    assert any(
+        "not tested" in text for text in plds.fit(rng.standard_normal((14, 5)), nodes="columns").info["warnings"]
+    )
     assert np.linalg.eigvalsh(fit.Q)[0] > 0.5
     assert np.isfinite(plds.predict(fit).sd).all()
 

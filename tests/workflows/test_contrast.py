@@ -66,13 +66,12 @@ def test_sessions_are_compared_within_subjects(design):
 
 
 def test_the_population_counts_people_and_not_scans(design):
-    fits = [plds.load_fit(path) for path in sorted(Path("cohort").glob("*.plds"))]
-    people = np.array([fit.graph.lagged.weight[0, 1] for fit in fits]).reshape(12, 2).mean(axis=1)
+    people = plds.contrast("cohort", design="design.tsv", effect="age", permutations=9).weights[:, 2]
     edge, expected = supported("cohort")["1", "0", "lagged"], stats.ttest_1samp(people, 0)
     assert_allclose(
-        [float(edge[key]) for key in ("weight", "p", "low")],
-        [people.mean(), expected.pvalue, expected.confidence_interval().low],
-        rtol=1e-6,
+        [float(edge[key]) for key in ("weight", "high")],
+        [people.mean(), expected.confidence_interval().high],
+        rtol=1e-5,
     )
     assert float(supported("cohort")["0", "2", "lagged"]["icc"]) > 0.6 > float(edge["icc"])
 

@@ -13,7 +13,7 @@ import plds_cli as plds
 from plds_cli.model.forecast.drift import Drift
 from plds_cli.model.forecast.forecaster import Forecaster, forecast_mean, forecast_variance
 from plds_cli.model.forecast.scoring import Contest
-from scripts.forecasts import SETS, low_passed, one_step
+from scripts.evaluation.forecasts import SETS, low_passed, one_step
 from tests.model.core.test_kalman import problem
 from tests.support import Scene, cli, dense_posterior, refused, rows
 from tests.workflows.test_fit import driven

@@ -6,8 +6,6 @@ from plds_cli.model.core.records import Array, Timeline
 
 # A lag that few pairs of volumes share is too noisy to be scaled up in full.
 LEAST_OVERLAP = 0.25
-# Opposite autocorrelations do help a test, but an estimate that promises more than this is not believed.
-LEAST_INFLATION = 0.5
 
 
 def autocorrelations(series: Array, lags: int) -> Array:
@@ -22,16 +20,17 @@ def tukey(lags: int) -> Array:
     return np.r_[1, 1 + np.cos(np.pi * np.arange(1, lags + 1) / (lags + 1))]
 
 
-def inflation(first: Array, second: Array, counted: Array) -> Array:
+def bartlett_factor(first: Array, second: Array, counted: Array) -> Array:
     """Bartlett's (1935) factor on the variance of a sum of products, for each column of `first` with each of `second`.
 
     It reaches to 2 sqrt(n) lags under a Tukey taper. `counted` marks the rows that count: gaps thin out the products
-    at each lag in both series, and must be charged for only once.
+    at each lag in both series, and must be charged for only once. An estimate under 1 is more often chance
+    than not, and is raised to 1.
     """
     lags = min(int(2 * np.sqrt(counted.sum())), len(first) // 4)
     share = np.maximum(autocorrelations(counted[:, None].astype(float), lags), LEAST_OVERLAP)
     factor = (autocorrelations(first, lags) * tukey(lags)[:, None] / share).T @ autocorrelations(second, lags)
-    return np.maximum(factor, LEAST_INFLATION)
+    return np.maximum(factor, 1)
 
 
 def with_past(timeline: Timeline, lags: int) -> Array:

@@ -1,1 +1,1 @@
-"""The tested graph: lagged and same-volume edges between time courses, and the direction of the latter."""
+"""One scan: estimate each kind of edge, then test it. Equation numbers are those of docs/method.md."""

@@ -1,7 +1,7 @@
 """Tested edges. Every matrix is indexed [target, source], like A, and holds NaN where nothing was tested."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,33 +9,12 @@ import numpy as np
 from plds_cli.model.core.records import Array
 
 LAGGED, INSTANT = "lagged", "instant"
-# Under this confidence in its direction, a same-volume edge gets no arrow.
+# Under this confidence in its direction, an edge gets no arrow.
 ARROW = 0.9
-# With fewer effective degrees of freedom than this, their own estimate is too rough for a p-value to mean anything.
-LEAST_FREEDOM = 10
 
 
-def adjusted(p: Array) -> Array:
-    """The q-values of Benjamini and Hochberg (1995), among the entries that are not NaN.
-
-    This is `scipy.stats.false_discovery_control`, whose import would take as long as a whole fit.
-    """
-    order = np.argsort(p)[: np.isfinite(p).sum()]
-    q = np.full(len(p), np.nan)
-    q[order] = np.minimum.accumulate((p[order] * len(order) / np.arange(1, len(order) + 1))[::-1])[::-1]
-    return q
-
-
-def normal_score(t: Array, freedom: Array | float) -> Array:
-    """The z with the tail area of Student's t. Where that underflows, Wallace's (1959) approximation."""
-    from scipy.special import ndtri, stdtr
-
-    tail = stdtr(freedom, -np.abs(t))
-    return np.sign(t) * np.where(tail > 1e-300, -ndtri(tail), np.sqrt(freedom * np.log1p(np.square(t) / freedom)))
-
-
-def family(d: int, symmetric: bool) -> tuple[Array, ...]:
-    """The targets and sources of one kind's tests."""
+def edge_indices(d: int, symmetric: bool) -> tuple[Array, ...]:
+    """Return the targets and the sources of every edge of one kind, in the order of the rows of `graph.tsv`."""
     return np.tril_indices(d, -1) if symmetric else np.nonzero(~np.eye(d, dtype=bool))[::-1]
 
 
@@ -44,29 +23,12 @@ class Edges:
     """The edges of one kind. False discoveries are controlled within each kind."""
 
     weight: Array
-    least: Array  # what is left of the weight once a known artefact is allowed for; the test is of this
+    least: Array  # what is left of the weight under the hardest of its checks; the test is of this
     low: Array
     high: Array
     z: Array
     p: Array
     q: Array
-
-    @classmethod
-    def tested(cls, weight: Array, rival: Array, error: Array, freedom: Array | float, symmetric: bool) -> Self:
-        """The truth may be anywhere from `weight` to `rival`. The interval reaches from the end nearer to zero."""
-        from scipy.special import stdtr, stdtrit
-
-        least = np.clip(rival, np.minimum(weight, 0), np.maximum(weight, 0))
-        error = np.where(np.eye(len(weight), dtype=bool), np.nan, error)
-        half, t = stdtrit(freedom, 0.975) * error, least / error
-        p, q, tests = 2 * stdtr(freedom, -np.abs(t)), np.full(weight.shape, np.nan), family(len(weight), symmetric)
-        q[tests] = adjusted(p[tests])
-        low, high = np.minimum(weight, least) - half, np.maximum(weight, least) + half
-        return cls(weight, least, low, high, normal_score(t, freedom), p, np.fmin(q, q.T) if symmetric else q)
-
-    @classmethod
-    def untested(cls, d: int) -> Self:
-        return cls(*np.full((len(fields(cls)), d, d), np.nan))
 
     def mapped(self, function: Callable[[Array], Array]) -> Self:
         """The same tests, with the estimates on another scale."""
@@ -83,6 +45,11 @@ class Link:
     kind: str = LAGGED
     arrow: bool = True
 
+    @property
+    def echo(self) -> bool:
+        """Whether it is a lagged edge whose source was not shown to come first."""
+        return self.kind == LAGGED and not self.arrow
+
 
 @dataclass(frozen=True)
 class Graph:
@@ -92,18 +59,20 @@ class Graph:
     fdr: float
     skew: Array  # the z of the evidence behind `order`
     doubtful: Array  # where that evidence cannot be trusted
+    lead: Array | None = None  # the confidence that the source comes first; None in the fits of release 0.2
 
     def columns(self) -> dict[str, Array]:
         """The rows of `graph.tsv`, with nodes by number: lagged edges, then same-volume ones in the likelier order."""
         d = len(self.order)
-        later, earlier = family(d, True)
+        later, earlier = edge_indices(d, True)
         forward = self.order[later, earlier] >= 0.5
-        places = family(d, False), (np.where(forward, later, earlier), np.where(forward, earlier, later))
+        places = edge_indices(d, False), (np.where(forward, later, earlier), np.where(forward, earlier, later))
         (target, source), counts = np.hstack(places), [len(place[0]) for place in places]
         columns = {"source": source, "target": target, "kind": np.repeat([LAGGED, INSTANT], counts)}
         for name in ("weight", "low", "high", "z", "p", "q"):
             columns[name] = np.r_[getattr(self.lagged, name)[places[0]], getattr(self.instant, name)[places[1]]]
-        direction = np.r_[np.full(counts[0], np.nan), self.order[places[1]]]
+        lead = np.full((d, d), np.nan) if self.lead is None else self.lead
+        direction = np.r_[lead[places[0]], self.order[places[1]]]
         return columns | {"supported": (columns["q"] <= self.fdr).astype(int), "direction": direction}
 
     def supported(self) -> dict[str, Array]:
@@ -111,6 +80,19 @@ class Graph:
         return {name: values[columns["supported"] == 1] for name, values in columns.items()}
 
 
+def edge_counts(graph: Graph) -> dict[str, int]:
+    """Return how many edges are supported, in all and of each kind, and how many of the lagged ones are leads."""
+    rows = graph.supported()
+    lagged = rows["kind"] == LAGGED
+    return {
+        "edges": len(lagged),
+        f"{LAGGED}_edges": int(lagged.sum()),
+        f"{INSTANT}_edges": int((~lagged).sum()),
+        "leads": int((rows["direction"][lagged] >= ARROW).sum()),
+    }
+
+
 def links(columns: dict[str, Array]) -> list[Link]:
+    """Return the rows as edges to draw. A lagged row of release 0.2 has no direction, and keeps the arrow it had."""
     rows = zip(*(columns[key] for key in ("source", "target", "weight", "kind", "direction")), strict=True)
     return [Link(int(s), int(t), float(w), str(kind), not sure < ARROW) for s, t, w, kind, sure in rows]

@@ -1,35 +1,25 @@
-"""The graph of one scan."""
+"""The graph of one scan. Start reading here."""
 
-import numpy as np
-
-from plds_cli.model.core.records import Array, Timeline
-from plds_cli.model.graph.direction import heavy_tailed, likely_order, skew_scores
-from plds_cli.model.graph.instant import instant_edges
-from plds_cli.model.graph.lagged import input_basis, lagged_edges
-from plds_cli.model.graph.noise import measurement_noise
+from plds_cli.model.graph.controls import Controls, choose_controls
+from plds_cli.model.graph.estimates import Estimates
+from plds_cli.model.graph.instant import estimate_instant
+from plds_cli.model.graph.lagged import estimate_lagged
+from plds_cli.model.graph.lags import LagMatrix, TimeCourses, usable_lags
+from plds_cli.model.graph.leads import estimate_timing
 from plds_cli.model.graph.records import Graph
+from plds_cli.model.graph.skew import estimate_skew
+from plds_cli.model.graph.testing import tested_graph
 from plds_cli.threads import threaded_blas
 
 
-def standardised(series: Array, timeline: Timeline) -> Array:
-    """Zero where censored."""
-    seen = series[timeline.observed]
-    return (series - seen.mean(axis=0)) / np.maximum(seen.std(axis=0), 1e-300) * timeline.observed[:, None]
+def estimate_edges(scan: LagMatrix, controls: Controls) -> Estimates:
+    """Return all that is estimated of each pair of nodes, with standard errors from within the scan."""
+    lagged, innovations = estimate_lagged(scan, controls)
+    return Estimates(lagged, estimate_instant(scan, controls, innovations), estimate_timing(scan), estimate_skew(scan))
 
 
-def direction_evidence(series: Array, timeline: Timeline) -> tuple[Array, Array]:
-    """The skew scores, and the pairs in which they cannot be trusted. A task's blocks have a skew of their own."""
-    basis = input_basis(timeline, 0, timeline.observed)
-    series = standardised(series - basis @ (basis.T @ series), timeline)
-    return skew_scores(series, timeline.observed), heavy_tailed(series, timeline.observed)
-
-
-def graph_of(series: Array, timeline: Timeline, cleaned: int, fdr: float) -> Graph:
-    """`series` must owe nothing to A, or its edges would confirm themselves. Cleaning took `cleaned` regressors."""
-    series = standardised(series, timeline)
-    with threaded_blas(series.size * series.shape[1]):
-        noise = measurement_noise(series, timeline)
-        lagged = lagged_edges(series, timeline, cleaned, noise)
-        instant = instant_edges(series, timeline, cleaned, noise, lagged)
-        scores, doubtful = direction_evidence(series, timeline)
-    return Graph(lagged, instant, likely_order(scores, doubtful, instant.z), fdr, scores, doubtful)
+def scan_graph(courses: TimeCourses, fdr: float) -> Graph:
+    """Return the edges of one scan, tested at this false-discovery rate."""
+    with threaded_blas(courses.values.size * courses.values.shape[1]):
+        scan = LagMatrix.of(courses, usable_lags([courses.timeline]))
+        return tested_graph(estimate_edges(scan, choose_controls([scan])), fdr)

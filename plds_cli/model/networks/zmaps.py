@@ -5,6 +5,7 @@ import scipy
 
 from plds_cli.model.core.emission import LEAST_NOISE, project
 from plds_cli.model.core.records import Array, Data
+from plds_cli.model.core.significance import wallace_z
 from plds_cli.threads import cached_width, for_blocks, map_blocks
 
 # Frequencies are weighed in bands of this many, which steadies the share of each that the regression has taken.
@@ -62,11 +63,10 @@ def z_maps(data: Data, states: Array, removed: Array) -> Array:
     loud = sum(map_blocks(t_values, p, data.Y.size * (30 + 3 * len(solve)), cached_width(T)), np.zeros(T))
     loud /= np.maximum(1 - np.square(basis).sum(axis=1), LEAST_LEFT)
     uneven = np.square(solve) @ loud / np.square(solve).sum(axis=1) / max(loud[data.timeline.observed].mean(), 1e-300)
-    scale = (1 / (freedom * np.maximum(uneven, 1))).astype(dtype)
+    scale = (np.maximum(uneven, 1) ** -0.5).astype(dtype)
 
     def to_z(block: slice) -> None:
-        """By Wallace's (1959) approximation."""
-        z[block] = np.copysign(np.sqrt((freedom - 0.5) * np.log1p(np.square(z[block]) * scale)), z[block])
+        z[block] = wallace_z(z[block] * scale, freedom)
 
     for_blocks(to_z, p, 50 * z.size)
     return z

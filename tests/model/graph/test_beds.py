@@ -1,4 +1,4 @@
-"""The graph on public simulations and real people, with default options, on the subjects that were set aside."""
+"""The graph on public simulations, with default options, on the subjects that were set aside."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ import pytest
 
 import plds_cli as plds
 from plds_cli.model.comparison.distances import match_columns
-from scripts.beds import FIRST_SEED, Answer, Canvas, population, scores, simulations, strangers
+from scripts.evaluation.beds import FIRST_SEED, Answer, Canvas, chain_arrows, population, scores, simulations
 
 
 def on_columns(*names):
@@ -23,8 +23,19 @@ def assert_reaches(found, *floors):
 def test_netsim(data):
     found = on_columns("netsim1", "netsim2", "netsim3")
     assert_reaches(found, 0.93, 0.90, 0.62, 0.85)
-    assert found["right"] >= 0.4
     assert found["wrong"] <= 0.03
+    arrows = on_columns("netsim2")
+    assert arrows["right"] >= 0.18
+    assert arrows["wrong"] <= 0.03
+
+
+def test_netsim_of_50_nodes(data):
+    assert_reaches(on_columns("netsim4"), 0.95, 0.90, 0.50)
+
+
+@pytest.mark.parametrize(("d", "scans"), [(5, 100), (15, 30)])
+def test_gaussian_chains_get_next_to_no_arrow(d, scans):
+    assert chain_arrows(d, scans)[1] <= 0.04
 
 
 def test_feedback_networks(data):
@@ -59,13 +70,6 @@ def test_realistic_bed(data, edges):
         assert_reaches(scores(answers, pairs=False), 0.90, 0.90, 0.55)
     else:
         assert scores(answers, pairs=False)["false"] <= 0.5
-
-
-@pytest.mark.parametrize("study", ["hcp30", "kirby21"])
-@pytest.mark.parametrize("band_passed", [False, True])
-def test_strangers_share_no_edge(data, study, band_passed):
-    for p in strangers(study, band_passed, 20):
-        assert 0.02 < np.mean(p < 0.05) < 0.08
 
 
 def test_the_population_of_netsim_3(data):

@@ -7,7 +7,7 @@ from nilearn.mass_univariate import permuted_ols
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from plds_cli.model.graph.contrast import Model, permutation_test
+from plds_cli.model.population.contrast import Model, permutation_test
 
 
 def test_one_column_agrees_with_least_squares_and_with_nilearn(rng):

@@ -12,7 +12,7 @@ from scipy import ndimage, signal, stats
 import plds_cli as plds
 from plds_cli.model.comparison.distances import match_columns
 from plds_cli.model.networks.zmaps import thresholded
-from scripts.beds import FIRST_SEED, Canvas
+from scripts.evaluation.beds import FIRST_SEED, Canvas
 from tests.support import Scene, cli, rows
 
 

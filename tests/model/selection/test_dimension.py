@@ -12,7 +12,7 @@ import plds_cli as plds
 from plds_cli.model.selection.dimension import elbows, profile_likelihood
 from plds_cli.model.selection.noise import largest_eigenvalue
 from plds_cli.model.simulation import System, sparse_graph
-from scripts.beds import FIRST_SEED, Canvas
+from scripts.evaluation.beds import FIRST_SEED, Canvas
 from tests.support import cli, rows, save_study
 
 

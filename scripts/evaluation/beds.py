@@ -12,12 +12,11 @@ from scipy import signal, stats
 from sklearn.metrics import roc_auc_score
 
 import plds_cli as plds
-from plds_cli.inputs.scans.series import open_scan
 from plds_cli.model.comparison.distances import match_columns
 from plds_cli.model.core.records import Array
 from plds_cli.model.simulation import SHARED_DRIVE, SPIKE_SHARE, System, planted_cohort, realistic_noise
 
-DATA = Path(os.environ.get("PLDS_TEST_DATA", Path(__file__).parents[2] / "shared" / "data")).absolute()
+DATA = Path(os.environ.get("PLDS_TEST_DATA", Path(__file__).parents[3] / "shared" / "data")).absolute()
 # The method was chosen on the even-numbered subjects and on seeds under 100. Figures are from the others.
 SET_ASIDE, FIRST_SEED = slice(1, None, 2), 100
 
@@ -109,24 +108,14 @@ class Canvas:
         return self.save("scan", values.T), system.C, (system.A != 0) & ~np.eye(d, dtype=bool)
 
 
-def strangers(study: str, band_passed: bool, count: int = 30, regions: int = 8) -> tuple[Array, Array]:
-    """The lagged and the instant p-values between the same regions of two people. None of those edges is real."""
-    pattern, tr = {"hcp30": ("sub-*_ses-2_dir-RL*", 0.72), "kirby21": ("sub-*", 2.0)}[study]
-    scans = [np.array(list(open_scan(path).volumes())) for path in sorted((DATA / study).glob(pattern))]
-    live, rng = (
-        np.flatnonzero(np.all([scan.std(axis=0) > 0 for scan in scans], axis=0)),
-        np.random.default_rng(FIRST_SEED),
-    )
-    lagged, instant = [], []
-    for k in range(count):
-        own = rng.choice(live, regions, replace=False)
-        series = signal.detrend(np.hstack([scans[(k + step) % len(scans)][:, own] for step in (0, 3)]), axis=0)
-        if band_passed:
-            series = signal.sosfiltfilt(signal.butter(4, [0.01, 0.1], "band", fs=1 / tr, output="sos"), series, axis=0)
-        graph = plds.fit(series, nodes="columns").graph
-        lagged += [graph.lagged.p[:regions, regions:], graph.lagged.p[regions:, :regions]]
-        instant += [graph.instant.p[:regions, regions:]]
-    return np.ravel(lagged), np.ravel(instant)
+def chain_arrows(d: int, scans: int) -> tuple[int, float]:
+    """The supported edges of Gaussian chains, in which nothing tells cause from effect, and the share with an arrow."""
+    sure = []
+    for seed in range(FIRST_SEED, FIRST_SEED + scans):
+        drive = signal.lfilter([1], [1, -0.5], np.random.default_rng(seed).standard_normal((200, d)), axis=0)
+        edges = plds.fit(signal.lfilter([1], [1, -0.4], drive), nodes="columns").graph.supported()
+        sure += edges["direction"][edges["kind"] == "instant"].tolist()
+    return len(sure), float(np.mean(np.array(sure) >= 0.9))
 
 
 def population(folder: str | Path, d: int) -> Answer:

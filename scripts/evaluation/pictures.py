@@ -1,4 +1,4 @@
-"""Draw the pictures of the guides. Usage: python -m scripts.pictures OUTPUT_FOLDER"""
+"""Draw the pictures of the guides. Usage: python -m scripts.evaluation.pictures OUTPUT_FOLDER"""
 
 import logging
 import sys
@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import plds_cli as plds
-from scripts.beds import DATA
+from scripts.evaluation.beds import DATA
 
 
 def save(figure: plt.Figure, path: Path) -> None:

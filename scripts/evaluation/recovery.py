@@ -1,4 +1,4 @@
-"""How well planted networks are recovered. Usage: python -m scripts.recovery MASK [SEEDS]"""
+"""How well planted networks are recovered. Usage: python -m scripts.evaluation.recovery MASK [SEEDS]"""
 
 import sys
 

@@ -1,4 +1,7 @@
-"""One-step R² on the last fifth of real scans, beside the baselines. Usage: python -m scripts.forecasts DATA_FOLDER"""
+"""One-step R² on the last fifth of real scans, beside the baselines.
+
+Usage: python -m scripts.evaluation.forecasts DATA_FOLDER
+"""
 
 import logging
 import sys
@@ -12,7 +15,7 @@ import plds_cli as plds
 from plds_cli.inputs.dataset import load_dataset
 from plds_cli.inputs.scans.series import open_scan
 from plds_cli.options.groups import Cleaning, Voxels
-from scripts.tables import heading, row
+from scripts.evaluation.tables import heading, row
 
 SETS = {"localizer": "bold.nii.gz", "abide": "bold.nii.gz", "haxby": "run*.nii.gz", "hcp": "*.npy", "kirby21": "sub-*"}
 

@@ -1,8 +1,8 @@
-"""How true the graph is, beside four peers. Usage: python -m scripts.graphs [--alone]
+"""How true the graph is, beside four peers. Usage: python -m scripts.evaluation.graphs [--alone]
 
 The peers come with the extra `peers`. --alone leaves out the two slow ones, VARLiNGAM and PCMCI+.
 A link that PCMCI+ leaves unoriented counts as not right. The figures are from the subjects and seeds that were set
-aside, but for the population's: it takes all 25 subjects, and was seen while the allowance LEAK was chosen.
+aside, but for the population's: it takes all 25 subjects, and was seen while the method was chosen.
 """
 
 import logging
@@ -19,8 +19,8 @@ from scipy import signal, stats
 import plds_cli as plds
 from plds_cli.model.comparison.distances import match_columns
 from plds_cli.model.core.records import Array
-from scripts.beds import DATA, FIRST_SEED, Answer, Canvas, population, scores, simulations, strangers
-from scripts.tables import heading, row
+from scripts.evaluation.beds import DATA, FIRST_SEED, Answer, Canvas, chain_arrows, population, scores, simulations
+from scripts.evaluation.tables import heading, row
 
 FDR, SEEDS = 0.05, 12
 # PCMCI+ takes minutes for one scan of 50 nodes, so the slow peers get this many scans of a large graph.
@@ -87,7 +87,7 @@ def given_nodes() -> None:
     names = sorted(
         (path.stem for path in (DATA / "graphs").glob("*.npz")), key=lambda n: (n[:3], len(n) * (n[0] == "n"), n)
     )
-    groups = {"NetSim 1-3": ["netsim1", "netsim2", "netsim3"]}
+    groups = {"NetSim 1-3": ["netsim1", "netsim2", "netsim3"], "NetSim 2": ["netsim2"]}
     groups |= {title: [name for name in names if name.startswith(title.lower())] for title in ("Feedback", "Delay")}
     heading("Bed", "Method", "AUC", "Precision", "Recall", "Direction", "Right arrows", "Wrong arrows")
     for title, own in groups.items():
@@ -168,25 +168,10 @@ def whole_population(folder: Path) -> None:
 
 
 def without_skew() -> None:
-    """Gaussian chains, in which nothing can tell a cause from its effect, so that every arrow is a guess."""
     heading("Gaussian nodes", "Supported same-volume edges", "With an arrow")
     for d in (5, 15):
-        sure = []
-        for seed in range(FIRST_SEED, FIRST_SEED + 50):
-            drive = signal.lfilter([1], [1, -0.5], np.random.default_rng(seed).standard_normal((200, d)), axis=0)
-            edges = plds.fit(signal.lfilter([1], [1, -0.4], drive), nodes="columns").graph.supported()
-            sure += edges["direction"][edges["kind"] == "instant"].tolist()
-        row(d, len(sure), f"{np.mean(np.array(sure) >= 0.9):.0%}")
-
-
-def nulls() -> None:
-    heading("Strangers", "Lagged p < 0.05", "Same-volume p < 0.05")
-    for study in ("hcp30", "kirby21"):
-        for band_passed in (False, True):
-            row(
-                study + ", band-passed" * band_passed,
-                *(f"{np.mean(p < 0.05):.1%}" for p in strangers(study, band_passed)),
-            )
+        count, share = chain_arrows(d, 100)
+        row(d, count, f"{share:.1%}")
 
 
 if __name__ == "__main__":
@@ -197,4 +182,3 @@ if __name__ == "__main__":
         estimated_maps(Canvas(Path(folder)))
         whole_population(Path(folder))
     without_skew()
-    nulls()

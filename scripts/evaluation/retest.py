@@ -1,4 +1,7 @@
-"""Subjects identified on test-retest region series, beside two peers. Usage: python -m scripts.retest DATA_FOLDER"""
+"""Subjects identified on test-retest region series, beside two peers.
+
+Usage: python -m scripts.evaluation.retest DATA_FOLDER
+"""
 
 import json
 import logging
@@ -15,7 +18,7 @@ from plds_cli.inputs.bids import subject_and_session
 from plds_cli.inputs.dataset import load_dataset
 from plds_cli.model.comparison.retest import Identification, identify
 from plds_cli.options.groups import Cleaning, Voxels
-from scripts.tables import heading, row
+from scripts.evaluation.tables import heading, row
 
 HCP_VOLUMES = 300  # the first of one run on each day
 

@@ -1,4 +1,6 @@
-"""Speed and memory, as ratios measured side by side. Usage: python -m scripts.benchmark [--threads N] [SECTION...]
+"""Speed and memory, as ratios measured side by side.
+
+Usage: python -m scripts.evaluation.benchmark [--threads N] [SECTION...]
 
 Needs the `bench` extra, a quiet machine, and about 3 GB of disk in the temporary folder. `graphs` needs the
 `peers` extra, which holds SciPy back, so PEERS_PYTHON may name another Python that has it.
@@ -33,8 +35,8 @@ from plds_cli.model.simulation import System, planted_cohort, sparse_graph
 from plds_cli.options.groups import Estimation
 from plds_cli.results.maps import write_nifti
 from plds_cli.threads import use_threads
-from scripts.timing import PEERS, PLDS, command, ours, race, time_inside, timed
-from scripts.workloads import MNI_2MM, REST, fine_scan, matrix, paper_scan
+from scripts.evaluation.timing import PEERS, PLDS, command, ours, race, time_inside, timed
+from scripts.evaluation.workloads import MNI_2MM, REST, fine_scan, matrix, paper_scan
 
 PAPER_FIT = "fit scan.nii.gz --mask mask.nii.gz -d 11"
 COARSE_FIT = f"fit {REST}/bold.nii.gz --mask {REST}/mask.nii.gz -d 30"

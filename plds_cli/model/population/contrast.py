@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from plds_cli.model.core.records import Array
-from plds_cli.model.graph.records import adjusted, normal_score
+from plds_cli.model.core.significance import q_values, t_to_z
 from plds_cli.threads import map_blocks
 
 # The null of the partial correlation is pooled over all columns, so that a p-value can be far smaller than one over
@@ -91,7 +91,7 @@ def parametric(model: Model, values: Array) -> tuple[Array, Array, Array, Array]
         spread = np.maximum(weights.max(axis=0), 0) - np.minimum(weights.min(axis=0), 0)
         return spread, spread * np.nan, -ndtri(np.maximum(fdtrc(k, freedom, F), 1e-300) / 2), np.sqrt(share)
     half = stdtrit(freedom, 0.975) * np.sqrt(total * (1 - share) / freedom) / np.linalg.norm(effect)
-    return weights[0], half, normal_score(np.sign(weights[0]) * np.sqrt(F), freedom), np.sqrt(share)
+    return weights[0], half, t_to_z(np.sign(weights[0]) * np.sqrt(F), freedom), np.sqrt(share)
 
 
 def _null(model: Model, values: Array, shuffles: Array) -> tuple[Array, Array]:
@@ -133,4 +133,4 @@ def permutation_test(model: Model, blocks: Iterable[Array], permutations: int, s
     p = np.where(tested, np.minimum((1 + drawn * beyond[_bins(size)]) / (1 + drawn), 1), np.nan)
     as_large = permutations - np.searchsorted(np.sort(largest), size - ROUNDING)
     p_fwe = np.where(tested, np.maximum((1 + as_large) / (1 + permutations), p), np.nan)
-    return Effects(weight, weight - half, weight + half, z, p, adjusted(p), p_fwe)
+    return Effects(weight, weight - half, weight + half, z, p, q_values(p), p_fwe)

@@ -1,4 +1,7 @@
-"""Real people split at random, with and without a planted edge, beside t-tests. Usage: python -m scripts.contrasts"""
+"""Real people split at random, with and without a planted edge, beside t-tests.
+
+Usage: python -m scripts.evaluation.contrasts
+"""
 
 import logging
 import tempfile
@@ -8,8 +11,8 @@ import numpy as np
 from scipy import stats
 
 import plds_cli as plds
-from scripts.beds import DATA, FIRST_SEED
-from scripts.tables import heading, row
+from scripts.evaluation.beds import DATA, FIRST_SEED
+from scripts.evaluation.tables import heading, row
 
 VOLUMES, REGIONS, FDR = 600, slice(5, 50, 4), 0.05
 WEIGHT, NULL_SPLITS, PLANTED_SPLITS = 0.2, 100, 10

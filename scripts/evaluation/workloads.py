@@ -13,7 +13,7 @@ from plds_cli.model.core.records import Array
 from plds_cli.model.simulation import System, paper_system, planted_cohort, sparse_graph
 from plds_cli.results.maps import write_nifti
 from plds_cli.workflows.simulate import motor_strip
-from scripts.beds import DATA
+from scripts.evaluation.beds import DATA
 
 MNI_2MM = Grid.of((91, 109, 91), nib.affines.from_matvec(np.diag([-2, 2, 2]), [90, -126, -72]), MNI)
 REST = DATA / "wholebrain" / "rest"

@@ -1,4 +1,6 @@
-"""How true the networks are: their number, their z-values and their maps. Usage: python -m scripts.networks [PART ...]
+"""How true the networks are: their number, their z-values and their maps.
+
+Usage: python -m scripts.evaluation.networks [PART ...]
 
 The parts are dimension, tables, z, maps and task. The three whole-brain runs were used while the frame was chosen.
 """
@@ -17,8 +19,8 @@ import plds_cli as plds
 from plds_cli.model.comparison.distances import match_columns
 from plds_cli.model.core.records import Array
 from plds_cli.model.simulation import SPIKE_SHARE
-from scripts.beds import DATA, FIRST_SEED, Canvas
-from scripts.tables import heading, row
+from scripts.evaluation.beds import DATA, FIRST_SEED, Canvas
+from scripts.evaluation.tables import heading, row
 
 SEEDS, TR, BAND = range(FIRST_SEED, FIRST_SEED + 5), 2.0, (0.01, 0.1)
 D, FWHM, BLURS_MM = 20, 6, (0, 4, 8)

@@ -1,0 +1,30 @@
+"""From test statistics to z-values and q-values."""
+
+import numpy as np
+
+from plds_cli.model.core.records import Array
+
+
+def q_values(p: Array) -> Array:
+    """Return the q-values of Benjamini and Hochberg (1995) for a row of p-values. NaN is no test, and stays NaN.
+
+    This is `scipy.stats.false_discovery_control`, whose import would take as long as a whole fit.
+    """
+    order = np.argsort(p)[: np.isfinite(p).sum()]
+    scaled = p[order] * len(order) / np.arange(1, len(order) + 1)
+    q = np.full(len(p), np.nan)
+    q[order] = np.minimum.accumulate(scaled[::-1])[::-1]
+    return q
+
+
+def wallace_z(t: Array, dof: Array | float) -> Array:
+    """Return Wallace's (1959) approximation to the z that has the tail area of Student's t. It needs no table."""
+    return np.copysign(np.sqrt((dof - 0.5) * np.log1p(np.square(t) / dof)), t)
+
+
+def t_to_z(t: Array, dof: Array | float) -> Array:
+    """Return the z that has the tail area of Student's t, approximated only where that area underflows."""
+    from scipy.special import ndtri, stdtr
+
+    tail = stdtr(dof, -np.abs(t))
+    return np.where(tail > 1e-300, np.copysign(ndtri(tail), t), wallace_z(t, dof))

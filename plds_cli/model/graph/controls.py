@@ -1,0 +1,53 @@
+"""What each edge is conditioned on: a few chosen nodes, as conditioning on all would spend every degree of freedom.
+
+A study chooses once, from all its scans, so that an edge is the same quantity in each of them.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from plds_cli.model.core.records import Array
+from plds_cli.model.graph.lags import LagMatrix
+from plds_cli.model.graph.regression import regress, select_forward
+
+# The controls of one kind take at most this share of a typical scan's effective sample size.
+MOST_SHARE = 0.25
+# Nor are there more than this, as the time goes with the square of their number. One HCP run chooses about ten.
+MOST_CONTROLS = 32
+
+
+@dataclass(frozen=True)
+class Controls:
+    """A row for each node, of columns of a `LagMatrix`, padded with -1."""
+
+    neighbours: Array  # the nodes that explain it within the same volume
+    past: Array  # its own lags, and the nodes whose previous volume helps to predict it
+
+
+def _own_lags(scan: LagMatrix) -> Array:
+    return np.arange(scan.d, scan.columns.shape[1]).reshape(-1, scan.d).T
+
+
+def _effective_sizes(scan: LagMatrix) -> Array:
+    """Return (2, d), each node's effective sample size in a regression within the volume, and in one on the past."""
+    own = _own_lags(scan)
+    innovations = scan.residuals(own, regress(scan.gram, np.arange(scan.d), own, slice(0, 1)).of_controls)
+    return np.maximum([scan.own_effective_n(scan.present), scan.own_effective_n(innovations)], 0) * scan.present.any(
+        axis=0
+    )
+
+
+def choose_controls(scans: Iterable[LagMatrix]) -> Controls:
+    """Return the controls that forward selection (3) finds in one scan, or in the summed moments of several."""
+    gram, sizes = np.zeros((1, 1)), []
+    for scan in scans:
+        gram = gram + scan.gram
+        sizes.append(_effective_sizes(scan))
+    d, total = scan.d, np.sum(sizes, axis=0)
+    most = np.minimum(MOST_SHARE * np.median(sizes, axis=0), MOST_CONTROLS).astype(int)
+    return Controls(
+        neighbours=select_forward(gram, np.zeros((d, 0), int), slice(0, d), total[0], most[0]),
+        past=select_forward(gram, _own_lags(scan), slice(d, 2 * d), total[1], most[1]),
+    )

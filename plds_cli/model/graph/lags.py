@@ -1,0 +1,88 @@
+"""A scan's time courses beside their own past, which is all that the estimators of edges see of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from plds_cli.model.core.autocorrelation import bartlett_factor, with_past
+from plds_cli.model.core.records import Array, Timeline
+
+# A haemodynamic response is not an AR(1), and what one lag of the target leaves over is picked up from other nodes.
+OWN_LAGS = 3
+
+
+@dataclass(frozen=True)
+class TimeCourses:
+    """The nodes of one scan. They must owe nothing to A, or their edges would confirm it."""
+
+    values: Array  # (T, d); a node that the scan lacks is constant
+    timeline: Timeline
+    n_cleaning: int  # the regressors that cleaning took out
+
+
+def usable_lags(timelines: Sequence[Timeline]) -> int:
+    """Return the most lags, up to `OWN_LAGS`, with which censoring leaves half of these scans' transitions."""
+    transitions = sum(len(timeline.pairs) for timeline in timelines)
+    for lags in range(OWN_LAGS, 1, -1):
+        if 2 * sum(with_past(timeline, lags).sum() for timeline in timelines) >= transitions:
+            return lags
+    return 1
+
+
+def _shifted(values: Array, lags: int) -> Array:
+    return np.hstack([np.roll(values, lag, axis=0) for lag in range(lags + 1)])
+
+
+@dataclass(frozen=True)
+class LagMatrix:
+    """Standardised time courses, less their regression on the known inputs. Column k·d + i is node i, k volumes ago."""
+
+    columns: Array  # (T, (lags + 1) d), zero in the rows that are not counted
+    counted: Array  # (T,) True where a volume and its lags are all observed, and in one run
+    d: int
+    n_free: int  # the counted rows, less the regressors that were taken out
+
+    @classmethod
+    def of(cls, courses: TimeCourses, lags: int) -> Self:
+        timeline = courses.timeline
+        seen, counted = courses.values[timeline.observed], with_past(timeline, lags)
+        sd = seen.std(axis=0)
+        standardised = (courses.values - seen.mean(axis=0)) / np.where(sd > 0, sd, np.inf)
+        columns = np.where(counted[:, None], _shifted(standardised, lags), 0.0)
+
+        # The inputs enter with their own past, as no node follows a task exactly as it is modelled.
+        known = np.column_stack([np.ones(len(counted)), _shifted(timeline.inputs, OWN_LAGS)]) * counted[:, None]
+        left, singular, _ = np.linalg.svd(known / np.maximum(np.linalg.norm(known, axis=0), 1e-300), False)
+        basis = left[:, singular > 1e-6]
+        n_inputs = max(basis.shape[1] - 1, 0)  # the mean is among the regressors of cleaning
+        n_free = int(counted.sum()) - courses.n_cleaning - n_inputs
+        return cls(columns - basis @ (basis.T @ columns), counted, len(sd), n_free)
+
+    @property
+    def present(self) -> Array:
+        return self.columns[:, : self.d]
+
+    @property
+    def previous(self) -> Array:
+        return self.columns[:, self.d : 2 * self.d]
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.columns.T @ self.columns
+
+    def residuals(self, controls: Array, coefficients: Array) -> Array:
+        """Return (T, d), what each node's regression on its `controls` leaves of it. Both arguments are (d, k)."""
+        weights = np.zeros((self.columns.shape[1] + 1, self.d))  # the last row takes the padding, -1
+        weights[controls, np.arange(self.d)[:, None]] = coefficients
+        return self.present - self.columns @ weights[:-1]
+
+    def effective_n(self, first: Array, second: Array) -> Array:
+        """Return the effective sample size (2) of the correlation of each column of `first` with each of `second`."""
+        return self.n_free / bartlett_factor(first, second, self.counted)
+
+    def own_effective_n(self, series: Array) -> Array:
+        """Return (2) for each column with an independent series of the same spectrum."""
+        return self.effective_n(series, series).diagonal()

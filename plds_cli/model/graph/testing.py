@@ -1,0 +1,73 @@
+"""From estimates to a tested graph. One scan and a population differ only in where the standard errors come from."""
+
+import numpy as np
+
+from plds_cli.model.core.records import Array
+from plds_cli.model.core.significance import q_values, t_to_z
+from plds_cli.model.graph.estimates import Estimates, Lagged, SameVolume, Timing
+from plds_cli.model.graph.leads import lead_scores
+from plds_cli.model.graph.records import ARROW, Edges, Graph, edge_indices
+from plds_cli.model.graph.skew import doubtful_pairs, skew_confidence
+
+# A confidence is at least this far from a half, so that a table still shows which order is the likelier.
+LEAST_LEAN = 1e-3
+# Under this t of their innovations' correlation, two nodes show no sign of any path between them, direct or not.
+UNRELATED_T = 2.0
+
+
+def _q_matrix(p: Array, symmetric: bool) -> Array:
+    q, tests = np.full(p.shape, np.nan), edge_indices(len(p), symmetric)
+    q[tests] = q_values(p[tests])
+    return np.fmin(q, q.T) if symmetric else q
+
+
+def _t_quantile(dof: Array) -> Array:
+    """Return the t of a 95% interval. It is slow to find, and the degrees of freedom take few values."""
+    from scipy.special import stdtrit
+
+    values, places = np.unique(dof, return_inverse=True)
+    return np.asarray(stdtrit(values, 0.975)[places].reshape(dof.shape))
+
+
+def tested_edges(estimates: Lagged | SameVolume) -> Edges:
+    """Return the intersection-union test (9) of each edge (Berger 1982): its weakest t, or 0 if they differ in sign.
+
+    The interval reaches from the weight to the weight that would have that t, so it excludes 0 just where p < 0.05.
+    """
+    from scipy.special import stdtr
+
+    weight, error, _ = estimates[0]
+    t = np.sign(weight) * np.maximum(np.min([np.sign(weight) * each.t for each in estimates], axis=0), 0)
+    np.fill_diagonal(t, np.nan)
+    dof = np.min([np.broadcast_to(each.dof, t.shape) for each in estimates], axis=0)
+    least, half, p = t * error, _t_quantile(dof) * error, 2 * stdtr(dof, -np.abs(t))
+    low, high = np.minimum(weight, least) - half, np.maximum(weight, least) + half
+    return Edges(weight, least, low, high, t_to_z(t, dof), p, _q_matrix(p, isinstance(estimates, SameVolume)))
+
+
+def _directions(z: Array, confidence: Array, withheld: Array) -> Array:
+    """Return the chance of each order, from the `confidence` in the one that `z` favours."""
+    lean = np.where(withheld, LEAST_LEAN, np.maximum(confidence - 0.5, LEAST_LEAN))
+    return 0.5 + np.sign(z) * lean
+
+
+def _leads(timing: Timing, lagged: Edges, fdr: float) -> Array:
+    """Return the confidence that the source leads. It reaches `ARROW` only on a supported edge of the same sign."""
+    from scipy.special import ndtr
+
+    z, sign = lead_scores(timing)
+    q = _q_matrix(2 * ndtr(-np.abs(z)), symmetric=True)
+    carried = (z > 0) & (lagged.q <= fdr) & (sign * lagged.weight > 0)
+    confidence = np.interp(np.nan_to_num(q, nan=1), [0, fdr, 1], [1, ARROW, 0.5])
+    return _directions(z, confidence, withheld=~(carried | carried.T))
+
+
+def tested_graph(estimates: Estimates, fdr: float) -> Graph:
+    """Return the graph that the `estimates` support at this false-discovery rate."""
+    lagged, instant = tested_edges(estimates.lagged), tested_edges(estimates.instant).mapped(np.tanh)
+    asymmetry, doubtful = estimates.skew.asymmetry, doubtful_pairs(estimates.skew)
+    z, supported = np.nan_to_num(t_to_z(asymmetry.t, asymmetry.dof)), instant.q <= fdr
+    unrelated = np.abs(estimates.instant.innovation_correlation.t) < UNRELATED_T
+    confidence = skew_confidence(np.abs(z), supported & ~doubtful, unrelated & ~doubtful)
+    order = _directions(z, confidence, withheld=doubtful | ~(instant.low * instant.high > 0))
+    return Graph(lagged, instant, order, fdr, z, doubtful, _leads(estimates.timing, lagged, fdr))

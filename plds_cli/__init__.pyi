@@ -311,13 +311,17 @@ def contrast(
     design: str | Path | None = None,
     effect: str | Path | None = None,
     adjust: str | Path | Sequence[str | Path] = (),
+    family: str | Path | None = None,
+    categorical: str | Path | Sequence[str | Path] = (),
+    missing: str | Path | Sequence[str | Path] = (),
+    reference: str | Path | None = None,
     permutations: int = 4999,
     seed: int = 0,
     fdr: float = 0.05,
     overwrite: bool = False,
     threads: int | None = None,
 ) -> Contrast:
-    """Test one effect on every edge and map of a group."""
+    """Test one effect on a group: on its whole graph, its nodes, its edges and its maps."""
 
 def states(
     series: Any | Sequence[Any],

@@ -108,17 +108,32 @@ def group(sources: tuple[str, ...], output: str, **options: Any) -> None:
 @click.argument("group")
 @into_folder
 def contrast(group: str, output: str, **options: Any) -> None:
-    """Ask which edges and maps differ between subjects or sessions.
+    """Ask whether, and where, the graph differs between subjects or sessions.
 
     GROUP is a folder made by 'plds group', or by 'plds batch' with --nodes.
     """
     found = plds_cli.contrast(group, output, **options).summary()
+    sizes = ", ".join(f"{count} with {found['effect']} {level}" for level, count in found["group_sizes"].items())
+    p, score = found["whole_graph_p"], found["prediction"]
+    verdict = "differs" if p <= found["fdr"] else "is not shown to differ"
+    lines = {"whole graph": f"{verdict}, p = {p:.2g}" if p == p else "has no pair of nodes to test"}
+    if score:
+        (measure, value), low, high = next(iter(score.items())), score["low"], score["high"]
+        lines["prediction"] = (
+            f"{measure.replace('auc', 'AUC')} {value:.2f} ({low:.2f} to {high:.2f}) in held-out people"
+        )
+    for name, key in (("nodes", "nodes"), ("correlations", "correlations"), ("edges", "edges"), ("maps", "voxels")):
+        if found[key] is not None:
+            count = f"{found[key]}{' values' * (key == 'voxels')}"
+            lines[name] = f"{count} supported, {found[key + '_fwe']} after family-wise correction"
+    lines |= {"groups": sizes} if sizes else {}
     show(
         f"{output}: {found['meaning']}, in {found['n_subjects']} subjects",
-        f"  edges   {found['edges']} supported, {found['edges_fwe']} after family-wise correction",
+        *(f"  {name:<13} {line}" for name, line in lines.items()),
+        *(f"  {'' if k else 'columns':<13} {name}: {how}" for k, (name, how) in enumerate(found["coding"].items())),
+        f"Adjusted for {', '.join(found['adjusted_for']) or 'nothing'}. "
+        "A pattern that only follows the site or head motion is not a finding.",
     )
-    if found["voxels"] is not None:
-        show(f"  maps    {found['voxels']} values supported, {found['voxels_fwe']} after family-wise correction")
 
 
 @command(

@@ -3,7 +3,7 @@
 from math import inf
 from typing import Any
 
-from plds_cli.options.declare import AUTO, FILE, SWITCH, choice, number, option, or_auto, several, text, whole
+from plds_cli.options.declare import AUTO, FILE, SWITCH, choice, number, option, or_auto, several, text, whole, word
 from plds_cli.options.groups import Cleaning, Estimation, Placement, Spikes, Testing, Voxels, Writing
 
 MASK_SOURCES = ("region", "atlas", "roi", "brain")
@@ -150,6 +150,14 @@ class ContrastOptions(Writing):
     design: str | None = option(None, text("TABLE"), "A row for each subject, as in a BIDS participants.tsv.")
     effect: str | None = option(None, text("COLUMN"), "What to test: a column of levels or numbers, or session.")
     adjust: tuple[str, ...] = option((), several(text("COLUMN"), separators=","), "Columns to adjust for.")
+    family: str | None = option(
+        None, text("COLUMN"), "People who share a value are related, and are shuffled together."
+    )
+    categorical: tuple[str, ...] = option(
+        (), several(text("COLUMN"), separators=","), "Columns that are levels, though they look like numbers."
+    )
+    missing: tuple[str, ...] = option((), several(word("VALUE"), separators=","), "Values that mean missing.")
+    reference: str | None = option(None, word("LEVEL"), "The level that is subtracted. Default: the first in order.")
     permutations: int = option(4999, whole(1), "Shuffles behind the p-values.")
     seed: int = option(0, whole(), "Seed of the random numbers.")
     fdr: float = option(

@@ -70,6 +70,11 @@ def text(metavar: str) -> Kind:
     return Kind(metavar, "a name", parse)
 
 
+def word(metavar: str) -> Kind:
+    """A cell of a table, which YAML or Python may give as a number."""
+    return Kind(metavar, "a word or a number", lambda value: text(metavar).parse(_scalar(value)))
+
+
 def several(kind: Kind, split: bool = True, separators: str = r",\s") -> Kind:
     """A list, from a YAML list, a repeated flag or (with `split`) items separated by commas or spaces."""
 

@@ -11,7 +11,7 @@ from plds_cli.report.html import render
 from plds_cli.report.sketches import dots
 from plds_cli.report.study_page import standing_out
 from plds_cli.results.contrast import Contrast, clearest
-from plds_cli.results.members import GroupFits
+from plds_cli.results.members import GroupScans
 
 
 def _peak_plots(result: Contrast, paired: list[str] | None) -> list[dict[str, Any]]:
@@ -32,8 +32,8 @@ def _peak_plots(result: Contrast, paired: list[str] | None) -> list[dict[str, An
     ]
 
 
-def contrast_page(result: Contrast, fits: GroupFits, options: ContrastOptions, warnings: list[str]) -> bytes:
-    first, columns, networks, shown = fits.first, result.columns(), [], None
+def contrast_page(result: Contrast, fits: GroupScans, options: ContrastOptions, warnings: list[str]) -> bytes:
+    space, columns, networks, shown = fits.voxels.space, result.columns(), [], None
     if result.maps:
         z, q, p_fwe = (result.map_of(name) for name in ("z", "q", "p_fwe"))
         counts = ((values <= result.fdr).sum(axis=0).tolist() for values in (q, p_fwe))
@@ -41,7 +41,7 @@ def contrast_page(result: Contrast, fits: GroupFits, options: ContrastOptions, w
         if (supported := q <= result.fdr).any():
             least = min(float(np.abs(z[supported]).min()), ReportOptions.z_threshold)
             kept = np.where(supported, z, 0)
-            shown = gallery(first.space, result.voxels.index, first.background, kept, result.nodes, least, signed=True)
+            shown = gallery(space, result.voxels.index, fits.background, kept, result.nodes, least, signed=True)
     paired = result.subjects if result.within else None
     return render(
         "contrast.html",
@@ -50,9 +50,9 @@ def contrast_page(result: Contrast, fits: GroupFits, options: ContrastOptions, w
         result=result,
         found=result.summary(),
         options=options,
-        unit=first.units[0],
+        unit=space.unit,
         graph=tested_section(columns, result.nodes, result.fdr, result.artefacts),
-        outlines=outlines(first.space, first.index, first.background, first.C),
+        outlines=outlines(space, fits.voxels.index, fits.background, fits.C),
         effects=subject_plots(columns, result.nodes, result.weights, result.places, result.levels, paired),
         networks=networks,
         gallery=shown,

@@ -14,10 +14,10 @@ from plds_cli.results.maps import MapWriter
 
 
 def group_section(
-    population: Population, voxels: MapWriter, background: Array | None, names: Sequence[str], weights: Array
+    population: Population, voxels: MapWriter, background: Array | None, names: Sequence[str]
 ) -> GroupSection:
-    """`weights` is (subjects, edges)."""
-    columns, zmaps = population.graph.columns(), np.nan_to_num(population.zmaps)
+    columns, zmaps = population.graph.columns(), population.zmaps
+    weights = population.connectomes.edges[np.unique(population.subjects, return_index=True)[1]]
     return GroupSection(
         gallery(voxels.space, voxels.index, background, zmaps, names, ReportOptions.z_threshold),
         tested_section(columns, names, population.graph.fdr, population.artefacts),

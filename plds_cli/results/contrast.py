@@ -1,5 +1,6 @@
 """The result of `plds contrast`, and its folder."""
 
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from plds_cli.model.core.records import Array
-from plds_cli.model.graph.records import INSTANT, LAGGED, edge_indices
-from plds_cli.model.population.contrast import Effects
+from plds_cli.model.graph.records import INSTANT, LAGGED, correlation_columns, edge_indices, undirected_columns
+from plds_cli.model.population.prediction import Prediction
+from plds_cli.model.population.shuffles import Effects, NodeEffects
 from plds_cli.results import names
 from plds_cli.results.fit_folder import write_edges
 from plds_cli.results.maps import MapWriter
-from plds_cli.results.text import write_rows
+from plds_cli.results.text import write_columns, write_rows
 
 
 def clearest(maps: Effects, d: int) -> Array:
@@ -35,7 +37,14 @@ class Contrast:
     places: Array  # the same as a number, or as the position of its level
     weights: Array  # (rows, edges) the subjects' own edges
     artefacts: Array  # (d,)
-    peaks: Array | None = None  # (rows, d) the subjects' own maps, where each network's effect is clearest
+    peaks: Array | None  # (rows, d) the subjects' own maps, where each network's effect is clearest
+    whole_graph_p: float
+    node_effects: NodeEffects
+    correlations: Effects
+    own_correlations: Array  # (rows, pairs) the subjects' own, as Fisher's z
+    prediction: Prediction | None
+    adjusted_for: list[str]
+    coding: dict[str, str]  # how each column of the design was read
 
     @property
     def meaning(self) -> str:
@@ -52,30 +61,61 @@ class Contrast:
     def columns(self) -> dict[str, Array]:
         """The rows of `graph.tsv`, with nodes by number. An effect says nothing of direction."""
         places = [edge_indices(len(self.nodes), symmetric) for symmetric in (False, True)]
-        (target, source), tests = np.hstack(places), dict(vars(self.edges))
-        kinds, p_fwe = np.repeat([LAGGED, INSTANT], [len(place[0]) for place in places]), tests.pop("p_fwe")
-        supported, direction = (self.edges.q <= self.fdr).astype(int), np.full(len(kinds), 0.5)
-        named = {"source": source, "target": target, "kind": kinds}
-        return named | tests | {"supported": supported, "direction": direction, "p_fwe": p_fwe}
+        kinds = np.repeat([LAGGED, INSTANT], [len(place[0]) for place in places])
+        return undirected_columns(np.hstack(places), kinds, vars(self.edges), self.fdr) | {"p_fwe": self.edges.p_fwe}
+
+    def correlation_columns(self) -> dict[str, Array]:
+        """The rows of `correlations.tsv`, with nodes by number."""
+        found = self.correlations
+        return correlation_columns(len(self.nodes), vars(found), self.fdr) | {"p_fwe": found.p_fwe}
+
+    def node_columns(self) -> dict[str, Any]:
+        """The rows of `nodes.tsv`."""
+        found = self.node_effects
+        return {"name": self.nodes} | vars(found) | {"supported": (found.q <= self.fdr).astype(int)}
 
     def map_of(self, name: str) -> Array:
         """(elements, networks) one field of `maps`."""
         return np.asarray(getattr(self.maps, name)).reshape(-1, len(self.nodes))
 
     def summary(self) -> dict[str, Any]:
+        """The content of `contrast.json`."""
+        families: dict[str, Effects | NodeEffects | None] = {
+            "nodes": self.node_effects,
+            "correlations": self.correlations,
+            "edges": self.edges,
+            "voxels": self.maps,
+        }
         counts = {
             name + suffix: None if found is None else int((getattr(found, field) <= self.fdr).sum())
-            for name, found in (("edges", self.edges), ("voxels", self.maps))
+            for name, found in families.items()
             for suffix, field in (("", "q"), ("_fwe", "p_fwe"))
         }
-        design = {"effect": self.effect, "levels": self.levels, "within": self.within, "meaning": self.meaning}
-        subjects = list(dict.fromkeys(self.subjects))
-        return design | {"n_subjects": len(subjects), "subjects": subjects, "fdr": self.fdr} | counts
+        score, subjects, sizes = self.prediction, list(dict.fromkeys(self.subjects)), Counter(self.values)
+        return {
+            "whole_graph_p": self.whole_graph_p,
+            "prediction": score and {score.measure: score.score, "low": score.low, "high": score.high},
+            "effect": self.effect,
+            "levels": self.levels,
+            "within": self.within,
+            "meaning": self.meaning,
+            "adjusted_for": self.adjusted_for,
+            "coding": self.coding,
+            "group_sizes": {level: sizes[level] for level in self.levels},
+            "n_subjects": len(subjects),
+            "subjects": subjects,
+            "fdr": self.fdr,
+        } | counts
 
 
 def write_contrast(folder: Path, result: Contrast) -> None:
     columns, labels = result.columns(), result.nodes
     write_edges(folder, columns, labels, result.artefacts)
+    write_edges(folder, result.correlation_columns(), labels, result.artefacts, names.CORRELATIONS)
+    write_columns(folder / names.NODES, result.node_columns())
+    if found := result.prediction:
+        people = {"subject": result.subjects, "observed": result.values}
+        write_columns(folder / names.PREDICTIONS, people | {"predicted": found.predicted, "fold": found.folds})
     rows = (
         (labels[columns["source"][k]], labels[columns["target"][k]], columns["kind"][k], *row)
         for k in np.flatnonzero(columns["supported"])

@@ -32,8 +32,10 @@ def write_graph(path: Path, A: Array, series: list[str] | None = None) -> None:
     write_matrix(path, A, "target", labels, labels)
 
 
-def write_edges(folder: Path, columns: dict[str, Array], labels: Sequence[str], artefacts: Array) -> None:
-    write_columns(folder / names.GRAPH, named_edges(columns, labels, artefacts))
+def write_edges(
+    folder: Path, columns: dict[str, Array], labels: Sequence[str], artefacts: Array, name: str = names.GRAPH
+) -> None:
+    write_columns(folder / name, named_edges(columns, labels, artefacts))
 
 
 def write_components(folder: Path, found: Components, labels: Sequence[str], variance: Sequence[float]) -> None:

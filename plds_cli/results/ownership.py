@@ -18,10 +18,13 @@ _WRITTEN = {
         *_NETWORKS, n.MODEL, n.OWN_MAPS, n.NOISE, n.MEAN, n.LABELS, n.TIMECOURSES, n.CONNECTIVITY, n.INPUT_WEIGHTS,
         n.SWEEP, n.SWEEP_PLOT, n.ATLAS_MATCH, *(f"{n.MELODIC}/{name}" for name in _MELODIC),
     ),
-    "group": (*_NETWORKS, n.SUMMARY, n.EDGES, n.MEAN_GRAPH, n.ICC),
+    "group": (*_NETWORKS, n.SUMMARY, n.EDGES, n.MEAN_GRAPH, n.ICC, n.CORRELATIONS),
     "predict": (n.FORECAST, n.FORECAST_SD, n.PREDICTED, n.REGION, n.REGION_PLOT, n.SCORES, n.SCORES_PLOT),
     "compare": (n.DISTANCES, n.HEAT_MAP, n.IDENTIFICATION, n.MATCHED, n.REPORT),
-    "contrast": (n.GRAPH, n.VALUES, n.EFFECT, n.ZMAPS, n.THRESHOLDED, n.Q_VALUES, n.P_FWE, n.REPORT),
+    "contrast": (
+        n.GRAPH, n.CORRELATIONS, n.NODES, n.PREDICTIONS, n.VALUES, n.EFFECT, n.ZMAPS, n.THRESHOLDED, n.Q_VALUES,
+        n.P_FWE, n.REPORT,
+    ),
     "states": (
         n.STATES, n.STATES_MODEL, n.TRANSITIONS, n.OCCUPANCY, n.HELD_OUT, n.CHAINS, n.STATE_GRAPH, n.STATE_COVARIANCE,
         n.STATE_MAPS, n.REPORT,

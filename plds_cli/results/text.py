@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from plds_cli import __version__
+from plds_cli.inputs.tables.values import IS_NUMBER
 from plds_cli.model.core.records import Array
 from plds_cli.options.declare import Group
 from plds_cli.results.ownership import GENERATOR
@@ -26,8 +27,8 @@ LIBRARIES = ("numpy", "scipy", "nibabel", "h5py")
 
 @lru_cache(maxsize=4096)
 def _text(value: str) -> str:
-    """The apostrophe keeps a spreadsheet from running a name as a formula."""
-    return re.sub(r"^(?=[=+@-])", "'", re.sub(r"[\t\r\n]+", " ", value))
+    """The apostrophe keeps a spreadsheet from running a name as a formula. A number needs none."""
+    return value if IS_NUMBER(value) else re.sub(r"^(?=[=+@-])", "'", re.sub(r"[\t\r\n]+", " ", value))
 
 
 def _number(value: Any) -> str:

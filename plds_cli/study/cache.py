@@ -60,6 +60,9 @@ class Cached:
             return start
         return cast(Start, pickle.loads(path.read_bytes()))
 
+    def index(self) -> Array:
+        return np.asarray(pickle.loads(self.path(".pickle").read_bytes())[0].index)
+
     def load(self) -> tuple[Dataset, list[str]]:
         dataset, warnings = pickle.loads(self.path(".pickle").read_bytes())
         return replace(dataset, data=self.data()), warnings
@@ -76,12 +79,12 @@ def _read(job: Job) -> tuple[Cached, Space, Array]:
 
 
 def _restrict(space: Space, common: Array, cached: Cached) -> Cached:
-    """Keep the voxels that all scans have, in one order, in a new cache."""
+    """Keep the scan's voxels that are among the study's, in the study's order, in a new cache."""
     dataset, warnings = cached.load()
     places = require_same("the study", space, cached.job.name, dataset.space, dataset.index)
+    common, keep, _ = np.intersect1d(places, common, return_indices=True)
     if np.array_equal(places, common) and np.array_equal(dataset.index, common):
         return cached
-    keep = np.intersect1d(places, common, return_indices=True)[1]
     data, transforms = (
         Data(dataset.data.Y.take(keep, axis=1), cached.timeline),
         [t.restricted(keep) for t in dataset.transforms],
@@ -110,7 +113,7 @@ def all_or_none(scans: list[Cached], results: Iterable[Any]) -> Iterator[Any]:
 
 @dataclass
 class _Alike:
-    """Scans on one grid with the same inputs, and the voxels that all of them have."""
+    """Scans on one grid with the same inputs, and the voxels that all have, or with given nodes, that any has."""
 
     scans: list[Cached]
     space: Space
@@ -122,7 +125,8 @@ class _Alike:
         if places is None or scan.inputs != self.scans[0].inputs:
             return False
         self.scans.append(scan)
-        self.common, self.largest = np.intersect1d(self.common, places), max(self.largest, len(index))
+        join = np.union1d if scan.job.options.nodes else np.intersect1d
+        self.common, self.largest = join(self.common, places), max(self.largest, len(index))
         return True
 
 

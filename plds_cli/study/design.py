@@ -9,95 +9,171 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
-from plds_cli.inputs.discovery.participants import SESSION, Participants, coded, column_key, label
+from plds_cli.inputs.discovery.participants import Participants, Scan, is_session, label
+from plds_cli.inputs.tables.coding import Coded, coded, without_missing
+from plds_cli.inputs.tables.records import heading_key
 from plds_cli.model.core.records import Array
-from plds_cli.model.population.contrast import Model
+from plds_cli.model.population.linear_model import FEWEST_DOF, LinearModel
 from plds_cli.options.commands import ContrastOptions
 
-FEWEST_LEFT = 2  # degrees of freedom
+MOST_LISTED = 30
 
 
 @dataclass(frozen=True)
 class StudyDesign:
     """A row of the model is the mean of a subject's scans, or within subjects, of those at one value."""
 
-    model: Model
+    model: LinearModel
     scans: list[list[int]]  # behind each row
     subjects: list[str]  # of each row
-    values: list[str]  # the effect in each row
-    levels: list[str]  # none for a number
-    within: bool
+    effect: Coded
+    coding: dict[str, str]  # how each column was read
 
     def averaged(self, values: Array) -> Array:
-        """From a row for each scan."""
-        return np.stack([values[rows].mean(axis=0, dtype=np.float64) for rows in self.scans])
+        """Return a row for each row of the model, from a row for each scan. Gaps are passed over."""
+        result = values[[rows[0] for rows in self.scans]]
+        for k, rows in enumerate(self.scans):
+            if len(rows) > 1:
+                counts = np.isfinite(values[rows]).sum(axis=0)
+                result[k] = np.nansum(values[rows], axis=0) / np.where(counts > 0, counts, np.nan)
+        return result
 
 
 def _listed(names: Iterable[str]) -> str:
     unique = list(dict.fromkeys(names))
-    return ", ".join(unique[:30]) + ", ..." * (len(unique) > 30)
+    return ", ".join(unique[:MOST_LISTED]) + ", ..." * (len(unique) > MOST_LISTED)
 
 
-def _cells(people: list[tuple[str, str | None]], table: Participants | None, name: str) -> list[str | None]:
-    if column_key(name) == SESSION and any(session for _, session in people):
-        return [session and label(session) for _, session in people]
-    if table is None:
-        raise UsageError(f"The scans do not give {name}. Name a table that has it with --design.")
-    table.require(name)
-    return [table.value(subject, session, name) for subject, session in people]
+class _Columns:
+    """The design's columns, with a cell for each scan."""
+
+    def __init__(self, scans: list[Scan], options: ContrastOptions, wanted: list[str]) -> None:
+        self.scans, self.options, self.source = scans, options, options.design or "The study"
+        self.subjects = [scan.subject or scan.name for scan in scans]
+        self.table = Participants.read(Path(options.design), wanted) if options.design else None
+        self.coding, self.described, self.rows = dict[str, str](), {}, [[0] for _ in scans]
+        if self.table:
+            key, ids = self.table.join(scans, list(map(heading_key, wanted)))
+            self.rows, self.described = self.table.rows_of(key, ids, scans), self.table.described()
+            self.coding[self.table.headings[key]] = f"the IDs, which match {len(scans) - ids.count(None)} scans"
+            # Scans that name no subject, and have one ID, are one person's.
+            repeated = {own for own, count in Counter(ids).items() if own and count > 1}
+            for k, (scan, own) in enumerate(zip(scans, ids, strict=True)):
+                self.subjects[k] = own if own and own in repeated and not scan.subject else self.subjects[k]
+            for name in (name for name in options.categorical if not is_session(name)):
+                self.table.key(name)  # a misspelt one is an error
+
+    def cells(self, name: str) -> list[str | None]:
+        """Return the column, with None for a missing value."""
+        if is_session(name) and any(scan.session for scan in self.scans):
+            listed = zip(self.scans, self.rows, strict=True)
+            return [label(scan.session) if scan.session and rows else None for scan, rows in listed]
+        if self.table is None:
+            raise UsageError(f"The scans do not give {name}. Name a table that has it with --design.")
+        key = self.table.key(name)
+        cells = [self.table.value(rows, key, own) for rows, own in zip(self.rows, self.subjects, strict=True)]
+        return without_missing(f"{self.source}: the column {name}", cells, self.options.missing)
+
+    def coded(self, name: str, cells: list[str], reference: str | None = None) -> Coded:
+        about = self.described.get(heading_key(name), {})
+        stated = heading_key(name) in map(heading_key, self.options.categorical) or is_session(name)
+        # A measurement may have Levels too, for the few codes that it holds beside its numbers.
+        listed = isinstance(about.get("Levels"), dict) and "Units" not in about
+        categorical = True if stated or listed else False if "Units" in about else None
+        delimiter = self.table.delimiter if self.table else "\t"
+        found = coded(self.source, name, cells, categorical=categorical, reference=reference, delimiter=delimiter)
+        self.coding[name] = found.description
+        return found
 
 
-def _check(design: StudyDesign, source: object, wanted: list[str], covariates: list[Array]) -> None:
-    model = design.model
-    if model.freedom < FEWEST_LEFT:
-        raise PldsError(
-            f"{len(set(design.subjects))} subjects are too few for {wanted[0]} and {len(covariates)} covariate(s). "
-            "Use more subjects, or fewer columns."
+def _rows(columns: _Columns, wanted: list[str], cells: list[list[str | None]]) -> list[list[int]]:
+    """Return the scans behind each row of the model. Those that lack a value are left out by name."""
+    subjects, source = columns.subjects, columns.source
+    complete = [k for k, own in enumerate(zip(*cells, strict=True)) if None not in own]
+    if not complete:
+        empty = [name for name, own in zip(wanted, cells, strict=True) if not any(own)] or wanted
+        raise PldsError(f"{source} gives {_listed(empty)} for none of the scans. Check its values and its sessions.")
+    if lacking := sorted(set(range(len(subjects))) - set(complete)):
+        absent = [
+            name
+            for name, own in zip(wanted, cells, strict=True)
+            if any(columns.rows[k] and not own[k] for k in lacking)
+        ]
+        what = " or no ".join(["row"] * (not all(columns.rows)) + absent)
+        log.warn(
+            f"{source}: left out the scans that have no {what}, of subject(s) {_listed(subjects[k] for k in lacking)}."
         )
-    for k, name in enumerate(wanted[1:] if not design.within else [], start=1):
-        columns = np.hstack(covariates[:k])
-        if replace(model, covariates=columns).nuisance.shape[1] < columns.shape[1]:
+    values = columns.coded(wanted[0], [str(cells[0][k]) for k in complete]).values
+    rows: dict[tuple[str, str], list[int]] = {}
+    for k, value in zip(complete, values, strict=True):
+        rows.setdefault((subjects[k], value), []).append(k)
+    visits = Counter(subject for subject, _ in rows)
+    if max(visits.values()) > 1 and (single := [subject for subject, count in visits.items() if count == 1]):
+        log.warn(
+            f"{wanted[0]} is tested within subjects, so those with only one value are left out: {_listed(single)}."
+        )
+        return [own for (subject, _), own in rows.items() if visits[subject] > 1]
+    return list(rows.values())
+
+
+def _families(columns: _Columns, name: str, scans: list[list[int]], subjects: list[str]) -> Array:
+    """Return each row's family, from 0. A person with no value is related to nobody."""
+    cells, family = columns.cells(name), dict[str, str]()
+    for subject, rows in zip(subjects, scans, strict=True):
+        for cell in filter(None, (cells[k] for k in rows)):
+            if family.setdefault(subject, cell.casefold()) != cell.casefold():
+                raise PldsError(
+                    f"{columns.source} puts subject {subject} in two families. Give each person one {name}."
+                )
+    clusters = np.unique([f"+{family[own]}" if own in family else f"-{own}" for own in subjects], return_inverse=True)[
+        1
+    ]
+    columns.coding[name] = f"{clusters.max() + 1} families"
+    return clusters
+
+
+def _check(model: LinearModel, source: object, wanted: list[str], covariates: list[Array]) -> None:
+    """Refuse a model whose effect cannot be told from its covariates, or that has too few people."""
+    clusters = len(np.unique(model.clusters))
+    if model.dof < FEWEST_DOF or clusters <= FEWEST_DOF:
+        raise PldsError(
+            f"{clusters} {'families' if clusters <= model.subjects.max() else 'subjects'} are too few for {wanted[0]} "
+            f"and {len(covariates)} covariate(s). Use more subjects, or fewer columns."
+        )
+    mean = int(not model.within)
+    for k, (name, own) in enumerate(zip(wanted[1:], covariates, strict=True), start=1):
+        so_far = np.hstack(covariates[:k])
+        if model.within and not replace(model, covariates=own).nuisance.size:
+            log.warn(f"{name} never changes within a subject, so it has no effect on a comparison within subjects.")
+        elif not model.within and replace(model, covariates=so_far).nuisance.shape[1] - mean < so_far.shape[1]:
             raise PldsError(f"{source}: the column {name} is collinear with {_listed(wanted[1:k])}. Leave it out.")
-    if model.own.shape[1] < model.effect.shape[1]:
-        others = _listed(wanted[1:]) or "the subjects"
+    if not model.testable:
+        others = _listed(wanted[1:]) or "the subjects, as some of its levels never meet in one person"
         raise PldsError(f"{source}: {wanted[0]} is collinear with {others}. Adjust for fewer columns.")
 
 
-def study_design(people: list[tuple[str, str | None]], options: ContrastOptions) -> StudyDesign:
-    """`people` holds each scan's subject and session."""
-    table, source = Participants.read(Path(options.design)) if options.design else None, options.design or "The study"
+def study_design(scans: list[Scan], options: ContrastOptions) -> StudyDesign:
+    """Return the model of `--effect` and `--adjust` for these scans, with equal weights."""
     wanted = [str(options.effect), *(name.strip() for name in options.adjust)]
-    cells = [_cells(people, table, name) for name in wanted]
-    complete = [k for k, own in enumerate(zip(*cells, strict=True)) if None not in own]
-    if not complete:
-        raise PldsError(
-            f"{source} gives {_listed(wanted)} for none of the subjects, such as {people[0][0]}. Check its IDs."
-        )
-    if lacking := [people[k][0] for k in sorted(set(range(len(people))) - set(complete))]:
-        log.warn(
-            f"{source}: left out the scans that have no {' or no '.join(wanted)}, of subject(s) {_listed(lacking)}."
-        )
+    columns = _Columns(scans, options, wanted + [options.family or ""] * bool(options.family))
+    cells = [columns.cells(name) for name in wanted]
+    rows = _rows(columns, wanted, cells)
+    subjects = [columns.subjects[own[0]] for own in rows]
+    effect = columns.coded(wanted[0], [str(cells[0][own[0]]) for own in rows], options.reference)
 
-    rows: dict[tuple[str, str], list[int]] = {}
-    for k in complete:
-        rows.setdefault((people[k][0], str(cells[0][k])), []).append(k)
-    visits = Counter(subject for subject, _ in rows)
-    if within := max(visits.values()) > 1:
-        if single := [subject for subject, count in visits.items() if count == 1]:
-            log.warn(
-                f"{wanted[0]} is tested within subjects, so those with only one value are left out: {_listed(single)}."
-            )
-        rows = {key: own for key, own in rows.items() if visits[key[0]] > 1}
-    subjects, values = map(list, zip(*rows, strict=True))
-    effect, levels = coded(source, column_key(wanted[0]), values)
-    used, sizes = [k for own in rows.values() for k in own], np.array([len(own) for own in rows.values()])
-    covariates = [
-        np.add.reduceat(coded(source, column_key(name), [str(own[k]) for k in used])[0], sizes.cumsum() - sizes)
-        / sizes[:, None]
-        for name, own in zip(wanted[1:], cells[1:], strict=True)
-    ]
-    blocks = np.unique(subjects, return_inverse=True)[1] if within else np.zeros(len(rows), int)
-    model = Model(effect, np.hstack([np.zeros((len(rows), 0)), *covariates]), blocks)
-    design = StudyDesign(model, list(rows.values()), subjects, values, levels, within)
-    _check(design, source, wanted, covariates)
-    return design
+    used, sizes = [k for own in rows for k in own], np.array([len(own) for own in rows])
+    by_scan = (
+        columns.coded(name, [str(own[k]) for k in used]) for name, own in zip(wanted[1:], cells[1:], strict=True)
+    )
+    covariates = [np.add.reduceat(each.columns, sizes.cumsum() - sizes) / sizes[:, None] for each in by_scan]
+    people = np.unique(subjects, return_inverse=True)[1]
+    model = LinearModel(
+        effect=effect.columns,
+        covariates=np.hstack([np.zeros((len(rows), 0)), *covariates]),
+        subjects=people,
+        clusters=_families(columns, options.family, rows, subjects) if options.family else people,
+        weights=np.ones(len(rows)),
+        within=len(set(subjects)) < len(rows),
+    )
+    _check(model, columns.source, wanted, covariates)
+    return StudyDesign(model, rows, subjects, effect, columns.coding)

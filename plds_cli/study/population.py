@@ -9,20 +9,21 @@ from plds_cli import log
 from plds_cli.model.comparison.retest import has_retest, icc
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.lags import TimeCourses
-from plds_cli.model.graph.testing import tested_graph
-from plds_cli.model.population.graph import PooledEstimates, edge_weights, study_estimates
+from plds_cli.model.graph.testing import tested_correlations, tested_graph
+from plds_cli.model.population.connectomes import connectomes_of
+from plds_cli.model.population.graph import PooledEstimates
 from plds_cli.model.population.means import SubjectMeans
 from plds_cli.results.cohort import Population
+from plds_cli.results.shelf import Shelf
 from plds_cli.results.study import Outcome
 from plds_cli.study.entries import Entry
-from plds_cli.study.shelf import Shelf
 
 FEW_SUBJECTS = 5
 
 
 @dataclass(frozen=True)
 class Finished:
-    """What a worker hands back of one scan."""
+    """What a worker hands back of one scan, on the study's elements and nodes. Those that it lacks are NaN."""
 
     row: Outcome
     courses: TimeCourses
@@ -40,9 +41,9 @@ def subject_of(name: str, subject: str | None) -> str:
 class Gathering:
     def __init__(self, subjects: list[str]) -> None:
         self.subjects, self.rows, self.entries = subjects, list[Outcome](), Shelf[Entry]()
-        self._courses, self._maps, self._values = Shelf[TimeCourses](), SubjectMeans(subjects), list[Array]()
+        self._courses, self._maps = Shelf[TimeCourses](), SubjectMeans(subjects)
         self._z: Any = 0.0
-        self._artefacts: Any = 0
+        self._votes: Any = 0.0
 
     def add(self, scan: Finished) -> None:
         subject = self.subjects[len(self.rows)]
@@ -51,12 +52,8 @@ class Gathering:
         self._courses.append(scan.courses)
         if scan.own_maps is not None:
             self._maps.add(subject, scan.own_maps)
-        self._z, self._artefacts = self._z + scan.zmaps, self._artefacts + scan.artefacts
-
-    def subject_edges(self) -> Array:
-        """(subjects, edges) the mean over each one's scans."""
-        values, subjects = np.array(self._values), np.array(self.subjects)
-        return np.array([values[subjects == subject].mean(axis=0) for subject in dict.fromkeys(self.subjects)])
+        self._z = self._z + np.nan_to_num(scan.zmaps)
+        self._votes = self._votes + np.nan_to_num(scan.artefacts - 0.5)
 
     def population(self, fdr: float) -> Population:
         people, count = len(set(self.subjects)), len(self.rows)
@@ -67,8 +64,15 @@ class Gathering:
             )
         zmaps = self._maps.z if people > 1 and np.any(self._maps.count) else self._z / np.sqrt(count)
         pooled = PooledEstimates(self.subjects)
-        for subject, estimates in zip(self.subjects, study_estimates(self._courses), strict=True):
-            pooled.add(subject, estimates)
-            self._values.append(edge_weights(estimates))
-        retest = icc(np.array(self._values), self.subjects) if has_retest(self.subjects) else None
-        return Population(tested_graph(pooled.estimates(), fdr), zmaps, retest, self._artefacts > count / 2, people)
+        connectomes = connectomes_of(self._courses, log.progress, pooled)
+        retest = has_retest(self.subjects)
+        return Population(
+            graph=tested_graph(pooled.estimates(), fdr),
+            correlations=tested_correlations(pooled.correlation()),
+            connectomes=connectomes,
+            zmaps=np.nan_to_num(zmaps),
+            icc=icc(connectomes.edges, self.subjects) if retest else None,
+            correlation_icc=icc(connectomes.correlations, self.subjects) if retest else None,
+            artefacts=self._votes > 0,
+            subjects=self.subjects,
+        )

@@ -8,72 +8,91 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import UsageError
 from plds_cli.inputs import limits
-from plds_cli.model.population.contrast import parametric, permutation_test
-from plds_cli.model.population.graph import edge_weights, study_estimates
+from plds_cli.inputs.discovery.participants import Scan
+from plds_cli.model.population.connectomes import tangent_coordinates
+from plds_cli.model.population.contrast import contrast_graph
+from plds_cli.model.population.linear_model import fit_columns
+from plds_cli.model.population.shuffles import column_effects
 from plds_cli.options.commands import ContrastOptions
 from plds_cli.options.config import configured
 from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.contrast import Contrast, clearest, write_contrast
 from plds_cli.results.maps import MapWriter
-from plds_cli.results.members import GroupFits, in_blocks
+from plds_cli.results.members import GroupScans, read_group
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_json
 from plds_cli.study.design import StudyDesign, study_design
-from plds_cli.study.population import subject_of
 
-# The z (two-sided 5%) at which the effect is taken to go with the quality of the scans.
-CONFOUNDED = 1.96
+# The chance of a needless warning that the effect goes with the scans' quality, shared among its measures.
+QUALITY_LEVEL = 0.05
 
 
-def _warn_of_quality(design: StudyDesign, records: list[dict[str, Any]], effect: str) -> None:
+def _warn_of_quality(design: StudyDesign, group: GroupScans, effect: str) -> None:
+    from scipy.special import ndtri
+
     measures = {
-        "head motion": [record.get("mean_displacement") for record in records],
-        "the share of censored volumes": [record["n_censored"] / record["n_volumes"] for record in records],
+        "head motion": [record.get("mean_displacement") for record in group.records],
+        "the share of censored volumes": [record["n_censored"] / record["n_volumes"] for record in group.records],
+        "the length of the scans": [record["n_volumes"] for record in group.records],
+        "the repetition time (TR)": [record["tr"] and round(record["tr"], 3) for record in group.records],
+        "the noise from volume to volume": group.connectomes.noise,
     }
-    for name, values in measures.items():
-        known = np.array(values, float)
-        if np.isnan(known).all():
-            continue
-        known[np.isnan(known)] = np.nanmean(known)  # a scan without the measure then counts for neither side
-        _, _, (z,), (r,) = parametric(design.model, design.averaged(known[:, None]))
-        if abs(z) > CONFOUNDED:
+    columns = {name: design.averaged(np.array(values, float)[:, None]) for name, values in measures.items()}
+    columns = {name: values for name, values in columns.items() if len(np.unique(values[np.isfinite(values)])) > 1}
+    for name, values in columns.items():
+        # A scan without the measure counts for neither side.
+        found = fit_columns(design.model, np.nan_to_num(values, nan=float(np.nanmean(values))))
+        if abs(found.z[0]) > -ndtri(QUALITY_LEVEL / 2 / len(columns)):
             log.warn(
-                f"{effect} is correlated with {name} (r = {r:.2f}), which changes edges by itself. "
-                "Add it to the design, and to --adjust."
+                f"{effect} is correlated with {name} (r = {found.r_squared[0] ** 0.5:.2f}), which changes edges by "
+                "itself. A difference that only follows it is not a finding: add it to the design, and to --adjust."
             )
 
 
-def _test(fits: GroupFits, options: ContrastOptions) -> Contrast:
-    people = [(subject_of(record["name"], record["subject"]), record["session"]) for record in fits.records]
-    design, effect = study_design(people, options), str(options.effect)
-    _warn_of_quality(design, fits.records, effect)
-    weights = design.averaged(np.array(list(map(edge_weights, study_estimates(list(fits.time_courses()))))))
-    edges, maps = permutation_test(design.model, in_blocks(weights), options.permutations, options.seed), None
-    peaks = None
-    if untested := int(np.isnan(edges.p).sum()):
-        log.warn(f"{untested} edges were not tested, as some scan is too short to estimate them. Use fewer nodes.")
-    if len(fits.common):
-        own = map(design.averaged, fits.own_maps(log.progress))
-        maps = permutation_test(design.model, own, options.permutations, options.seed)
-        peaks = design.averaged(fits.own_values(clearest(maps, fits.first.dim)))
-    elif len(fits.first.C) > fits.first.dim:
+def _test(group: GroupScans, options: ContrastOptions) -> Contrast:
+    scans = [Scan(record["name"], record["subject"], record["session"]) for record in group.records]
+    design, effect, d = study_design(scans, options), str(options.effect), len(group.nodes)
+    _warn_of_quality(design, group, effect)
+    stored = group.connectomes
+    values = tangent_coordinates(stored.correlations, d, log.progress), stored.correlations, stored.edges
+    tangent, correlations, weights = map(design.averaged, values)
+    del values
+    two_levels = len(design.effect.levels) == 2
+    found = contrast_graph(
+        design.model, d, (tangent, correlations, weights), two_levels, options.permutations, options.seed
+    )
+    if untested := int(np.isnan(found.edges.p).sum()):
+        log.warn(f"{untested} edges were not tested, as too few of the people have them.")
+    maps = peaks = None
+    if len(group.common):
+        own = map(design.averaged, group.own_maps(log.progress))
+        maps = column_effects(found.shuffles, own, len(group.common) * d)
+        peaks = design.averaged(group.own_values(clearest(maps, d)))
+    elif len(group.C) > d:
         log.warn("Only edges were tested, as the fits have no maps of their own on one grid. Run 'plds group' again.")
     return Contrast(
         effect=effect,
-        levels=design.levels,
-        within=design.within,
-        nodes=fits.first.node_names,
-        edges=edges,
+        levels=design.effect.levels,
+        within=design.model.within,
+        nodes=group.nodes,
+        edges=found.edges,
         maps=maps,
-        voxels=MapWriter(fits.first.space, fits.common),
+        voxels=MapWriter(group.voxels.space, group.common),
         fdr=options.fdr,
         subjects=design.subjects,
-        values=design.values,
+        values=design.effect.values,
         places=design.model.effect @ np.arange(1, design.model.effect.shape[1] + 1),
         weights=weights,
-        artefacts=fits.artefacts,
+        artefacts=group.artefacts,
         peaks=peaks,
+        whole_graph_p=found.whole_graph_p,
+        node_effects=found.nodes,
+        correlations=found.correlations,
+        own_correlations=correlations,
+        prediction=found.prediction,
+        adjusted_for=[name.strip() for name in options.adjust],
+        coding=design.coding,
     )
 
 
@@ -81,7 +100,7 @@ def _test(fits: GroupFits, options: ContrastOptions) -> Contrast:
 def contrast(
     group: str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
 ) -> Contrast:
-    """Test one effect on every edge and map of a group.
+    """Test one effect on a group: on its whole graph, its nodes, its edges and its maps.
 
     Parameters
     ----------
@@ -93,7 +112,7 @@ def contrast(
     Returns
     -------
     Contrast
-        `columns()` are those of its `graph.tsv`, `map_of("z")` is voxels × networks, and `summary()` counts the finds.
+        `columns()` are those of its `graph.tsv`, `map_of("z")` is voxels × networks, and `summary()` is its record.
 
     Examples
     --------
@@ -109,13 +128,13 @@ def contrast(
         limits.check_limit("The contrast", chosen.permutations, limits.MAX_PERMUTATIONS, "permutations")
         inputs = [group, chosen.design, config]
         destination = Destination.claim(output, "contrast", chosen.overwrite, inputs) if output else None
-        fits = GroupFits.read(Path(group))
-        result = _test(fits, chosen)
+        scans = read_group(Path(group))
+        result = _test(scans, chosen)
         if destination:
             from plds_cli.report.contrast_page import contrast_page
 
             with destination.staged() as folder:
                 write_contrast(folder, result)
-                (folder / names.REPORT).write_bytes(contrast_page(result, fits, chosen, warnings))
+                (folder / names.REPORT).write_bytes(contrast_page(result, scans, chosen, warnings))
                 write_json(folder / names.record("contrast"), result.summary() | provenance(chosen, warnings))
         return result

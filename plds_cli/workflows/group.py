@@ -15,7 +15,7 @@ from plds_cli.inputs.files import distinct_names
 from plds_cli.model.cohort.estimator import CohortEstimate, estimate_cohort, estimate_cohort_on_nodes
 from plds_cli.model.cohort.problem import Own, Study
 from plds_cli.model.core.course import finished_estimate
-from plds_cli.model.core.records import Data, Emission
+from plds_cli.model.core.records import Array, Data, Emission
 from plds_cli.model.core.start import baseline_model
 from plds_cli.model.selection.noise import above_noise_among
 from plds_cli.options.commands import GroupOptions
@@ -28,6 +28,7 @@ from plds_cli.results.fit import time_courses
 from plds_cli.results.fit_folder import write_networks
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.model_file import load_fit
+from plds_cli.results.shelf import Shelf
 from plds_cli.results.staging import Destination
 from plds_cli.results.study import DONE, Outcome
 from plds_cli.results.text import provenance, write_json, write_records
@@ -41,7 +42,6 @@ from plds_cli.study.entries import read_entry
 from plds_cli.study.launch import start_workers
 from plds_cli.study.members import announce, choices, make_jobs, page_comparison, study_dimension
 from plds_cli.study.population import Finished, Gathering, subject_of
-from plds_cli.study.shelf import Shelf
 from plds_cli.study.workers import Workers
 
 
@@ -52,15 +52,26 @@ def _estimate(scans: list[Cached], voxels: MapWriter, nodes: Given | None, worke
     options, study = scans[0].job.options, Study(map_scans, Shelf)
     tied = tied_voxels("each scan", voxels.space, voxels.index, options)
     if nodes:
-        return estimate_cohort_on_nodes(study, len(scans), nodes.maps, options, log.progress)
+        rows = (np.searchsorted(voxels.index, scan.index()) for scan in scans)
+        return estimate_cohort_on_nodes(study, rows, nodes.maps, options, log.progress)
     starts = (scan.start() for scan in scans)
     return estimate_cohort(study, starts, (len(scans), len(voxels.index), options.dim), options, tied, log.progress)
 
 
+def _placed(values: Array, shape: tuple[int, ...], *places: Array | slice) -> Array:
+    """Return `values` at their `places` along each axis of the study's `shape`, with NaN elsewhere."""
+    if values.shape == shape:
+        return values
+    whole = np.full(shape, np.nan, np.float32)
+    whole[np.ix_(*(np.arange(size)[own] for size, own in zip(shape, places, strict=True)))] = values
+    return whole
+
+
 def _finish(cohort: CohortEstimate, nodes: Given | None, count: int | None, task: tuple[Cached, Own]) -> Finished:
     """`count` components of the group stand above the noise."""
-    (cached, own), job, C = task, task[0].job, cohort.shared.C
-    dataset, earlier = cached.load()
+    (cached, own), job, shape = task, task[0].job, cohort.shared.C.shape
+    (dataset, earlier), C, columns = cached.load(), own.part(cohort.shared.C), np.arange(shape[1])[own.nodes]
+    nodes = nodes and replace(nodes, names=tuple(nodes.names[k] for k in columns))
     fitted = finished_estimate(dataset.data, own.dynamics, Emission(C, own.R), cohort.course)
     start = baseline_model(dataset.data, C.shape[1]) if nodes else cached.start().svd
     with log.collect_warnings() as warnings:
@@ -72,10 +83,10 @@ def _finish(cohort: CohortEstimate, nodes: Given | None, count: int | None, task
     assert fit.components
     return Finished(
         job.concluded(DONE, fit.info),
-        time_courses(fit),
-        fit.zmaps,
-        fit.own_maps,
-        fit.components.artefacts,
+        time_courses(fit).placed(columns, shape[1]),
+        _placed(fit.zmaps, shape, own.rows, columns),
+        None if fit.own_maps is None else _placed(fit.own_maps, shape, own.rows, columns),
+        _placed(fit.components.artefacts, shape[1:], columns),
         read_entry(fit, False),
     )
 
@@ -94,6 +105,8 @@ def _finish_all(scans: list[Cached], cohort: CohortEstimate, nodes: Given | None
     for finished in all_or_none(scans, workers.map(each, zip(scans, cohort.scans, strict=True))):
         gathered.add(finished)
         announce(finished.row, len(gathered.rows), len(scans))
+    if partial_scans := sum(row["dim"] < d for row in gathered.rows):
+        log.info(f"{partial_scans} scan(s) lack some node, whose edges are tested among the others.")
     return gathered
 
 
@@ -155,7 +168,7 @@ def _write_group(
     from plds_cli.report.study_page import study_page
 
     rows, population = gathered.rows, gathered.population(options.fdr)
-    graphs = np.stack([own.dynamics.A for own in cohort.scans])
+    graphs = np.stack([_placed(own.dynamics.A, (len(labels),) * 2, own.nodes, own.nodes) for own in cohort.scans])
     write_networks(folder, voxels, cohort.shared.C, population.zmaps, labels, options.fdr)
     write_population(folder, population, labels)
     write_graphs(folder, graphs, rows, labels)
@@ -167,7 +180,7 @@ def _write_group(
         listed,
         page_comparison(rows, True, lambda: list(gathered.entries)),
         warnings,
-        group_section(population, voxels, load_fit(listed[0]["folder"]).background, labels, gathered.subject_edges()),
+        group_section(population, voxels, load_fit(listed[0]["folder"]).background, labels),
     )
     (folder / names.REPORT).write_bytes(page)
     record = {

@@ -1,73 +1,145 @@
-"""Real people split at random, with and without a planted edge, beside t-tests.
+"""Contrasts on ABIDE, and where nothing differs, beside nilearn's `permuted_ols` and bctpy's NBS.
 
-Usage: python -m scripts.evaluation.contrasts
+Usage: python -m scripts.evaluation.contrasts [abide] [drawn] [nulls]
+
+NBS comes with the extra `peers`. It is slow, so it gets few shuffles and few draws.
 """
 
-import logging
-import tempfile
-from pathlib import Path
+import contextlib
+import io
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from functools import cache
 
 import numpy as np
+import pandas as pd
+from nilearn.connectome import ConnectivityMeasure
+from nilearn.mass_univariate import permuted_ols
 from scipy import stats
+from sklearn.linear_model import RidgeCV
+from sklearn.metrics import roc_auc_score
 
-import plds_cli as plds
+from plds_cli.model.core.records import Array
+from plds_cli.model.population.linear_model import fit_columns
 from scripts.evaluation.beds import DATA, FIRST_SEED
+from scripts.evaluation.studies import FAMILIES, NULLS, Study, alarms, measured, model_of
 from scripts.evaluation.tables import heading, row
 
-VOLUMES, REGIONS, FDR = 600, slice(5, 50, 4), 0.05
-WEIGHT, NULL_SPLITS, PLANTED_SPLITS = 0.2, 100, 10
-
-Edge = tuple[int, int, str]
-
-
-def fitted(people: list[np.ndarray], folder: Path) -> Path:
-    for k, series in enumerate(people):
-        np.save(folder / f"sub-{k:02d}.npy", series)
-    plds.group(sorted(folder.glob("*.npy")), folder / "group", nodes="columns", overwrite=True)
-    return folder / "group"
+# The method was chosen on the other sites.
+SET_ASIDE = ("KKI", "MAX_MUN", "OLIN", "SDSU", "UCLA_1", "UM_2")
+COLUMNS = ["DX_GROUP", "AGE_AT_SCAN", "SEX", "func_mean_fd"]
+SHUFFLES, NBS_SHUFFLES, NBS_DRAWS, NBS_THRESHOLD = 199, 19, 20, 3.0
 
 
-def by_contrast(group: Path, levels: np.ndarray) -> set[Edge]:
-    design = group.with_name("design.tsv")
-    design.write_text("participant_id\tkind\n" + "".join(f"{k:02d}\t{level}\n" for k, level in enumerate(levels)))
-    columns = plds.contrast(group, design=design, effect="kind", permutations=999).columns()
-    return {
-        tuple(columns[key][k] for key in ("source", "target", "kind")) for k in np.flatnonzero(columns["supported"])
-    }
+@cache
+def abide() -> tuple[pd.DataFrame, list[Array], Array, Array]:
+    people = pd.read_csv(DATA / "abide_study/phenotypes.csv")
+    scans = [np.loadtxt(DATA / f"abide_study/{name}_rois_ho.1D") for name in people["FILE_ID"]]
+    return people, scans, *measured(scans)
 
 
-def by_t_tests(people: list[np.ndarray], levels: np.ndarray) -> set[Edge]:
-    """Of each person's least-squares VAR(1) weights, at the same false-discovery rate."""
-    sources, targets = np.nonzero(~np.eye(people[0].shape[1], dtype=bool))
-    weights = np.array([np.linalg.lstsq(series[:-1], series[1:])[0][sources, targets] for series in people])
-    q = stats.false_discovery_control(stats.ttest_ind(weights[levels == 0], weights[levels == 1]).pvalue)
-    return {(sources[k], targets[k], "lagged") for k in np.flatnonzero(q <= FDR)}
+def abide_study(people: pd.DataFrame, effect: str) -> Study:
+    others = people[[name for name in COLUMNS if name != effect]]
+    covariates = np.hstack([pd.get_dummies(people["SITE_ID"], drop_first=True), others]).astype(float)
+    model = model_of(people[effect].to_numpy() - (effect == "DX_GROUP"), covariates)
+    return Study(model, abide()[2][people.index], abide()[3][people.index], 111)
 
 
-def planted(series: np.ndarray, edge: Edge) -> np.ndarray:
-    series = series.copy()
-    series[1:, edge[1]] += WEIGHT * series[:-1, edge[0]]
-    return series
+def complete(study: Study) -> Array:
+    """The correlations, with the mean in the gaps, as the peers take none."""
+    return np.where(np.isnan(study.correlations), np.nanmean(study.correlations, axis=0), study.correlations)
+
+
+def by_permuted_ols(study: Study, shuffles: int) -> int:
+    """The correlations that pass its family-wise test. Within subjects, it is given a column for each."""
+    model = study.model
+    known = np.eye(model.subjects.max() + 1)[model.subjects, 1:] if model.within else model.covariates
+    found = permuted_ols(model.effect, complete(study), known if known.size else None, n_perm=shuffles, random_state=0)
+    return int((found["logp_max_t"] >= -np.log10(0.05)).sum())
+
+
+def by_nbs(study: Study, shuffles: int) -> float:
+    """The p of the largest component. NBS compares two groups, so the covariates are regressed out first."""
+    from bct import BCTParamError, nbs_bct
+
+    if study.model.within or len(np.unique(study.model.effect)) > 2:
+        return np.nan
+    matrices, (later, earlier) = np.zeros((study.d, study.d, len(study.edges))), np.tril_indices(study.d, -1)
+    matrices[later, earlier] = matrices[earlier, later] = study.model.residuals(complete(study)).T
+    second = study.model.effect[:, 0] > 0
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(BCTParamError):
+        p = nbs_bct(matrices[..., second], matrices[..., ~second], NBS_THRESHOLD, shuffles, seed=0)[0].min()
+        return (1 + p * shuffles) / (1 + shuffles)
+    return 1.0
+
+
+def by_tangent_ridge(people: pd.DataFrame, study: Study, folds: Array) -> Array:
+    """nilearn's tangent space and a ridge, with the same folds and covariates."""
+    scans = [np.nan_to_num(stats.zscore(abide()[1][k])) for k in people.index]
+    features = ConnectivityMeasure(kind="tangent", vectorize=True, discard_diagonal=True).fit_transform(scans)
+    known, predicted = np.column_stack([np.ones(len(folds)), study.model.covariates]), np.zeros(len(folds))
+    for train in (folds != fold for fold in np.unique(folds)):
+        solver = np.linalg.pinv(known[train])
+        X, y = (values - known @ (solver @ values[train]) for values in (features, study.model.effect[:, 0]))
+        predicted[~train] = RidgeCV(np.logspace(-1, 4, 11)).fit(X[train], y[train]).predict(X[~train])
+    return predicted
+
+
+def whole_study() -> None:
+    heading(
+        "People", "Effect", "Whole-graph p", "NBS p", "Nodes", "Correlations", "By t-tests", "Family-wise",
+        "By `permuted_ols`", "Direct edges", "Held-out AUC or r", "nilearn and a ridge",
+    )  # fmt: skip
+    everyone = abide()[0]
+    for people in (everyone, everyone[everyone["SITE_ID"].isin(SET_ASIDE)]):
+        for effect in COLUMNS[:2]:
+            found = (study := abide_study(people, effect)).contrast(4999)
+            p = 2 * stats.norm.sf(np.abs(fit_columns(study.model, complete(study)).z))
+            outcome, peer = study.model.effect[:, 0], by_tangent_ridge(people, study, found.prediction.folds)
+            row(
+                len(people),
+                effect,
+                f"{found.whole_graph_p:.2g}",
+                by_nbs(study, 99),
+                *((q <= 0.05).sum() for q in (found.nodes.q, found.correlations.q, stats.false_discovery_control(p))),
+                (found.correlations.p_fwe <= 0.05).sum(),
+                by_permuted_ols(study, 999),
+                (found.edges.q <= 0.05).sum(),
+                found.prediction.score,
+                roc_auc_score(outcome, peer) if effect == "DX_GROUP" else np.corrcoef(outcome, peer)[0, 1],
+            )
+
+
+def drawn(draws: int, shuffled: bool) -> Iterator[Study]:
+    rng = np.random.default_rng(FIRST_SEED)
+    for _ in range(draws):
+        people = abide()[0].sample(120, random_state=rng)
+        if shuffled:
+            people["DX_GROUP"] = people.groupby("SITE_ID")["DX_GROUP"].transform(rng.permutation)
+        yield abide_study(people, "DX_GROUP")
+
+
+def rates(name: str, studies: Iterable[Study]) -> None:
+    raised, nbs, scores = [], [], []
+    for k, study in enumerate(studies):
+        found = study.contrast(SHUFFLES, k)
+        raised.append([*alarms(found), by_permuted_ols(study, SHUFFLES) > 0])
+        nbs += [by_nbs(study, NBS_SHUFFLES)] if k < NBS_DRAWS else []
+        scores.append(found.prediction.score)
+    of_nbs = "–" if np.isnan(nbs[0]) else f"{np.mean(np.array(nbs) <= 0.05):.0%}"
+    row(name, len(raised), *(f"{rate:.0%}" for rate in np.mean(raised, axis=0)), of_nbs, np.mean(scores))
 
 
 if __name__ == "__main__":
-    logging.disable(logging.WARNING)
-    paths, rng = sorted(DATA.glob("hcp30/sub-*_ses-1_dir-LR.npy")), np.random.default_rng(FIRST_SEED)
-    people = [stats.zscore(np.load(path)[:VOLUMES, REGIONS].astype(float)) for path in paths]
-    alarms, hits, others = np.zeros((3, 2), int)
-    with tempfile.TemporaryDirectory() as folder:
-        group = fitted(people, Path(folder))
-        for _ in range(NULL_SPLITS):
-            levels = rng.permutation(len(people)) % 2
-            alarms += bool(by_contrast(group, levels)), bool(by_t_tests(people, levels))
-        for _ in range(PLANTED_SPLITS):
-            levels = rng.permutation(len(people)) % 2
-            edge = (*rng.choice(people[0].shape[1], 2, replace=False), "lagged")
-            changed = [planted(series, edge) if level else series for series, level in zip(people, levels, strict=True)]
-            answers = by_contrast(fitted(changed, Path(folder)), levels), by_t_tests(changed, levels)
-            hits += [edge in found for found in answers]
-            others += [len(found - {edge}) for found in answers]
-    heading(f"{len(people)} people", "plds contrast", "t-tests of VAR weights")
-    row(f"Random splits that find anything, of {NULL_SPLITS}", *alarms)
-    row(f"Planted edges found, of {PLANTED_SPLITS}", *hits)
-    row("Other edges found with them, in all", *others)
+    warnings.simplefilter("ignore")
+    parts = sys.argv[1:] or ["abide", "drawn", "nulls"]
+    if "abide" in parts:
+        whole_study()
+    heading("Study", "Draws", *FAMILIES, "`permuted_ols`", "NBS", "Mean AUC or r")
+    if "drawn" in parts:
+        rates("120 people of ABIDE", drawn(40, shuffled=False))
+        rates("The same, shuffled within sites", drawn(150, shuffled=True))
+    if "nulls" in parts:
+        for title, null in NULLS.items():
+            rates(title, null(200, FIRST_SEED))

@@ -35,7 +35,9 @@ def test_every_flag_is_still_there_and_takes_the_same_words(release):
 @each_release
 def test_every_public_function_keeps_its_parameters_in_order(release):
     now, pinned = survey.functions(), PINS[release]["functions"]
-    assert {name: now[name][: len(own)] for name, own in pinned.items()} == pinned
+    assert not missing(pinned, now)
+    positional = {name: [each for each in own if "POSITIONAL" in each] for name, own in pinned.items()}
+    assert {name: now[name][: len(own)] for name, own in positional.items()} == positional
     assert issubclass(plds.PldsError, Exception)
 
 

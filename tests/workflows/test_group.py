@@ -15,7 +15,7 @@ from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Data, Timeline, no_progress
 from plds_cli.model.simulation import System
 from plds_cli.options.groups import Estimation
-from plds_cli.study.shelf import Shelf
+from plds_cli.results.shelf import Shelf
 from tests.inputs.masks.test_masks import LAS
 from tests.support import Scene, aligned_graph, cli, dense_posterior, image, matched, refused, rows, save_study
 from tests.workflows.test_batch import assert_same_fits, statuses

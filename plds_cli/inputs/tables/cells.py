@@ -47,13 +47,13 @@ def filled(row: list[str]) -> int:
     return width
 
 
-def _delimiter(lines: list[str]) -> str:
+def _delimiter(lines: list[str], words: bool) -> str:
     sample = lines[:: max(1, len(lines) // 20)] + lines[-1:]
     for delimiter in "\t;|,":
         rows = [_split(line, delimiter) for line in sample]
         if 2 * sum(filled(row) > 1 for row in rows) <= len(rows):
             continue
-        if delimiter == ";" or not any(IS_SEVERAL_NUMBERS(cell) for row in rows for cell in row[:50]):
+        if delimiter == ";" or words or not any(IS_SEVERAL_NUMBERS(cell) for row in rows for cell in row[:50]):
             return delimiter
     for delimiter in ";,":  # one column, or columns of spaces, with a separator at each line's end
         if all(line.rstrip().endswith(delimiter) for line in sample):
@@ -83,7 +83,8 @@ def _check_width(path: Path, line: str) -> None:
             )
 
 
-def read_cells(path: Path, allow_empty: bool = False) -> Cells:
+def read_cells(path: Path, allow_empty: bool = False, words: bool = False) -> Cells:
+    """With `words`, the table is of text, so a cell such as 1 400 is no sign that spaces separate its columns."""
     text = read_text(path, MAX_TABLE_BYTES, allow_empty)
     _check_width(path, text[: min(text.find("\n") % (len(text) + 1), 64 * MAX_COLUMNS + 1)])
     check_memory(path, 12 * len(text), "Save it as .npy")
@@ -102,7 +103,7 @@ def read_cells(path: Path, allow_empty: bool = False) -> Cells:
         elif "\t" in line:
             tabs.append((number, line.split("\t")))
     try:
-        delimiter = _delimiter([line for _, line in numbered if line.strip(',;|" ')] or [""])
+        delimiter = _delimiter([line for _, line in numbered if line.strip(',;|" ')] or [""], words)
         rows = [(number, _split(line, delimiter)) for number, line in numbered]
         comment_cells = [cell.lstrip("# ") for cell in _split(comment.lstrip("# "), delimiter)]
     except csv.Error as error:

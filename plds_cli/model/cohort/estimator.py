@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from plds_cli.model.cohort.problem import CohortProblem, Own, PerScan, Shared, Study
+from plds_cli.model.cohort.problem import CohortProblem, Own, Shared, Study
 from plds_cli.model.core.course import WARM_UP_TOL, Course, rounding_error, warm_up_rule
 from plds_cli.model.core.em import Descent, Stopping, iterate
 from plds_cli.model.core.emission import project
 from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.oblique import oblique
-from plds_cli.model.core.records import Array, Data, Dynamics, Emission, Penalties, Posterior, Progress, Search
+from plds_cli.model.core.records import Array, Data, Dynamics, Emission, Penalties, PerScan, Posterior, Progress, Search
 from plds_cli.model.core.rotation import order_and_sign, varimax
 from plds_cli.model.core.spectrum import leading_spectrum
 from plds_cli.model.core.start import SvdModel, noise_floor, start_model
@@ -81,15 +81,17 @@ def _settle(
 ) -> tuple[Dynamics, Array, list[_Validation]]:
     state = shared.held(data, task[0]).settled(options, data)
     found = [_validated(state.posterior, state.dynamics, data, shared.penalties)] if task[1] else []
-    return state.dynamics, state.scale, found
+    scale = np.full(shared.C.shape[1], np.nan)
+    scale[task[0].nodes] = state.scale
+    return state.dynamics, scale, found
 
 
 def _descend(shared: Shared, options: Estimation, data: Data, own: Own) -> Descent[Own]:
     held = shared.held(data, own)
     descent = iterate(
-        held.e_step(own.dynamics, np.ones(shared.C.shape[1])),
+        held.e_step(own.dynamics, np.ones(len(own.dynamics.A))),
         held.step,
-        held_stop_rule(data, Emission(shared.C, own.R), options),
+        held_stop_rule(data, Emission(own.part(shared.C), own.R), options),
     )
     return Descent(replace(own, dynamics=descent.state.dynamics), descent.history, descent.stop_reason)
 
@@ -119,9 +121,9 @@ def _under_held_maps(
         scales.append(own_scale)
         validations += found
     problem, searches = _with_lambda_a(problem, lambda: validations, options)
-    scale = np.sqrt(np.square(scales).mean(axis=0))
+    scale = np.sqrt(np.nanmean(np.square(scales), axis=0))
     rescaled = (
-        replace(own, dynamics=replace(dynamics.transformed(np.diag(own_scale / scale)), Q=dynamics.Q))
+        replace(own, dynamics=replace(dynamics.transformed(np.diag((own_scale / scale)[own.nodes])), Q=dynamics.Q))
         for own, dynamics, own_scale in zip(scans, settled, scales, strict=True)
     )
     C, fitted, descents = C * scale, study.new_list(), []
@@ -198,14 +200,16 @@ def estimate_cohort(
     return _finished(problem, C @ U, problem.turned(scans, U), course)
 
 
-def _introduce_to_nodes(C: Array, data: Data, _: None) -> Own:
-    R, d = noise_under(data, C), C.shape[1]
-    return Own(Dynamics(np.zeros((d, d)), np.zeros(d), np.zeros((d, data.timeline.inputs.shape[1]))), R, R)
+def _introduce_to_nodes(C: Array, data: Data, rows: Array) -> Own:
+    nodes = np.flatnonzero(C[rows].any(axis=0))
+    R, d = noise_under(data, C[rows][:, nodes]), len(nodes)
+    return Own(Dynamics(np.zeros((d, d)), np.zeros(d), np.zeros((d, data.timeline.inputs.shape[1]))), R, R, rows, nodes)
 
 
 def estimate_cohort_on_nodes(
-    study: Study, count: int, C: Array, options: Estimation, progress: Progress
+    study: Study, rows: Iterable[Array], C: Array, options: Estimation, progress: Progress
 ) -> CohortEstimate:
+    """Return the fit under the given maps `C`, of which each scan has its `rows`."""
     problem = CohortProblem(study, Penalties(penalize_diagonal=options.penalize_diagonal), None)
-    scans = study.listed(study.map_scans(partial(_introduce_to_nodes, C), [None] * count))
+    scans = study.listed(study.map_scans(partial(_introduce_to_nodes, C), rows))
     return _finished(problem, *_under_held_maps(problem, C, scans, options, progress))

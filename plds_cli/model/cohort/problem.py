@@ -5,9 +5,9 @@ that C needs. Updating R before C makes this a conditional M-step, so the object
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from plds_cli.model.core.records import (
     Emission,
     Evidence,
     Penalties,
+    PerScan,
     Posterior,
 )
 from plds_cli.model.core.smoothness import descend, roughness
@@ -30,14 +31,6 @@ from plds_cli.threads import for_blocks
 # Calls function(data of scan s, arguments[s]) for every scan, wherever its data is, and yields the results in order.
 MapScans = Callable[[Callable[[Data, Any], Any], Iterable[Any]], Iterator[Any]]
 Item = TypeVar("Item")
-
-
-class PerScan(Protocol[Item]):
-    """A list will do. A large study keeps it on disk."""
-
-    def append(self, item: Item, /) -> None: ...
-    def __len__(self) -> int: ...
-    def __iter__(self) -> Iterator[Item]: ...
 
 
 @dataclass(frozen=True)
@@ -59,6 +52,12 @@ class Own:
     dynamics: Dynamics
     R: Array
     floor: Array
+    rows: Array | slice = field(default_factory=lambda: slice(None))  # of the shared maps, that the scan has
+    nodes: Array | slice = field(default_factory=lambda: slice(None))  # likewise their columns
+
+    def part(self, C: Array) -> Array:
+        """Return the part of the shared maps that the scan has. Only given nodes can be missing from a scan."""
+        return C[self.rows][:, self.nodes]
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class Shared:
     roughness: Array | float = 0.0  # s C' L C
 
     def evidence(self, data: Data, own: Own) -> Evidence:
-        evidence = evidence_of(data, Emission(self.C, own.R))
+        evidence = evidence_of(data, Emission(own.part(self.C), own.R))
         return replace(evidence, J=evidence.J + self.roughness)
 
     def held(self, data: Data, own: Own) -> HeldProblem:

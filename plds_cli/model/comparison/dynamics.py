@@ -6,12 +6,11 @@ The states also covary with what the shared maps leave of the voxels. That is th
 vector which reaches out of the maps' span, and it tells as much about a person as the rest.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from plds_cli.model.comparison.distances import cosine_distances
 from plds_cli.model.core.records import Array, Timeline
+from plds_cli.model.core.tangent import inverse_root, matrix_function
 
 # The share of the distance that is lagged. It is the smaller, as lagged estimates are the noisier.
 LAGGED_SHARE = 0.2
@@ -26,26 +25,13 @@ def moments(states: Array, timeline: Timeline) -> Array:
     return np.stack([seen.T @ seen / len(seen), states[rows].T @ states[rows - 1] / len(rows)])
 
 
-def _function(matrices: Array, function: Callable[[Array], Array], least: float = LEAST_VARIANCE) -> Array:
-    values, axes = np.linalg.eigh(matrices)
-    return axes * function(np.maximum(values, least))[..., None, :] @ axes.mT
-
-
-def _inverse_root(values: Array) -> Array:
-    return values**-0.5
-
-
 def _to_reference(covariances: Array) -> Array:
     """The W for which the geometric mean of W S W' is I."""
     mean = covariances.mean(axis=0)
-    W = _function(mean, _inverse_root, 1e-10 * np.trace(mean))
+    W = inverse_root(mean, 1e-10 * np.trace(mean))
     for _ in range(MEAN_STEPS):
-        W = (
-            _function(
-                _function(W @ covariances @ W.T, np.log).mean(axis=0), lambda values: np.exp(-values / 2), -np.inf
-            )
-            @ W
-        )
+        step = matrix_function(W @ covariances @ W.T, np.log, LEAST_VARIANCE).mean(axis=0)
+        W = matrix_function(-step / 2, np.exp) @ W
     return W
 
 
@@ -57,8 +43,9 @@ def dynamics_distances(scans: Array, outside: Array | None = None) -> Array:
     many = len(scans) > 2
     W = _to_reference(scans[:, 0]) if many else np.diag(scans[:, 0].mean(axis=0).diagonal() ** -0.5)
     within, lagged = W @ scans[:, 0] @ W.T, W @ scans[:, 1] @ W.T
-    root, distances = _function(within, _inverse_root), []
-    for part in (_function(within, np.log), root @ lagged @ root, *([] if outside is None else [outside @ W.T])):
+    root, distances = inverse_root(within, LEAST_VARIANCE), []
+    logarithm = matrix_function(within, np.log, LEAST_VARIANCE)
+    for part in (logarithm, root @ lagged @ root, *([] if outside is None else [outside @ W.T])):
         rows = (part - many * part.mean(axis=0)).reshape(len(part), -1)
         distances.append(cosine_distances(rows @ rows.T))
     inside = (1 - LAGGED_SHARE) * distances[0] + LAGGED_SHARE * distances[1]

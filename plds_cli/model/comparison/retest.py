@@ -59,15 +59,19 @@ def identify(
 
 
 def icc(values: Array, subjects: Sequence[str]) -> Array:
-    """One-way ICC(1,1) of each column (Shrout and Fleiss 1979), for any number of scans each. NaN where none varies."""
-    _, labels, counts = np.unique(subjects, return_inverse=True, return_counts=True)
-    n, groups = len(labels), len(counts)
-    means = np.stack([values[labels == k].mean(axis=0) for k in range(groups)])
-    between = counts @ np.square(means - values.mean(axis=0)) / (groups - 1)
-    within = np.square(values - means[labels]).sum(axis=0) / (n - groups)
-    size = (n - counts @ counts / n) / (groups - 1)
-    total = between + (size - 1) * within
-    return np.divide(between - within, total, out=np.full_like(total, np.nan), where=total > 0)
+    """One-way ICC(1,1) of each column (Shrout and Fleiss 1979), over the scans that have it. NaN where none varies."""
+    labels, known = np.unique(subjects, return_inverse=True)[1], np.isfinite(values)
+    values = np.where(known, values, 0).astype(np.float64)
+    counts, sums = (
+        np.stack([each[labels == k].sum(axis=0) for k in range(labels.max() + 1)]) for each in (known, values)
+    )
+    n, groups, means = counts.sum(axis=0), (counts > 0).sum(axis=0), sums / np.maximum(counts, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        between = (counts * np.square(means - sums.sum(axis=0) / n)).sum(axis=0) / (groups - 1)
+        within = (known * np.square(values - means[labels])).sum(axis=0) / (n - groups)
+        size = (n - np.square(counts).sum(axis=0) / n) / (groups - 1)
+        total = between + (size - 1) * within
+        return np.where(total > 0, (between - within) / total, np.nan)
 
 
 def outlying(values: Array) -> Array:

@@ -1,9 +1,9 @@
 """The records that the parts of the estimator hand to each other."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,15 @@ from plds_cli.threads import cached_width, map_blocks
 
 Array = NDArray[Any]
 Progress = Callable[[str, int, int], None]
+Item = TypeVar("Item")
+
+
+class PerScan(Protocol[Item]):
+    """A list will do. A large study keeps it on disk."""
+
+    def append(self, item: Item, /) -> None: ...
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[Item]: ...
 
 
 def no_progress(stage: str, done: int, total: int) -> None:

@@ -1,7 +1,7 @@
 """A scan's time courses beside their own past, which is all that the estimators of edges see of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -21,6 +21,12 @@ class TimeCourses:
     values: Array  # (T, d); a node that the scan lacks is constant
     timeline: Timeline
     n_cleaning: int  # the regressors that cleaning took out
+
+    def placed(self, columns: Array, d: int) -> "TimeCourses":
+        """Return them as these `columns` of a study's d nodes."""
+        values = np.zeros((len(self.values), d))
+        values[:, columns] = self.values
+        return replace(self, values=values)
 
 
 def usable_lags(timelines: Sequence[Timeline]) -> int:

@@ -1,6 +1,6 @@
 """Tested edges. Every matrix is indexed [target, source], like A, and holds NaN where nothing was tested."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from plds_cli.model.core.records import Array
 
-LAGGED, INSTANT = "lagged", "instant"
+LAGGED, INSTANT, CORRELATION = "lagged", "instant", "correlation"
+TEST_COLUMNS = ("weight", "low", "high", "z", "p", "q")
 # Under this confidence in its direction, an edge gets no arrow.
 ARROW = 0.9
 
@@ -69,7 +70,7 @@ class Graph:
         places = edge_indices(d, False), (np.where(forward, later, earlier), np.where(forward, earlier, later))
         (target, source), counts = np.hstack(places), [len(place[0]) for place in places]
         columns = {"source": source, "target": target, "kind": np.repeat([LAGGED, INSTANT], counts)}
-        for name in ("weight", "low", "high", "z", "p", "q"):
+        for name in TEST_COLUMNS:
             columns[name] = np.r_[getattr(self.lagged, name)[places[0]], getattr(self.instant, name)[places[1]]]
         lead = np.full((d, d), np.nan) if self.lead is None else self.lead
         direction = np.r_[lead[places[0]], self.order[places[1]]]
@@ -78,6 +79,18 @@ class Graph:
     def supported(self) -> dict[str, Array]:
         columns = self.columns()
         return {name: values[columns["supported"] == 1] for name, values in columns.items()}
+
+
+def undirected_columns(places: Array, kinds: Array, tests: Mapping[str, Array], fdr: float) -> dict[str, Array]:
+    """Return the columns of a `graph.tsv` whose rows say nothing of direction. `places` are targets and sources."""
+    columns = {"source": places[1], "target": places[0], "kind": kinds} | {name: tests[name] for name in TEST_COLUMNS}
+    return columns | {"supported": (tests["q"] <= fdr).astype(int), "direction": np.full(len(kinds), 0.5)}
+
+
+def correlation_columns(d: int, tests: Mapping[str, Array], fdr: float) -> dict[str, Array]:
+    """Return the columns of `correlations.tsv`, from `tests` in the order of `edge_indices`."""
+    places = np.array(edge_indices(d, symmetric=True))
+    return undirected_columns(places, np.full(places.shape[1], CORRELATION), tests, fdr)
 
 
 def edge_counts(graph: Graph) -> dict[str, int]:

@@ -1,10 +1,12 @@
 """From estimates to a tested graph. One scan and a population differ only in where the standard errors come from."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.core.significance import q_values, t_to_z
-from plds_cli.model.graph.estimates import Estimates, Lagged, SameVolume, Timing
+from plds_cli.model.graph.estimates import Estimate, Estimates, Timing
 from plds_cli.model.graph.leads import lead_scores
 from plds_cli.model.graph.records import ARROW, Edges, Graph, edge_indices
 from plds_cli.model.graph.skew import doubtful_pairs, skew_confidence
@@ -29,7 +31,7 @@ def _t_quantile(dof: Array) -> Array:
     return np.asarray(stdtrit(values, 0.975)[places].reshape(dof.shape))
 
 
-def tested_edges(estimates: Lagged | SameVolume) -> Edges:
+def tested_edges(estimates: Sequence[Estimate], symmetric: bool) -> Edges:
     """Return the intersection-union test (9) of each edge (Berger 1982): its weakest t, or 0 if they differ in sign.
 
     The interval reaches from the weight to the weight that would have that t, so it excludes 0 just where p < 0.05.
@@ -42,7 +44,12 @@ def tested_edges(estimates: Lagged | SameVolume) -> Edges:
     dof = np.min([np.broadcast_to(each.dof, t.shape) for each in estimates], axis=0)
     least, half, p = t * error, _t_quantile(dof) * error, 2 * stdtr(dof, -np.abs(t))
     low, high = np.minimum(weight, least) - half, np.maximum(weight, least) + half
-    return Edges(weight, least, low, high, t_to_z(t, dof), p, _q_matrix(p, isinstance(estimates, SameVolume)))
+    return Edges(weight, least, low, high, t_to_z(t, dof), p, _q_matrix(p, symmetric))
+
+
+def tested_correlations(fisher_z: Estimate) -> Edges:
+    """Return the t-test of each plain correlation."""
+    return tested_edges([fisher_z], symmetric=True).mapped(np.tanh)
 
 
 def _directions(z: Array, confidence: Array, withheld: Array) -> Array:
@@ -64,7 +71,8 @@ def _leads(timing: Timing, lagged: Edges, fdr: float) -> Array:
 
 def tested_graph(estimates: Estimates, fdr: float) -> Graph:
     """Return the graph that the `estimates` support at this false-discovery rate."""
-    lagged, instant = tested_edges(estimates.lagged), tested_edges(estimates.instant).mapped(np.tanh)
+    lagged = tested_edges(estimates.lagged, symmetric=False)
+    instant = tested_edges(estimates.instant, symmetric=True).mapped(np.tanh)
     asymmetry, doubtful = estimates.skew.asymmetry, doubtful_pairs(estimates.skew)
     z, supported = np.nan_to_num(t_to_z(asymmetry.t, asymmetry.dof)), instant.q <= fdr
     unrelated = np.abs(estimates.instant.innovation_correlation.t) < UNRELATED_T

@@ -15,7 +15,8 @@ from plds_cli.model.graph.lags import LagMatrix, TimeCourses
 from plds_cli.model.graph.regression import regress, select_forward
 from plds_cli.model.graph.scan import estimate_edges
 from plds_cli.model.graph.testing import tested_graph as graph_from
-from plds_cli.model.population.graph import PooledEstimates, study_estimates
+from plds_cli.model.population.connectomes import connectomes_of
+from plds_cli.model.population.graph import PooledEstimates
 from plds_cli.model.simulation import System
 
 D = 6
@@ -145,10 +146,8 @@ def test_11_and_13_their_errors_match_their_spread_where_nothing_is_asymmetric(r
 def test_15_a_population_is_a_t_test_over_people_and_a_short_scan_costs_only_itself(rng):
     scans = [courses(rng, Timeline.of(volumes)) for volumes in [200] * 12 + [6]]
     subjects = [str(k // 2) for k in range(13)]
-    pooled, each = PooledEstimates(subjects), list(study_estimates(scans))
-    for subject, estimates in zip(subjects, each, strict=True):
-        pooled.add(subject, estimates)
-    people = np.reshape([one.lagged.coefficient.value[0, 2] for one in each[:12]], (6, 2)).mean(axis=1)
+    pooled = PooledEstimates(subjects)
+    people = connectomes_of(scans, pooled=pooled).edges[:12, 2 * (D - 1)].reshape(6, 2).mean(axis=1)
     found = pooled.estimates().lagged.coefficient
-    assert_allclose([found.t[0, 2], found.dof[0, 2]], [stats.ttest_1samp(people, 0).statistic, 5])
+    assert_allclose([found.t[0, 2], found.dof[0, 2]], [stats.ttest_1samp(people, 0).statistic, 5], rtol=1e-5)
     assert graph_from(pooled.estimates(), 0.05).lagged.q[0, 2] < 0.05

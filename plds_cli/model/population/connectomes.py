@@ -1,0 +1,119 @@
+"""What is compared between people: each scan's correlations, and the same in tangent space.
+
+A node that a scan lacks has NaN in its row and its column.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from plds_cli.model.core.records import Array, PerScan, Progress, no_progress
+from plds_cli.model.core.tangent import inverse_root, matrix_function
+from plds_cli.model.graph.controls import choose_controls
+from plds_cli.model.graph.estimates import Estimates
+from plds_cli.model.graph.lags import LagMatrix, TimeCourses, usable_lags
+from plds_cli.model.graph.records import edge_indices
+from plds_cli.model.graph.scan import estimate_edges
+from plds_cli.model.population.graph import PooledEstimates
+from plds_cli.threads import map_ahead
+
+# Every correlation matrix is mixed with this much of the identity, so that even a short scan's has a logarithm. One
+# amount serves all, as an amount that followed a scan's length would make groups differ by their length.
+SHRINKAGE = 0.5
+# Fisher's z of a correlation of exactly 1 would be infinite.
+MOST_CORRELATION = 1 - 1e-7
+
+
+@dataclass(frozen=True)
+class Connectomes:
+    """A row for each scan, in single precision. Pairs are in the order of `edge_indices`."""
+
+    correlations: Array  # (scans, pairs) Fisher's z
+    edges: Array  # (scans, 3 × pairs) the rows of `graph.tsv`: lagged weights, then same-volume ones as Fisher's z
+    noise: Array  # (scans,) one minus the median node's correlation with its previous volume
+
+
+def _fisher_z(courses: TimeCourses) -> Array:
+    """Return (d, d), Fisher's z of the plain correlations of the observed volumes."""
+    seen = courses.values[courses.timeline.observed]
+    centred = seen - seen.mean(axis=0)
+    norms = np.linalg.norm(centred, axis=0)
+    unit = centred / np.where(norms > 0, norms, np.nan)
+    return np.arctanh(np.clip(unit.T @ unit, -MOST_CORRELATION, MOST_CORRELATION))
+
+
+def _noise(courses: TimeCourses) -> float:
+    rows, variances = courses.timeline.pairs, courses.values[courses.timeline.observed].var(axis=0)
+    steps = np.square(courses.values[rows] - courses.values[rows - 1]).sum(axis=0) / max(2 * len(rows), 1)
+    return float(np.median(steps[variances > 0] / variances[variances > 0]))
+
+
+def connectomes_of(
+    scans: PerScan[TimeCourses], progress: Progress = no_progress, pooled: PooledEstimates | None = None
+) -> Connectomes:
+    """Return each scan's values, under the lags and controls of the whole study, and add them to `pooled`."""
+    lags = usable_lags([scan.timeline for scan in scans])
+    controls = choose_controls(LagMatrix.of(scan, lags) for scan in scans)
+    ordered, pairs = (edge_indices(len(controls.past), symmetric) for symmetric in (False, True))
+    found = Connectomes(*(np.empty((len(scans), *n), np.float32) for n in ([len(pairs[0])], [3 * len(pairs[0])], [])))
+
+    def measure(scan: TimeCourses) -> tuple[Estimates, Array, float]:
+        return estimate_edges(LagMatrix.of(scan, lags), controls), _fisher_z(scan), _noise(scan)
+
+    for k, (estimates, fisher_z, noise) in enumerate(map_ahead(measure, scans)):
+        lagged, instant = estimates.lagged.coefficient.value, estimates.instant.partial_correlation.value
+        found.correlations[k], found.edges[k], found.noise[k] = (
+            fisher_z[pairs],
+            np.r_[lagged[ordered], instant[pairs]],
+            noise,
+        )
+        if pooled:
+            pooled.add(estimates, fisher_z)
+        progress("Edges", k + 1, len(scans))
+    return found
+
+
+def _matrix(pairs: Array, d: int) -> Array:
+    """Return the (d, d) correlation matrix with these `pairs`."""
+    matrix, (later, earlier) = np.full((d, d), np.nan), edge_indices(d, symmetric=True)
+    matrix[later, earlier] = matrix[earlier, later] = pairs
+    np.fill_diagonal(matrix, np.where(np.isfinite(matrix).any(axis=0), 1, np.nan))
+    return matrix
+
+
+def _shrunk(correlations: Array) -> Array:
+    return (1 - SHRINKAGE) * correlations + SHRINKAGE * np.eye(len(correlations))
+
+
+class TangentSpace:
+    """The tangent space (16) at a study's mean correlation matrix."""
+
+    def __init__(self, mean: Array) -> None:
+        # Means over different people need not fit together, so the eigenvalues are kept where shrinkage puts them.
+        self.mean = matrix_function(_shrunk(np.nan_to_num(mean)), np.positive, SHRINKAGE)
+        self.whitener = inverse_root(self.mean, SHRINKAGE)
+
+    def _completed(self, matrix: Array, has: Array) -> Array:
+        """Let the nodes that a scan lacks depend on the others as they do in the mean, so that they move nothing."""
+        slopes = np.linalg.solve(self.mean[np.ix_(has, has)], self.mean[has])
+        return self.mean + slopes.T @ (matrix - self.mean)[np.ix_(has, has)] @ slopes
+
+    def coordinates(self, correlations: Array) -> Array:
+        """Return a row with a coordinate for each pair, in the order of `edge_indices`."""
+        matrix, has = _shrunk(correlations), np.isfinite(correlations.diagonal())
+        matrix = matrix if has.all() else self._completed(matrix, has)
+        logarithm = matrix_function(self.whitener @ matrix @ self.whitener, np.log, 1e-12)
+        logarithm[np.isnan(correlations)] = np.nan
+        return logarithm[edge_indices(len(matrix), symmetric=True)].astype(np.float32)
+
+
+def tangent_coordinates(correlations: Array, d: int, progress: Progress = no_progress) -> Array:
+    """Return (scans, pairs), the `correlations` of `Connectomes` in the tangent space at their mean."""
+    total, counts = np.zeros((2, correlations.shape[1]))
+    for row in correlations:
+        total, counts = total + np.nan_to_num(np.tanh(row)), counts + np.isfinite(row)
+    space, result = TangentSpace(_matrix(total / np.maximum(counts, 1), d)), np.empty_like(correlations)
+    for k, row in enumerate(map_ahead(lambda row: space.coordinates(_matrix(np.tanh(row), d)), correlations)):
+        result[k] = row
+        progress("Tangent space", k + 1, len(result))
+    return result

@@ -1,0 +1,92 @@
+"""How well the effect is predicted in people whom the predictor has not seen: kernel ridge on tangent coordinates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from plds_cli.model.core.records import Array
+from plds_cli.model.population.linear_model import LinearModel
+
+FOLDS = 10
+# The ridge penalty, over the kernel's mean diagonal. It is what a prior gives that expects half the variance explained.
+PENALTY = 1.0
+# A cross-validated score varies twice as much as one from new people, as each fold is also training for the others.
+VARIANCE_FACTOR = 2
+Z_95 = 1.96
+
+
+@dataclass(frozen=True)
+class Prediction:
+    measure: str  # auc for two levels, and r for a number
+    score: float
+    low: float
+    high: float
+    predicted: Array  # (n,) on the scale of the effect, on which two levels are 0 and 1
+    folds: Array  # (n,) from 0
+
+
+def _folds(model: LinearModel, outcome: Array, seed: int) -> Array | None:
+    """Return each row's fold. A cluster stays together, and each fold has its share of low and of high outcomes."""
+    from sklearn.model_selection import StratifiedGroupKFold
+
+    high = outcome > outcome.mean()
+    count = min(FOLDS, *(len(np.unique(model.clusters[side])) for side in (high, ~high)))
+    if count < 3:
+        return None
+    numbers = np.random.default_rng(seed).permutation(model.clusters.max() + 1)[model.clusters]
+    folds = np.empty(len(outcome), int)
+    for fold, (_, held_out) in enumerate(StratifiedGroupKFold(count).split(outcome, high, numbers)):
+        folds[held_out] = fold
+    return folds
+
+
+def held_out_predictions(model: LinearModel, gram: Array, folds: Array) -> Array:
+    """Return (n,), each fold's outcome as the other folds predict it (21), beyond the covariates. `gram` is X X'."""
+    outcome, covariates = model.centred(model.effect)[:, 0], model.centred(model.covariates)
+    norms = np.linalg.norm(covariates, axis=0)
+    covariates = covariates / np.where(norms > 1e-9 * np.linalg.norm(model.covariates, axis=0), norms, np.inf)
+    nuisance = np.column_stack([np.ones(len(outcome)), covariates])
+    gram, predicted = model.centred(model.centred(gram).T), np.zeros(len(outcome))
+    for fold in np.unique(folds):
+        train = folds != fold
+        solver = np.linalg.pinv(nuisance[train], rcond=1e-9)
+        kernel = gram[:, train] - gram[:, train] @ solver.T @ nuisance[train].T
+        kernel -= nuisance @ (solver @ kernel[train])
+        left = outcome[train] - nuisance[train] @ (solver @ outcome[train])
+        penalty = PENALTY * kernel[train].diagonal().mean() + 1e-300
+        predicted[~train] = kernel[~train] @ np.linalg.solve(kernel[train] + penalty * np.eye(len(left)), left)
+    return predicted
+
+
+def _auc(outcome: Array, predicted: Array, independent_share: float) -> tuple[float, float, float]:
+    """Return the AUC and Wilson's interval, for as many trials as give the Mann-Whitney variance at one half."""
+    from sklearn.metrics import roc_auc_score
+
+    auc, ones = roc_auc_score(outcome, predicted), outcome.sum()
+    trials = 3 * ones * (len(outcome) - ones) / (len(outcome) + 1) * independent_share / VARIANCE_FACTOR
+    pull = Z_95**2 / trials
+    half_width = np.sqrt(pull * auc * (1 - auc) + pull**2 / 4) / (1 + pull)
+    centre = (auc + pull / 2) / (1 + pull)
+    return auc, centre - half_width, centre + half_width
+
+
+def _correlation(outcome: Array, predicted: Array, n_independent: int) -> tuple[float, float, float]:
+    """Return r and Fisher's interval."""
+    r = np.corrcoef(outcome, predicted)[0, 1]
+    half_width = Z_95 * np.sqrt(VARIANCE_FACTOR / max(n_independent - 3, 1))
+    low, high = np.tanh(np.arctanh(np.clip(r, -1 + 1e-12, 1 - 1e-12)) + np.array([-half_width, half_width]))
+    return r, low, high
+
+
+def predict_effect(model: LinearModel, gram: Array, two_levels: bool, seed: int) -> Prediction | None:
+    """Return the cross-validated prediction, or None for several levels or too few people."""
+    outcome = model.effect[:, 0]
+    if model.effect.shape[1] > 1 or (folds := _folds(model, outcome, seed)) is None:
+        return None
+    predicted, n_independent = held_out_predictions(model, gram, folds), len(np.unique(model.clusters))
+    if not np.ptp(predicted):
+        return None
+    predicted += outcome.mean()
+    if two_levels:
+        return Prediction("auc", *_auc(outcome, predicted, n_independent / len(outcome)), predicted, folds)
+    return Prediction("r", *_correlation(outcome, predicted, n_independent), predicted, folds)

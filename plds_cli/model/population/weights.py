@@ -1,0 +1,54 @@
+"""A weight for each person, from how noisy they are over all edges, as limma's array weights (Ritchie et al. 2006).
+
+The values must be tangent coordinates. A person's variance over plain correlations follows their overall level, and so
+follows the outcome.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from plds_cli.model.core.records import Array
+from plds_cli.model.population.linear_model import LinearModel, sums_by
+
+# A noisy person spills into the residuals of the others at their site, until they are weighed down. This settles it.
+STEPS = 3
+# People count as equally noisy unless they differ by more than chance does in this share of studies.
+EQUAL_LEVEL = 0.01
+
+
+def standardised(values: Array) -> Array:
+    """Return the columns that vary, with a mean of 0 and an sd of 1 among those who have them, and 0 in the gaps."""
+    known = np.isfinite(values)
+    counts, result = np.maximum(known.sum(axis=0), 1), np.where(known, values, 0)
+    result -= (result.sum(axis=0) / counts).astype(result.dtype)
+    result *= known
+    sd = np.sqrt(np.einsum("nm,nm->m", result, result) / counts)
+    result /= np.where(sd > 0, sd, np.inf).astype(result.dtype)
+    return result if sd.all() else result[:, sd > 0]
+
+
+def _shrunk(log_variances: Array, n_columns: int) -> Array:
+    """Return their deviations from their mean, less the part that so few columns would give by chance."""
+    from scipy.special import chdtri, polygamma
+
+    deviations = log_variances - log_variances.mean()
+    by_chance = polygamma(1, n_columns / 2) * chdtri(len(deviations) - 1, EQUAL_LEVEL)
+    return deviations * max(1 - by_chance / max(deviations @ deviations, 1e-300), 0)
+
+
+def precision_weights(model: LinearModel, gram: Array, n_columns: int) -> Array:
+    """Return the weights (18), with a geometric mean of 1. `gram` is X X', for the `standardised` coordinates X.
+
+    They come from the residuals of the covariates alone, so the effect has no say in them.
+    """
+    count = int(model.subjects.max()) + 1
+    for _ in range(STEPS if n_columns else 0):
+        squares = model.residuals(model.residuals(gram).T).diagonal() / model.weights
+        sums, dof = (sums_by(model.subjects, each, count) for each in (squares, 1 - model.leverage))
+        known = (dof > 1e-6) & (sums > 0)  # the only person of a site has no residual
+        log_variances = np.zeros(count)
+        if known.sum() > 1:
+            log_variances[known] = _shrunk(np.log(sums[known] / dof[known]), n_columns)
+        model = replace(model, weights=np.exp(-log_variances)[model.subjects])
+    return model.weights

@@ -65,9 +65,11 @@ def checksum(path: Path) -> str:
 
 
 def with_extension(path: Path) -> Path:
-    """FSL's users leave an image's extension off."""
+    """FSL's users leave an image's extension off, and AFNI's stop at name+orig."""
     if os.path.lexists(path):
         return path
+    if re.search(r"\+(orig|acpc|tlrc)\.?$", path.name) and os.path.lexists(head := f"{str(path).rstrip('.')}.HEAD"):
+        return Path(head)
     found = [Path(f"{path}{end}") for end in (".nii.gz", ".nii", ".hdr", ".hdr.gz") if os.path.lexists(f"{path}{end}")]
     if len(found) > 1:
         raise PldsError(f"{path} could be {found[0].name} or {found[1].name}. Give the whole name.")

@@ -1,6 +1,19 @@
 """The options that several commands share. A class's docstring is its heading in `--help`."""
 
-from plds_cli.options.declare import AUTO, FILE, SWITCH, Group, choice, number, option, or_auto, several, text, whole
+from plds_cli.options.declare import (
+    AUTO,
+    FILE,
+    SWITCH,
+    Group,
+    choice,
+    number,
+    option,
+    or_auto,
+    several,
+    text,
+    whole,
+    word,
+)
 
 REGION_ROWS = "region-rows"
 STRATEGIES = ("default", "motion", "motion24", "wm-csf", "global", "compcor")
@@ -77,6 +90,7 @@ class Testing(Group):
         "Use these nodes: a table's columns, an atlas, given maps, or a fit's maps.",
     )
     node_names: str | None = option(None, text("TABLE"), "Names of the nodes: one on each line, or label and name.")
+    node_map: str | None = option(None, word("NAME|N"), "Which map of --nodes to use, where it holds several atlases.")
 
 
 class Estimation(Group):

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 from nibabel.affines import apply_affine
 
+from plds_cli import log
+from plds_cli.errors import PldsError
+from plds_cli.inputs.masks.bundled import NIIVUE, bundled
 from plds_cli.inputs.spaces import Cifti, Grid, Hemispheres, Space, element_names
 from plds_cli.model.core.records import Array
 from plds_cli.report import sketches
@@ -105,6 +108,14 @@ def outlines(space: Space, index: Array, background: Array | None, maps: Array) 
     return cortex.outlines(maps) if (cortex := Cortex.fitting(space, index)) else []
 
 
+def _has_viewer() -> bool:
+    try:
+        return bool(bundled(*NIIVUE))
+    except PldsError as error:
+        log.warn(f"The page has only its still pictures. {error}")
+        return False
+
+
 def gallery(
     space: Space,
     index: Array,
@@ -122,7 +133,7 @@ def gallery(
         _on_grid(found, Anatomy(space, index, background), zmaps, signed)
     else:
         _off_grid(found, space, index, zmaps)
-    if found.brain:
+    if found.brain and _has_viewer():
         about = [{"top": own.top, "position": own.position, "colour": colour(k)} for k, own in enumerate(maps)]
         found.viewer = found.brain.for_viewer() | packed_maps(zmaps, threshold) | {"maps": about, "ramps": [WARM, COOL]}
     return found

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from plds_cli.errors import PldsError, UsageError
-from plds_cli.inputs.files import checksum, is_table
+from plds_cli.inputs.files import checksum, is_table, with_extension
 from plds_cli.inputs.masks.grids import onto_space, require_same
 from plds_cli.inputs.masks.nodes import COLUMNS, Nodes, column_nodes, image_nodes, renamed, usable
 from plds_cli.inputs.scans.images import Source
@@ -42,14 +42,19 @@ def _model_behind(nodes: str) -> Path | None:
 
 
 def node_files(options: Testing) -> list[Path]:
-    source = [] if options.nodes in (None, COLUMNS) else [_model_behind(str(options.nodes)) or Path(str(options.nodes))]
+    source = (
+        []
+        if options.nodes in (None, COLUMNS)
+        else [_model_behind(str(options.nodes)) or with_extension(Path(str(options.nodes)))]
+    )
     return source + [Path(name) for name in [options.node_names] if name]
 
 
 def check_node_options(options: ScanOptions) -> None:
     """Before the slow part."""
-    if options.node_names and not options.nodes:
-        raise UsageError("--node-names names the nodes of --nodes. Add that, or leave it out.")
+    for name in ("node_names", "node_map") if not options.nodes else ():
+        if getattr(options, name):
+            raise UsageError(f"{flag(name)} is about the nodes of --nodes. Add that, or leave it out.")
     for name in ("smoothness", "sweep", "sweep_a", "sweep_c") if options.nodes else ():
         if getattr(options, name, None):
             raise UsageError(f"{flag(name)} acts on maps that are estimated, and --nodes fixes them. Leave it out.")
@@ -83,8 +88,8 @@ def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) 
             "An image takes an atlas, maps or a fit, and a table takes a fit or --nodes columns."
         )
     else:
-        nodes = image_nodes(Path(options.nodes), name, space, index, options.resample_mask)
-        frame = checksum(Path(options.nodes))[:16]
+        nodes = image_nodes(Path(options.nodes), name, space, index, options.resample_mask, options.node_map)
+        frame = checksum(with_extension(Path(options.nodes)))[:16] + (options.node_map or "")
     if options.dim not in (AUTO, len(nodes.names)):
         raise PldsError(f"-d is {options.dim}, but --nodes {options.nodes} has {len(nodes.names)} nodes. Leave out -d.")
     nodes = renamed(nodes, Path(options.node_names)) if options.node_names else nodes

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from plds_cli import log
+from plds_cli.errors import PldsError
 from plds_cli.options.commands import ScanOptions
 from plds_cli.results import names
 from plds_cli.results.fit import Fit
@@ -17,7 +19,12 @@ def write_extras(folder: Path, fit: Fit, options: ScanOptions) -> None:
     if options.report:
         from plds_cli.report.fit_page import fit_page
 
-        write_report(folder, fit, fit_page(fit))
+        try:
+            page = fit_page(fit)
+        except PldsError as error:  # a file that another package should ship
+            log.warn(f"The fit is kept, but has no report. {error}")
+        else:
+            write_report(folder, fit, page)
 
 
 def write(fit: Fit, destination: Destination, options: ScanOptions) -> None:

@@ -13,10 +13,11 @@ from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.masks.grids import locate, require_same
-from plds_cli.inputs.spaces import Space
+from plds_cli.inputs.spaces import Regions, Space
 from plds_cli.model.cohort.estimator import Start
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.model.selection.noise import extent_to_judge
+from plds_cli.options.groups import AUTO
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.staging import replacing, writing
 from plds_cli.results.study import Outcome
@@ -35,6 +36,7 @@ class Cached:
     timeline: Timeline
     tr: float | None
     inputs: list[str]
+    sideways: bool
     stage: str = "own"
 
     def path(self, suffix: str) -> Path:
@@ -71,7 +73,7 @@ class Cached:
 def _read(job: Job) -> tuple[Cached, Space, Array]:
     with log.collect_warnings() as warnings:
         dataset = clean(read([job.member.source], job.options), job.options)
-    cached = Cached(job, dataset.data.timeline, dataset.tr, list(dataset.input_mean))
+    cached = Cached(job, dataset.data.timeline, dataset.tr, list(dataset.input_mean), dataset.runs[0].source.sideways)
     cached.save(dataset, warnings)
     if not job.options.nodes:
         cached.start()  # a scan too short for d fails here, alone
@@ -130,6 +132,21 @@ class _Alike:
         return True
 
 
+def _check_orientation(kinds: list[_Alike]) -> None:
+    """A study's tables agree in their regions, and need not in their lengths."""
+    scans = [scan for kind in kinds if isinstance(kind.space, Regions) and not kind.space.named for scan in kind.scans]
+    if not scans or scans[0].job.options.orientation != AUTO:
+        return
+    sideways, widths = 2 * sum(scan.sideways for scan in scans) > len(scans), {kind.space.size for kind in kinds}
+    advice = "Add --orientation region-rows if each row is a region, or time-rows if it is a volume."
+    if len({scan.timeline.lengths for scan in scans}) == 1 and len(widths) > (1 if sideways else 2):
+        raise PldsError(
+            f"The tables agree in their rows and not in their columns, as if they were transposed. {advice}"
+        )
+    if sideways:
+        log.warn(f"Most of the tables look transposed, yet their rows were read as time. {advice}")
+
+
 def read_all(jobs: list[Job], workers: Workers) -> tuple[list[Cached], MapWriter, list[Outcome]]:
     """The readable scans, their common voxels, and the failures."""
     kinds: list[_Alike] = []
@@ -140,6 +157,7 @@ def read_all(jobs: list[Job], workers: Workers) -> tuple[list[Cached], MapWriter
             failed.append(job.failed(result))
         elif not any(kind.admit(*result) for kind in kinds):
             kinds.append(_Alike([result[0]], result[1], result[2], len(result[2])))
+    _check_orientation(kinds)
     kinds.sort(key=lambda kind: -len(kind.scans))
     for kind in kinds[1:]:
         reason = f"Its grid ({kind.space}) or its inputs differ from those of most scans ({kinds[0].space})."

@@ -31,6 +31,8 @@ class StudyDesign:
 
     def averaged(self, values: Array) -> Array:
         """Return a row for each row of the model, from a row for each scan. Gaps are passed over."""
+        if self.scans == [[k] for k in range(len(values))]:
+            return values
         result = values[[rows[0] for rows in self.scans]]
         for k, rows in enumerate(self.scans):
             if len(rows) > 1:
@@ -162,10 +164,12 @@ def study_design(scans: list[Scan], options: ContrastOptions) -> StudyDesign:
     effect = columns.coded(wanted[0], [str(cells[0][own[0]]) for own in rows], options.reference)
 
     used, sizes = [k for own in rows for k in own], np.array([len(own) for own in rows])
-    by_scan = (
-        columns.coded(name, [str(own[k]) for k in used]) for name, own in zip(wanted[1:], cells[1:], strict=True)
-    )
-    covariates = [np.add.reduceat(each.columns, sizes.cumsum() - sizes) / sizes[:, None] for each in by_scan]
+    within, covariates = len(set(subjects)) < len(rows), []
+    for name, own in zip(wanted[1:], cells[1:], strict=True):
+        by_scan = np.zeros((len(used), 0))
+        if not within or len({own[k] for k in used}) > 1:
+            by_scan = columns.coded(name, [str(own[k]) for k in used]).columns
+        covariates.append(np.add.reduceat(by_scan, sizes.cumsum() - sizes) / sizes[:, None])
     people = np.unique(subjects, return_inverse=True)[1]
     model = LinearModel(
         effect=effect.columns,
@@ -173,7 +177,7 @@ def study_design(scans: list[Scan], options: ContrastOptions) -> StudyDesign:
         subjects=people,
         clusters=_families(columns, options.family, rows, subjects) if options.family else people,
         weights=np.ones(len(rows)),
-        within=len(set(subjects)) < len(rows),
+        within=within,
     )
     _check(model, columns.source, wanted, covariates)
     return StudyDesign(model, rows, subjects, effect, columns.coding)

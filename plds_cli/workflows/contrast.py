@@ -8,6 +8,7 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import UsageError
 from plds_cli.inputs import limits
+from plds_cli.inputs.discovery.members import warn_of_tasks
 from plds_cli.inputs.discovery.participants import Scan
 from plds_cli.model.population.connectomes import tangent_coordinates
 from plds_cli.model.population.contrast import contrast_graph
@@ -54,14 +55,11 @@ def _test(group: GroupScans, options: ContrastOptions) -> Contrast:
     scans = [Scan(record["name"], record["subject"], record["session"]) for record in group.records]
     design, effect, d = study_design(scans, options), str(options.effect), len(group.nodes)
     _warn_of_quality(design, group, effect)
-    stored = group.connectomes
-    values = tangent_coordinates(stored.correlations, d, log.progress), stored.correlations, stored.edges
-    tangent, correlations, weights = map(design.averaged, values)
-    del values
+    warn_of_tasks([scan.name for scan in scans])
+    rows = group.connectomes.mapped(design.averaged)
+    tangent = design.averaged(tangent_coordinates(group.connectomes.correlations, d, log.progress))
     two_levels = len(design.effect.levels) == 2
-    found = contrast_graph(
-        design.model, d, (tangent, correlations, weights), two_levels, options.permutations, options.seed
-    )
+    found = contrast_graph(design.model, d, rows, tangent, two_levels, options.permutations, options.seed)
     if untested := int(np.isnan(found.edges.p).sum()):
         log.warn(f"{untested} edges were not tested, as too few of the people have them.")
     maps = peaks = None
@@ -83,13 +81,13 @@ def _test(group: GroupScans, options: ContrastOptions) -> Contrast:
         subjects=design.subjects,
         values=design.effect.values,
         places=design.model.effect @ np.arange(1, design.model.effect.shape[1] + 1),
-        weights=weights,
+        weights=rows.edges,
         artefacts=group.artefacts,
         peaks=peaks,
         whole_graph_p=found.whole_graph_p,
         node_effects=found.nodes,
         correlations=found.correlations,
-        own_correlations=correlations,
+        own_correlations=rows.correlations,
         prediction=found.prediction,
         adjusted_for=[name.strip() for name in options.adjust],
         coding=design.coding,

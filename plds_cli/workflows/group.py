@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from plds_cli import log
-from plds_cli.inputs.discovery.members import find_members
+from plds_cli.inputs.discovery.members import find_members, warn_of_tasks
 from plds_cli.inputs.files import distinct_names
 from plds_cli.model.cohort.estimator import CohortEstimate, estimate_cohort, estimate_cohort_on_nodes
 from plds_cli.model.cohort.problem import Own, Study
@@ -137,6 +137,7 @@ def group(
     """
     with configured(GroupOptions, config, options) as (chosen, warnings):
         members = find_members(as_list(sources), chosen)
+        warn_of_tasks([member.scan for member in members])
         inputs = [*(member.scan for member in members), *files_named(chosen), config]
         destination = Destination.claim(output, "group", chosen.overwrite, inputs)
         with destination.staged() as folder, start_workers(chosen, len(members)) as workers:

@@ -4,12 +4,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs.files import scan_name
 from plds_cli.inputs.masks.atlases import read_labels
 from plds_cli.inputs.masks.grids import onto_space
-from plds_cli.inputs.masks.node_names import read_node_names
+from plds_cli.inputs.masks.nodes import names_for
 from plds_cli.inputs.spaces import Grid, neighbours
 from plds_cli.model.networks.overlap import match_atlas
 from plds_cli.options.commands import ReportOptions
@@ -30,12 +32,8 @@ def _matches(fit: Fit, atlas: Path, options: ReportOptions) -> list[dict[str, An
     if not (labels > 0).any():
         raise PldsError(f"{atlas} has no label on the fitted {fit.space.unit}. Use an atlas in the scan's space.")
     table = Path(options.atlas_names or atlas.with_name(scan_name(atlas) + ".tsv"))  # where BIDS keeps it
-    listed = read_node_names(table) if options.atlas_names or table.is_file() else []
-    called = listed if isinstance(listed, dict) else dict(enumerate(listed, 1))
-    if isinstance(listed, list) and listed and len(listed) != values.max():
-        raise PldsError(
-            f"{table} has {len(listed)} names for the labels 1 to {values.max()}. Put its label before each."
-        )
+    labelled = tuple(np.unique(values[values > 0]).tolist())
+    called = names_for(table, labelled) if options.atlas_names or table.is_file() else {}
     voxels = pairs = None
     if isinstance(fit.space, Grid):
         voxels, pairs = fit.space.voxels(fit.index), neighbours(fit.space, fit.index)

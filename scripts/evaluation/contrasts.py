@@ -21,9 +21,10 @@ from sklearn.linear_model import RidgeCV
 from sklearn.metrics import roc_auc_score
 
 from plds_cli.model.core.records import Array
+from plds_cli.model.population.connectomes import Connectomes
 from plds_cli.model.population.linear_model import fit_columns
 from scripts.evaluation.beds import DATA, FIRST_SEED
-from scripts.evaluation.studies import FAMILIES, NULLS, Study, alarms, measured, model_of
+from scripts.evaluation.studies import FAMILIES, NULLS, Study, alarms, measured, model_of, picked
 from scripts.evaluation.tables import heading, row
 
 # The method was chosen on the other sites.
@@ -33,22 +34,24 @@ SHUFFLES, NBS_SHUFFLES, NBS_DRAWS, NBS_THRESHOLD = 199, 19, 20, 3.0
 
 
 @cache
-def abide() -> tuple[pd.DataFrame, list[Array], Array, Array]:
+def abide() -> tuple[pd.DataFrame, list[Array], Connectomes]:
     people = pd.read_csv(DATA / "abide_study/phenotypes.csv")
     scans = [np.loadtxt(DATA / f"abide_study/{name}_rois_ho.1D") for name in people["FILE_ID"]]
-    return people, scans, *measured(scans)
+    return people, scans, measured(scans)
 
 
 def abide_study(people: pd.DataFrame, effect: str) -> Study:
     others = people[[name for name in COLUMNS if name != effect]]
     covariates = np.hstack([pd.get_dummies(people["SITE_ID"], drop_first=True), others]).astype(float)
     model = model_of(people[effect].to_numpy() - (effect == "DX_GROUP"), covariates)
-    return Study(model, abide()[2][people.index], abide()[3][people.index], 111)
+    return Study(model, picked(abide()[2], people.index.to_numpy()), 111)
 
 
 def complete(study: Study) -> Array:
     """The correlations, with the mean in the gaps, as the peers take none."""
-    return np.where(np.isnan(study.correlations), np.nanmean(study.correlations, axis=0), study.correlations)
+    return np.where(
+        np.isnan(study.rows.correlations), np.nanmean(study.rows.correlations, axis=0), study.rows.correlations
+    )
 
 
 def by_permuted_ols(study: Study, shuffles: int) -> int:
@@ -65,7 +68,7 @@ def by_nbs(study: Study, shuffles: int) -> float:
 
     if study.model.within or len(np.unique(study.model.effect)) > 2:
         return np.nan
-    matrices, (later, earlier) = np.zeros((study.d, study.d, len(study.edges))), np.tril_indices(study.d, -1)
+    matrices, (later, earlier) = np.zeros((study.d, study.d, len(study.rows.edges))), np.tril_indices(study.d, -1)
     matrices[later, earlier] = matrices[earlier, later] = study.model.residuals(complete(study)).T
     second = study.model.effect[:, 0] > 0
     with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(BCTParamError):

@@ -8,7 +8,7 @@ from scipy import signal
 
 from plds_cli.model.core.records import Array, Timeline
 from plds_cli.model.graph.lags import TimeCourses
-from plds_cli.model.population.connectomes import connectomes_of, tangent_coordinates
+from plds_cli.model.population.connectomes import Connectomes, connectomes_of, tangent_coordinates
 from plds_cli.model.population.contrast import GraphContrast, contrast_graph
 from plds_cli.model.population.linear_model import LinearModel
 from scripts.evaluation.beds import DATA
@@ -20,13 +20,15 @@ RUNS = [f"ses-{day}_dir-{way}" for day in (1, 2) for way in ("LR", "RL")]
 @dataclass(frozen=True)
 class Study:
     model: LinearModel
-    correlations: Array
-    edges: Array
+    rows: Connectomes
     d: int
 
     def contrast(self, permutations: int, seed: int = 0) -> GraphContrast:
-        values = tangent_coordinates(self.correlations, self.d), self.correlations, self.edges
-        return contrast_graph(self.model, self.d, values, len(np.unique(self.model.effect)) == 2, permutations, seed)
+        tangent, two_levels = (
+            tangent_coordinates(self.rows.correlations, self.d),
+            len(np.unique(self.model.effect)) == 2,
+        )
+        return contrast_graph(self.model, self.d, self.rows, tangent, two_levels, permutations, seed)
 
 
 def alarms(found: GraphContrast) -> list[bool]:
@@ -43,11 +45,14 @@ def model_of(effect: Array, covariates: Array | None = None, subjects=None, fami
     return LinearModel(effect, covariates, people, clusters, np.ones(len(rows)), within=subjects is not None)
 
 
-def measured(scans: list[Array]) -> tuple[Array, Array]:
-    """The correlations and the edges of each scan, after plds's default cleaning less its censoring of spikes."""
+def measured(scans: list[Array]) -> Connectomes:
+    """After plds's default cleaning less its censoring of spikes."""
     cleaned = [signal.detrend(scan, axis=0) * (scan.std(axis=0) > 0) for scan in scans]
-    found = connectomes_of([TimeCourses(scan, Timeline.of(len(scan)), 2) for scan in cleaned])
-    return found.correlations, found.edges
+    return connectomes_of([TimeCourses(scan, Timeline.of(len(scan)), 2) for scan in cleaned])
+
+
+def picked(pool: Connectomes, rows: Array) -> Connectomes:
+    return pool.mapped(lambda values: values[rows])
 
 
 def _run(person: int, run: int, step: int) -> Array:
@@ -57,21 +62,21 @@ def _run(person: int, run: int, step: int) -> Array:
 def short_against_long(draws: int, seed: int, step: int = 1) -> Iterator[Study]:
     """Six scans of 300 volumes against 24 of 1200, on every `step`-th region."""
     scans = [_run(person, run, step)[:n] for n in (1200, 300) for person in range(30) for run in (2, 3)]
-    (correlations, edges), rng = measured(scans), np.random.default_rng(seed)
+    pool, rng = measured(scans), np.random.default_rng(seed)
     for _ in range(draws):
         short = rng.permutation(30) < 6
         rows = 60 * short + 2 * np.arange(30) + rng.integers(2, size=30)
-        yield Study(model_of(short), correlations[rows], edges[rows], scans[0].shape[1])
+        yield Study(model_of(short), picked(pool, rows), scans[0].shape[1])
 
 
 def twins(draws: int, seed: int, step: int = 1) -> Iterator[Study]:
     """Twenty pairs who share their group. A pair is one person on two days, and so more alike than any twins."""
     scans = [_run(person, run, step)[:600] for person in range(30) for run in (0, 2)]
-    (correlations, edges), rng = measured(scans), np.random.default_rng(seed)
+    pool, rng = measured(scans), np.random.default_rng(seed)
     for _ in range(draws):
         rows = (2 * rng.permutation(30)[:20, None] + [0, 1]).ravel()
         model = model_of(np.arange(40) < 20, rng.standard_normal((40, 1)), families=np.arange(40) // 2)
-        yield Study(model, correlations[rows], edges[rows], scans[0].shape[1])
+        yield Study(model, picked(pool, rows), scans[0].shape[1])
 
 
 def personal_slopes(draws: int, seed: int, step: int = 1) -> Iterator[Study]:
@@ -84,12 +89,12 @@ def personal_slopes(draws: int, seed: int, step: int = 1) -> Iterator[Study]:
             scan /= scan.std(axis=0)
             scan[:, : scan.shape[1] // 3] += slope * (visit - 1.5) * scan[:, -1:]
             scans.append(scan)
-    correlations, edges = measured(scans)
+    pool = measured(scans)
     for _ in range(draws):
         visits = np.where(rng.random((16, 1)) < 0.5, [0, 1, 2, 3], [3, 2, 1, 0])  # so that the slopes average 0
         rows = (4 * rng.permutation(30)[:16, None] + visits).ravel()
         model = model_of(np.arange(64) % 4, subjects=np.arange(64) // 4)
-        yield Study(model, correlations[rows], edges[rows], scans[0].shape[1])
+        yield Study(model, picked(pool, rows), scans[0].shape[1])
 
 
 NULLS = {

@@ -53,7 +53,7 @@ def test_a_difference_between_people_is_found_with_its_sign(design):
     edge = supported()["0", "2", "lagged"]
     assert 0.1 < float(edge["low"]) < float(edge["weight"]) < float(edge["high"]) < 0.45
     assert float(edge["p_fwe"]) < 0.05
-    assert ("1", "0", "lagged") not in supported()
+    assert list(supported()) == [("0", "2", "lagged")]
     assert len([row for row in rows("out/values.tsv") if (row["source"], row["kind"]) == ("PLDS_00", "lagged")]) == 12
     assert "patient minus control" in Path("out/report.html").read_text()
     cli(f"{LINE}2 --effect diagnosis --adjust age,site")

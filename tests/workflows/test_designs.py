@@ -144,6 +144,7 @@ def test_a_design_limits_a_test_of_sessions_to_its_rows(contrast):
     found, warnings = contrast({"arm": "ababab"}, "sessions", effect="session", adjust="arm")
     assert found.summary()["n_subjects"] == 6
     assert "arm never changes within a subject" in warnings
+    assert "arm never changes" in contrast({"arm": "aaaaaa"}, "sessions", effect="session", adjust="arm")[1]
     design = {"participant_id": [*IDS[:8], *IDS[1:8]], "session": [1] * 8 + [2] * 7, "dose": np.arange(15) / 4}
     found, warnings = contrast(design, "sessions")
     assert "01" not in found.subjects

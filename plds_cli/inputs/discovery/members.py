@@ -2,7 +2,6 @@
 
 import difflib
 import os
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,12 +11,12 @@ from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.bids import RUN_ENTITIES, beside, entities, subject_and_session
 from plds_cli.inputs.discovery.subjects import ALIASES, read_subjects
+from plds_cli.inputs.discovery.tables import find_tables, without_concatenations
 from plds_cli.inputs.files import has_scan_suffix, is_table, scan_name, with_extension
+from plds_cli.inputs.regressors.censoring import censoring_columns
 from plds_cli.inputs.scans.bundles import Bundle, paired
 from plds_cli.inputs.scans.images import open_image
 from plds_cli.inputs.scans.series import gathered, side_of
-from plds_cli.inputs.scans.tabular import is_symmetric
-from plds_cli.inputs.tables.arrays import is_matlab, read_npy
 from plds_cli.inputs.tables.cells import read_cells
 from plds_cli.inputs.tables.records import has_columns, read_records
 from plds_cli.inputs.tables.table import read_table
@@ -26,9 +25,6 @@ from plds_cli.options.groups import AUTO
 
 USUAL_SPACE = "MNI152NLin2009cAsym"
 FILE_COLUMNS = ("mask", "confounds", "censor", "inputs", "covariates")
-_NOT_SCANS = re.compile(
-    "mask|events|participants|subjects|manifest|readme|summary|confound|nuisance|regressor|motion|moest|censor|outlier"
-)
 
 
 @dataclass(frozen=True)
@@ -113,7 +109,8 @@ def _bids_folder(folder: Path, files: list[Path], space: str | None) -> list[Mem
             f"{folder} has no *_desc-preproc_bold or *_desc-denoised_bold scans. Name the files to fit instead."
         )
     members, has_confounds = [], any(any(scan.parent.glob("sub-*_desc-confounds_*.tsv")) for scan in scans)
-    for scan in _in_one_space(folder, scans, space):
+    scans = _in_one_space(folder, scans, space)
+    for scan in without_concatenations(scans) if entities(scans[0]).get("desc") == "denoised" else scans:
         denoised = entities(scan).get("desc") == "denoised"
         found = {"confounds": AUTO} if has_confounds and not denoised else {}
         mask = beside(scan, "mask.nii*", (*RUN_ENTITIES, "space", "cohort", "res", "den", "hemi"), desc="brain")
@@ -125,45 +122,37 @@ def _bids_folder(folder: Path, files: list[Path], space: str | None) -> list[Mem
 def _flagged(scan: Path) -> dict[str, str]:
     """XCP-D either interpolates the volumes that it flags, or cuts them out."""
     with suppress(PldsError):
-        if (table := beside(scan, "outliers.tsv")) and (flags := read_table(table).values).any():
+        if (table := beside(scan, "outliers.tsv")) and (flags := censoring_columns(read_table(table))).any():
             if len(flags) == open_image(scan).length:
                 return {"censor": os.path.abspath(table)}
             log.warn(f"XCP-D cut volumes out of {scan}, so time closes up there. Prefer its interpolated series.")
     return {}
 
 
-def _is_scan(path: Path) -> bool:
-    """A damaged file counts, so that it is reported. A mask, a partner file or a list does not."""
+def _is_image_series(path: Path) -> bool:
+    """A damaged file counts, so that it is reported. A mask or a partner file does not."""
     name = path.name.lower()
-    if (
-        name.startswith((".", "rp_", "dr_stage2", "dr_stage3", "roi_orderkey", "roi_centerofmass"))
-        or name.removesuffix(".gz").endswith((".img", ".brik"))
-        or not has_scan_suffix(path)
-    ):
-        return False
-    if is_table(path) and _NOT_SCANS.search(name):
-        return False
-    if name.endswith(".mat") and (path.with_suffix(".txt").exists() or not is_matlab(path)):  # DPABI writes both
+    if name.startswith((".", "dr_stage2", "dr_stage3")) or name.removesuffix(".gz").endswith((".img", ".brik")):
         return False
     try:
         with log.muted():
-            if not is_table(path):
-                return open_image(path).length > 1
-            values = read_npy(path) if name.endswith(".npy") else read_table(path, skip_text=True).values
-            return values.ndim != 2 or (values.shape[1] > 1 and not is_symmetric(values))
+            return has_scan_suffix(path) and open_image(path).length > 1
     except PldsError:
-        return not name.endswith((".mat", ".dat"))
+        return True
 
 
 def _folder(folder: Path, space: str | None) -> list[Member]:
     patterns = [f"{subject}{session}func/*_bold.*" for subject in ("", "sub-*/") for session in ("", "ses-*/")]
     if bids := sorted(
-        path for pattern in patterns for path in folder.glob(pattern) if has_scan_suffix(path) and path.name[0] != "."
+        path
+        for pattern in patterns
+        for path in folder.glob(pattern)
+        if has_scan_suffix(path) and path.name[0] != "." and not is_table(path)
     ):
         return _bids_folder(folder, bids, space)
     files = [path for path in sorted(folder.iterdir()) if not path.is_dir()]
-    images = [path for path in files if not is_table(path) and _is_scan(path)]
-    scans = images or [path for path in files if is_table(path) and not _is_manifest(path) and _is_scan(path)]
+    images = [path for path in files if not is_table(path) and _is_image_series(path)]
+    scans = images or find_tables(folder, [path for path in files if is_table(path) and not _is_manifest(path)])
     if not scans and isinstance(gathered([folder])[0], Bundle):
         return [_member(folder)]
     if not scans:
@@ -221,6 +210,15 @@ def find_members(inputs: Sequence[str | Path], options: Study) -> list[Member]:
         ]
     members = _selected(members, options.participant_label, "sub-", [member.subject for member in members])
     return _selected(members, options.task, "task-", [entities(member.scan).get("task") for member in members])
+
+
+def warn_of_tasks(scans: Sequence[str | Path]) -> None:
+    """For the commands that average a person's scans."""
+    if len(tasks := sorted({entities(scan).get("task", "") for scan in scans} - {""})) > 1:
+        log.warn(
+            f"The scans are of several tasks ({', '.join(tasks)}), which are averaged within each person. "
+            "To keep them apart, give 'plds group' one of them with --task."
+        )
 
 
 def is_bids(member: Member) -> bool:

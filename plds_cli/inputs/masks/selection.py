@@ -10,7 +10,7 @@ from plds_cli.errors import PldsError
 from plds_cli.inputs.files import is_table
 from plds_cli.inputs.masks.grids import misplaced, nearest_voxels, onto_space
 from plds_cli.inputs.scans.images import Source, open_image
-from plds_cli.inputs.spaces import Grid, Regions
+from plds_cli.inputs.spaces import Grid, Regions, Space
 from plds_cli.model.core.records import Array
 
 LABEL_ROUNDING = 1e-3
@@ -32,7 +32,7 @@ class Selection:
 
 
 def read_map(path: Path) -> tuple[Source, Array]:
-    """A single image and its flat values. Gaps become 0, and labels stored as 2.9999999 become 3."""
+    """Return a single image and its flat values."""
     if is_table(path):
         raise PldsError(f"{path} is a table, not an image. Make a mask with 'plds mask'.")
     image = open_image(path)
@@ -41,12 +41,25 @@ def read_map(path: Path) -> tuple[Source, Array]:
             f"{path} has {image.length} volumes, and a mask has one. If it is the scan, the scan and mask are swapped; "
             "to take one of its volumes, use 'plds mask --atlas FILE --label N'."
         )
-    values = image.single()
+    return image, whole_labels(image.single())
+
+
+def whole_labels(values: Array) -> Array:
+    """Return flat `values`, changed in place: gaps become 0, and labels stored as 2.9999999 become 3."""
     used = np.flatnonzero(values != 0)
     given = np.nan_to_num(values[used], nan=0, posinf=0, neginf=0)
     whole = np.rint(given)
     values[used] = whole if whole.any() and np.abs(given - whole).max() < LABEL_ROUNDING else given
-    return image, values
+    return values
+
+
+def agreement(values: Array, space: Space) -> float:
+    """Return the share of neighbours above zero that are equal, along the axis where that is largest."""
+    volume, shares = values.reshape(space.shape) if isinstance(space, Grid) else values, []
+    for rows in (np.moveaxis(volume, axis, 0) for axis in range(volume.ndim)):
+        inside = (rows[:-1] > 0) & (rows[1:] > 0)
+        shares.append((rows[:-1] == rows[1:])[inside].sum() / max(inside.sum(), 1))
+    return float(max(shares))
 
 
 def probability_scale(values: Array, image: Source) -> float | None:
@@ -56,10 +69,7 @@ def probability_scale(values: Array, image: Source) -> float | None:
         return None
     if (levels != np.rint(levels)).any():
         return 1.0 if levels[-1] <= 1.001 else 100.0
-    volume = values.reshape(image.space.shape) if isinstance(image.space, Grid) else values
-    rows = np.moveaxis(volume, int(np.argmax(volume.shape)), 0)
-    inside = (rows[:-1] > 0) & (rows[1:] > 0)
-    return 100.0 if levels[-1] > 20 and (rows[:-1] == rows[1:])[inside].sum() < 0.5 * inside.sum() else None
+    return 100.0 if levels[-1] > 20 and agreement(values, image.space) < 0.5 else None
 
 
 def place_mask(inside: Array, image: Source, scan: Source, resample: bool) -> Selection:

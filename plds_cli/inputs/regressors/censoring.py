@@ -1,5 +1,6 @@
 """Files that say which volumes to leave out."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +8,15 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs.regressors.confounds import rows_to_skip, without_numbered_header
-from plds_cli.inputs.tables.table import read_table
+from plds_cli.inputs.tables.table import Table, read_table
 from plds_cli.model.core.records import Array
+
+
+def censoring_columns(table: Table) -> Array:
+    """Return the values, less XCP-D's columns exact_N, which flag good volumes at random to leave exactly N."""
+    if not table.columns:
+        return table.values
+    return table.values[:, [not re.fullmatch(r"exact_\d+", name) for name in table.columns]]
 
 
 def read_censored(path: Path, volumes: int, drop_first: int, marks: str | None) -> Array:
@@ -18,7 +26,7 @@ def read_censored(path: Path, volumes: int, drop_first: int, marks: str | None) 
     list of indices into the scan as stored, counted from 0.
     """
     table = read_table(path, allow_empty=True)
-    values = table.values.T if len(table.values) == 1 and not table.columns else table.values
+    values = table.values.T if len(table.values) == 1 and not table.columns else censoring_columns(table)
     if len(values) > 3 and np.isin(values[1:], (0, 1)).all():
         values = without_numbered_header(values, volumes, drop_first)
     if values.size > 2 and np.isin(values, (0, 1)).all():

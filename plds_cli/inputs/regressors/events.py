@@ -80,6 +80,9 @@ def _convolved(path: Path, records: list[dict[str, str]], times: Array, end: flo
         )
     if late:
         log.warn(f"{path}: {late} of {len(timed)} events start after the scan ends at {end:g} s, and have no effect.")
+    if repeats := sum(len(own) - len(set(map(tuple, own))) for own in events.values()):
+        log.warn(f"{path}: {repeats} event(s) repeat an earlier row, and were counted once.")
+        events = {name: list(map(list, dict.fromkeys(map(tuple, own)))) for name, own in events.items()}
     if len(timed) < len(records):
         log.warn(f"{path}: passed over {len(records) - len(timed)} event(s) that have no onset.")
     if len({"".join(filter(str.isalnum, normalize("NFKC", name).casefold())) for name in events}) < len(events):

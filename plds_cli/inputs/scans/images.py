@@ -23,6 +23,8 @@ from plds_cli.model.core.records import Array
 from plds_cli.text_files import check_file
 
 BEST_DEFLATE_RATIO = 1032
+# FreeSurfer may fold a surface, as into 27307 × 1 × 6. No slice of a volume is as wide as this.
+WIDEST_SLICE = 1024
 AFNI_UNITS = {77001: 1e-3, 77002: 1.0}
 SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 
@@ -38,6 +40,7 @@ class Source:
     volumes: Callable[[], Iterator[Array]]  # 3-D on a grid, else flat; each is valid until the next is drawn
     parts: tuple[Path, ...] = ()  # where it is made of several files
     title: str = ""  # and the name of the whole
+    sideways: bool = False  # a table that looks as if its rows were regions, though they were read as time
 
     def single(self) -> Array:
         """The only volume, flat."""
@@ -97,8 +100,13 @@ def from_image(path: Path, image: Any) -> Source:
     if isinstance(image, nib.GiftiImage):
         return _gifti(path, image)
     source = _volumes(path, image)
-    if isinstance(image, nib.MGHImage) and image.shape[0] > 1 and image.shape[1:3] == (1, 1):
-        return replace(source, space=Surface(source.space.size, side_in_name(path), freesurfer=True))
+    if (
+        isinstance(image, nib.MGHImage)
+        and image.shape[1] == 1
+        and image.shape[0] > (image.shape[2] > 1) * WIDEST_SLICE + 1
+    ):
+        surface = Surface(source.space.size, side_in_name(path), freesurfer=True)
+        return replace(source, space=surface, volumes=lambda: (volume.ravel("F") for volume in source.volumes()))
     return source
 
 

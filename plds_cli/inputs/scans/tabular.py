@@ -21,6 +21,11 @@ from plds_cli.model.core.records import Array
 from plds_cli.options.declare import AUTO
 from plds_cli.options.groups import REGION_ROWS
 
+# One axis of a table counts as the smoother when its neighbours correlate this much more.
+SMOOTHER = 0.1
+# A table wider than any run is one of voxels, which are smooth in space.
+MOST_VOLUMES = 2000
+
 
 def _npy_rows(path: Path) -> Iterator[Array]:
     """The file is mapped afresh for each slab of rows, so that the pages already read do not count as memory."""
@@ -40,20 +45,43 @@ def from_array(path: Path, values: Array, names: list[str] | None, stated: bool 
         raise PldsError(
             f"{path} is square and symmetric: a correlation matrix, not time series. Give the series behind it."
         )
-    if names is None and not stated and _looks_transposed(values):
-        log.warn(
-            f"{path} was read as time × regions, but each row has its own level, as regions do. "
-            "Transposed? Say which with --orientation."
-        )
+    sign = _sign_of_region_rows(values) if names is None and not stated else ""
+    if sign:
+        log.warn(f"{path} was read as time × regions, but {sign}. Transposed? Say which with --orientation.")
     is_pandas = names is not None and counts_up(names) and int(names[0]) == 0
     space = Regions(tuple(names)) if names and not is_pandas else Regions.numbered(values.shape[1])
-    return Source(path, space, len(values), None, lambda: iter(values))
+    return Source(path, space, len(values), None, lambda: iter(values), sideways=bool(sign))
 
 
-def _looks_transposed(values: Array) -> bool:
+def _smoothness(values: Array) -> Array:
+    """Return how alike neighbouring rows are: the median correlation over columns, and a low one over rows."""
+
+    def products(axis: int) -> Array:
+        centred = values - values.mean(axis=0)
+        centred -= centred.mean(axis=1, keepdims=True) * axis
+        scores = centred / np.maximum(centred.std(axis=axis, keepdims=True), 1e-300)
+        return (scores[1:] * scores[:-1]).mean(axis=axis)
+
+    return np.array([np.median(products(0)), np.quantile(products(1), 0.1)])
+
+
+def _sign_of_region_rows(values: Array) -> str:
+    """Return what suggests that the rows are regions, or nothing. BOLD is smooth along time, and evenly so."""
     corner = np.asarray(values[:200, :200], np.float64)
     corner = corner[np.isfinite(corner).all(axis=1) & (np.abs(corner) < 1e100).all(axis=1)]
-    return min(corner.shape) >= 10 and bool(np.median(corner.std(axis=0)) > 5 * np.median(corner.std(axis=1)))
+    if min(corner.shape) < 10:
+        return ""
+    if np.median(corner.std(axis=0)) > 5 * np.median(corner.std(axis=1)):
+        return "each row has its own level, as regions do"
+    across, down = _smoothness(corner.T), _smoothness(corner)
+    if (
+        corner.shape[1] >= 50
+        and values.shape[1] <= MOST_VOLUMES
+        and (across > down + SMOOTHER).all()
+        and across[0] > 0.3
+    ):
+        return "it is smoother along its rows than down its columns"
+    return ""
 
 
 def _starts_with_labels(values: Array, fewest: int) -> bool:

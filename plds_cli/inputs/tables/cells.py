@@ -85,7 +85,10 @@ def _check_width(path: Path, line: str) -> None:
 
 def read_cells(path: Path, allow_empty: bool = False, words: bool = False) -> Cells:
     """With `words`, the table is of text, so a cell such as 1 400 is no sign that spaces separate its columns."""
-    text = read_text(path, MAX_TABLE_BYTES, allow_empty)
+    return cells_of(path, read_text(path, MAX_TABLE_BYTES, allow_empty), allow_empty, words)
+
+
+def cells_of(path: Path, text: str, allow_empty: bool = False, words: bool = False) -> Cells:
     _check_width(path, text[: min(text.find("\n") % (len(text) + 1), 64 * MAX_COLUMNS + 1)])
     check_memory(path, 12 * len(text), "Save it as .npy")
     if not text.isascii():

@@ -54,7 +54,7 @@ def _numbers(what: str, cells: set[str], delimiter: str) -> dict[str, float | No
                 continue  # it is the decimal mark
             if not any(re.search("[.,]", other) for other in clear):
                 hundreds = any(100 <= abs(numbers[other] or 0) < 1000 for other in clear)
-                if not hundreds and (mark == "." or delimiter == ";"):
+                if not hundreds and mark == ("," if delimiter == ";" else "."):
                     continue
                 raise PldsError(
                     f"{what} has {cell!r}, in which {mark!r} may mark thousands or decimals. "

@@ -3,6 +3,7 @@
 A node that a scan lacks has NaN in its row and its column.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,7 +31,11 @@ class Connectomes:
 
     correlations: Array  # (scans, pairs) Fisher's z
     edges: Array  # (scans, 3 × pairs) the rows of `graph.tsv`: lagged weights, then same-volume ones as Fisher's z
+    innovations: Array  # (scans, pairs) Fisher's z of the innovations' correlation, which checks a same-volume edge
     noise: Array  # (scans,) one minus the median node's correlation with its previous volume
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Connectomes":
+        return Connectomes(*map(function, vars(self).values()))
 
 
 def _fisher_z(courses: TimeCourses) -> Array:
@@ -55,18 +60,17 @@ def connectomes_of(
     lags = usable_lags([scan.timeline for scan in scans])
     controls = choose_controls(LagMatrix.of(scan, lags) for scan in scans)
     ordered, pairs = (edge_indices(len(controls.past), symmetric) for symmetric in (False, True))
-    found = Connectomes(*(np.empty((len(scans), *n), np.float32) for n in ([len(pairs[0])], [3 * len(pairs[0])], [])))
+    count = len(pairs[0])
+    found = Connectomes(*(np.empty((len(scans), *shape), np.float32) for shape in ([count], [3 * count], [count], [])))
 
     def measure(scan: TimeCourses) -> tuple[Estimates, Array, float]:
         return estimate_edges(LagMatrix.of(scan, lags), controls), _fisher_z(scan), _noise(scan)
 
     for k, (estimates, fisher_z, noise) in enumerate(map_ahead(measure, scans)):
         lagged, instant = estimates.lagged.coefficient.value, estimates.instant.partial_correlation.value
-        found.correlations[k], found.edges[k], found.noise[k] = (
-            fisher_z[pairs],
-            np.r_[lagged[ordered], instant[pairs]],
-            noise,
-        )
+        found.correlations[k], found.noise[k] = fisher_z[pairs], noise
+        found.edges[k] = np.r_[lagged[ordered], instant[pairs]]
+        found.innovations[k] = estimates.instant.innovation_correlation.value[pairs]
         if pooled:
             pooled.add(estimates, fisher_z)
         progress("Edges", k + 1, len(scans))

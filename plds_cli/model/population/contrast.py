@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from plds_cli.model.core.records import Array
+from plds_cli.model.core.significance import q_values
 from plds_cli.model.graph.records import edge_indices
+from plds_cli.model.population.connectomes import Connectomes
 from plds_cli.model.population.linear_model import LinearModel
 from plds_cli.model.population.prediction import Prediction, predict_effect
 from plds_cli.model.population.shuffles import Effects, NodeEffects, Shuffles, column_effects, graph_effects
@@ -22,11 +24,27 @@ class GraphContrast:
     prediction: Prediction | None
 
 
+def _edge_effects(shuffles: Shuffles, rows: Connectomes) -> Effects:
+    """Return the tests of the direct edges.
+
+    A lagged edge moves its pair's partial correlation too. So as in one scan (9), a same-volume edge differs only if
+    the correlation of its innovations differs in the same way.
+    """
+    count, pairs = rows.edges.shape[1], rows.innovations.shape[1]
+    both = column_effects(shuffles, [rows.edges, rows.innovations], count + pairs)
+    own, instant = slice(count), slice(count - pairs, count)
+    z, p, p_fwe = both.z[own], both.p[own], both.p_fwe[own]
+    agree = np.heaviside(z[instant] * both.z[count:], 0)
+    z[instant] = agree * np.sign(z[instant]) * np.minimum(np.abs(z[instant]), np.abs(both.z[count:]))
+    p[instant] = np.maximum(np.maximum(p[instant], both.p[count:]), 1 - agree)
+    p_fwe[instant] = np.maximum(np.maximum(p_fwe[instant], both.p_fwe[count:]), 1 - agree)
+    return Effects(both.weight[own], both.low[own], both.high[own], z, p, q_values(p), p_fwe)
+
+
 def contrast_graph(
-    model: LinearModel, d: int, values: tuple[Array, Array, Array], two_levels: bool, permutations: int, seed: int
+    model: LinearModel, d: int, rows: Connectomes, tangent: Array, two_levels: bool, permutations: int, seed: int
 ) -> GraphContrast:
-    """Return all the tests. `values` are the tangent coordinates, correlations and edges of the model's rows."""
-    tangent, correlations, edges = values
+    """Return all the tests. `rows` and their `tangent` coordinates have a row for each row of the model."""
     features = standardised(tangent)
     gram = (features @ features.T).astype(np.float64)
     weighted = replace(model, weights=precision_weights(model, gram, features.shape[1]))
@@ -35,7 +53,7 @@ def contrast_graph(
     return GraphContrast(
         shuffles,
         *graph_effects(shuffles, tangent, edge_indices(d, symmetric=True), d),
-        column_effects(shuffles, [correlations], correlations.shape[1]),
-        column_effects(shuffles, [edges], edges.shape[1]),
+        column_effects(shuffles, [rows.correlations], rows.correlations.shape[1]),
+        _edge_effects(shuffles, rows),
         predict_effect(model, gram, two_levels, seed),
     )

@@ -1,0 +1,116 @@
+"""Find a study's tables of regions in a folder, among its other tables and in the folders below it."""
+
+import os
+import re
+from collections import Counter
+from pathlib import Path
+
+from plds_cli import log
+from plds_cli.errors import PldsError
+from plds_cli.inputs.bids import entities, subject_and_session
+from plds_cli.inputs.files import is_table, scan_name
+from plds_cli.inputs.limits import MAX_TABLE_BYTES
+from plds_cli.inputs.scans.tabular import is_symmetric
+from plds_cli.inputs.tables.arrays import is_matlab, read_npy
+from plds_cli.inputs.tables.cells import cells_of
+from plds_cli.inputs.tables.records import heading_key
+from plds_cli.inputs.tables.table import read_table
+from plds_cli.inputs.tables.values import IS_NUMBER
+from plds_cli.text_files import read_text
+
+DEEPEST = 6  # folders below the one that was named
+FIRST_LINES = 12  # tell a list of people from a scan
+_NOT_SCANS = re.compile(
+    r"^(\.|rp_|dr_stage[23]|roi_orderkey|roi_centerofmass)"
+    "|mask|events|participants|subjects|manifest|readme|summary|confound|nuisance|regressor|motion|moest|censor|outlier"
+)
+_ID_HEADING = re.compile(r"(participant|subject|subj|sub|file|scan)_?(id)?|id").fullmatch
+_ATLAS_IN_NAME = re.compile(r"(?:^|_)((?:atlas|seg|feature)-[A-Za-z0-9+]+|(?:rois|timeseries)_[A-Za-z][A-Za-z0-9]*$)")
+
+
+def _lists_people(rows: list[list[str]], neighbours: str) -> bool:
+    """Whether a column of distinct values is headed as IDs, or holds words that the folder's files are named after."""
+    for k, heading in enumerate(rows[0] if len(rows) > 2 else ()):
+        cells = [row[k] for row in rows[1:] if k < len(row)]
+        named = all(len(cell) > 2 and not IS_NUMBER(cell) and cell in neighbours for cell in cells)
+        headed = _ID_HEADING(heading_key(heading)) and heading_key(heading) != "scan"
+        if 2 * len(set(cells)) > len(cells) > 1 and (headed or named):
+            return True
+    return False
+
+
+def _is_series(path: Path, neighbours: str) -> bool:
+    """A damaged file counts, so that it is reported. Only a table that may be square is read whole."""
+    name = path.name.lower()
+    if _NOT_SCANS.search(name):
+        return False
+    if name.endswith(".mat") and (path.with_suffix(".txt").exists() or not is_matlab(path)):  # DPABI writes both
+        return False
+    try:
+        with log.muted():
+            if not name.endswith((".npy", ".mat")):
+                lines = read_text(path, MAX_TABLE_BYTES).rstrip().split("\n")
+                rows = cells_of(path, "\n".join(lines[:FIRST_LINES]), allow_empty=True).rows
+                headers = [k for k, row in enumerate(rows[:3]) if not all(map(IS_NUMBER, row[:3]))]
+                if any(_lists_people(rows[k:], neighbours) for k in headers):
+                    return False
+                if rows and len(rows[-1]) > 2 and abs(len(lines) - len(rows[-1])) > FIRST_LINES and name[-4:] != ".dat":
+                    return True
+            values = read_npy(path) if name.endswith(".npy") else read_table(path, skip_text=True).values
+            return values.ndim != 2 or (values.shape[1] > 1 and not is_symmetric(values))
+    except PldsError:
+        return not name.endswith((".mat", ".dat"))
+
+
+def _below(folder: Path) -> list[Path]:
+    """Return the tables in the folders below, but for hidden ones and those of plds's own results."""
+    found = []
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        ours = any(name in files for name in ("fit.json", "group.json", "contrast.json", "compare.json"))
+        deep = len(Path(parent).parts) - len(folder.parts) >= DEEPEST
+        folders[:] = [] if ours or deep else [name for name in folders if not name.startswith(".")]
+        found += [Path(parent, name) for name in files if is_table(name) and not ours and Path(parent) != folder]
+    return sorted(found)
+
+
+def _require_one_atlas(folder: Path, scans: list[Path]) -> None:
+    """An atlas shows in the tables' names, or in that of a folder that holds a table of everyone."""
+    crowded = Counter(scan.parent for scan in scans if not subject_and_session(str(scan.parent / "scan"))[0])
+    names = Counter(scan.name for scan in scans if crowded[scan.parent] > 1)
+
+    def atlas(scan: Path) -> str:
+        by_folder = names[scan.name] > 1 and re.sub(r"\d", "", scan.parent.name)
+        return "_".join(_ATLAS_IN_NAME.findall(scan_name(scan))) or by_folder or ""
+
+    examples = {atlas(scan): scan for scan in reversed(scans)}
+    if len(kinds := sorted(filter(None, examples))) > 1:
+        raise PldsError(
+            f"{folder} has tables of several atlases or pipelines: {', '.join(kinds[:12])}. "
+            f"Name those of one, with a pattern that matches files like {examples[kinds[0]]}."
+        )
+
+
+def without_concatenations(scans: list[Path]) -> list[Path]:
+    """Return the scans less those that only join runs that are there too, as XCP-D writes."""
+
+    def but(scan: Path, *keys: str) -> tuple[object, ...]:
+        return scan.parent, *((key, value) for key, value in entities(scan).items() if key not in keys)
+
+    parts = {but(scan, "run", "dir") for scan in scans if {"run", "dir"} & set(entities(scan))}
+    joined = [scan for scan in scans if but(scan) in parts and "sub" in entities(scan)]
+    if joined:
+        log.info(f"Passed over {len(joined)} scan(s), such as {joined[0].name}, that join runs which are there too.")
+    return sorted(set(scans) - set(joined))
+
+
+def find_tables(folder: Path, files: list[Path]) -> list[Path]:
+    """Return the scans among a folder's own `files`, or if there are none, among the tables below it."""
+
+    def series(tables: list[Path]) -> list[Path]:
+        names = [str(path.relative_to(folder)) for path in tables]
+        neighbours = " ".join(names + [path.name for path in folder.iterdir() if path.is_dir()])
+        return [path for path in tables if _is_series(path, neighbours)]
+
+    scans = series(files) or series(_below(folder))
+    _require_one_atlas(folder, scans)
+    return without_concatenations(scans) if any("seg" in entities(scan) for scan in scans) else scans

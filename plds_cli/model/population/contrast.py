@@ -1,6 +1,6 @@
 """One effect on a study's graph, from coarse to fine: the whole graph, its nodes and its edges, and its prediction."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from plds_cli.model.population.connectomes import Connectomes
 from plds_cli.model.population.linear_model import LinearModel
 from plds_cli.model.population.prediction import Prediction, predict_effect
 from plds_cli.model.population.shuffles import Effects, NodeEffects, Shuffles, column_effects, graph_effects
-from plds_cli.model.population.weights import precision_weights, standardised
+from plds_cli.model.population.weights import standardised_gram, weighted
 
 
 @dataclass(frozen=True)
@@ -45,15 +45,14 @@ def contrast_graph(
     model: LinearModel, d: int, rows: Connectomes, tangent: Array, two_levels: bool, permutations: int, seed: int
 ) -> GraphContrast:
     """Return all the tests. `rows` and their `tangent` coordinates have a row for each row of the model."""
-    features = standardised(tangent)
-    gram = (features @ features.T).astype(np.float64)
-    weighted = replace(model, weights=precision_weights(model, gram, features.shape[1]))
-    del features
-    shuffles = Shuffles(weighted, permutations, seed)
+    gram, count = standardised_gram(tangent)
+    shuffles = Shuffles(weighted(model, gram, count), permutations, seed)
+    # Direct edges are mostly the noise of their estimate, so a short scan costs them more than it costs correlations.
+    of_edges = Shuffles(weighted(model, *standardised_gram(rows.edges)), permutations, seed)
     return GraphContrast(
         shuffles,
         *graph_effects(shuffles, tangent, edge_indices(d, symmetric=True), d),
         column_effects(shuffles, [rows.correlations], rows.correlations.shape[1]),
-        _edge_effects(shuffles, rows),
+        _edge_effects(of_edges, rows),
         predict_effect(model, gram, two_levels, seed),
     )

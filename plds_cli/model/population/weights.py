@@ -1,7 +1,7 @@
 """A weight for each person, from how noisy they are over all edges, as limma's array weights (Ritchie et al. 2006).
 
-The values must be tangent coordinates. A person's variance over plain correlations follows their overall level, and so
-follows the outcome.
+The values must be nearly independent, as tangent coordinates and direct edges are. A person's variance over plain
+correlations follows their overall level, and so follows the outcome.
 """
 
 from dataclasses import replace
@@ -10,22 +10,28 @@ import numpy as np
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.population.linear_model import LinearModel, sums_by
+from plds_cli.threads import blocks, threaded_blas
 
 # A noisy person spills into the residuals of the others at their site, until they are weighed down. This settles it.
 STEPS = 3
 # People count as equally noisy unless they differ by more than chance does in this share of studies.
 EQUAL_LEVEL = 0.01
+BLOCK_VALUES = 2**24
 
 
-def standardised(values: Array) -> Array:
-    """Return the columns that vary, with a mean of 0 and an sd of 1 among those who have them, and 0 in the gaps."""
-    known = np.isfinite(values)
-    counts, result = np.maximum(known.sum(axis=0), 1), np.where(known, values, 0)
-    result -= (result.sum(axis=0) / counts).astype(result.dtype)
-    result *= known
-    sd = np.sqrt(np.einsum("nm,nm->m", result, result) / counts)
-    result /= np.where(sd > 0, sd, np.inf).astype(result.dtype)
-    return result if sd.all() else result[:, sd > 0]
+def standardised_gram(values: Array) -> tuple[Array, int]:
+    """Return X X' and the number of columns of X, which are those of `values` that vary, standardised, with 0 in gaps."""
+    gram, count = np.zeros((len(values), len(values))), 0
+    for part in blocks(values.shape[1], max(1, BLOCK_VALUES // len(values))):
+        known = np.isfinite(values[:, part])
+        counts, X = np.maximum(known.sum(axis=0), 1), np.where(known, values[:, part], 0)
+        X -= (X.sum(axis=0) / counts).astype(X.dtype)
+        X *= known
+        sd = np.sqrt(np.einsum("nm,nm->m", X, X) / counts)
+        X /= np.where(sd > 0, sd, np.inf).astype(X.dtype)
+        with threaded_blas(X.size * len(X)):
+            gram, count = gram + X @ X.T, count + np.count_nonzero(sd)
+    return gram, count
 
 
 def _shrunk(log_variances: Array, n_columns: int) -> Array:
@@ -37,8 +43,8 @@ def _shrunk(log_variances: Array, n_columns: int) -> Array:
     return deviations * max(1 - by_chance / max(deviations @ deviations, 1e-300), 0)
 
 
-def precision_weights(model: LinearModel, gram: Array, n_columns: int) -> Array:
-    """Return the weights (18), with a geometric mean of 1. `gram` is X X', for the `standardised` coordinates X.
+def weighted(model: LinearModel, gram: Array, n_columns: int) -> LinearModel:
+    """Return the model with the weights (18) of a `standardised_gram`. Their geometric mean is 1.
 
     They come from the residuals of the covariates alone, so the effect has no say in them.
     """
@@ -51,4 +57,4 @@ def precision_weights(model: LinearModel, gram: Array, n_columns: int) -> Array:
         if known.sum() > 1:
             log_variances[known] = _shrunk(np.log(sums[known] / dof[known]), n_columns)
         model = replace(model, weights=np.exp(-log_variances)[model.subjects])
-    return model.weights
+    return model

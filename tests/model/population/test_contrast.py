@@ -13,7 +13,7 @@ from sklearn.linear_model import Ridge
 from plds_cli.model.population.connectomes import tangent_coordinates
 from plds_cli.model.population.prediction import held_out_predictions, predict_effect
 from plds_cli.model.population.shuffles import Shuffles, column_effects, graph_effects
-from plds_cli.model.population.weights import precision_weights, standardised
+from plds_cli.model.population.weights import standardised_gram, weighted
 from scripts.evaluation.beds import FIRST_SEED
 from scripts.evaluation.studies import NULLS, alarms, model_of
 
@@ -81,7 +81,7 @@ def test_18_weights_find_each_persons_variance_and_are_equal_where_people_are(rn
     model, sd = model_of(np.arange(40) % 2, rng.standard_normal((40, 3))), rng.uniform(0.5, 2, 40)
 
     def weights(values):
-        return precision_weights(model, standardised(values) @ standardised(values).T, values.shape[1])
+        return weighted(model, *standardised_gram(values)).weights
 
     assert_allclose(weights(sd[:, None] * rng.standard_normal((40, 2000))), stats.gmean(sd**2) / sd**2, rtol=0.2)
     assert_allclose(weights(rng.standard_normal((40, 6))), 1)

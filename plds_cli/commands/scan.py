@@ -74,6 +74,13 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
     info, d = result.info, result.dim
     edges = f"{info['edges']} of {d * (d - 1)} (lambda_a {info['lambda_a']:.3g})"
     labels = ", ".join(f"{count} {label}" for label, count in info["labels"].items() if count)
+    if result.components and (doubtful := result.components.doubtful.sum()):
+        labels = labels.replace("signal", f"signal ({doubtful} of them doubtful)")
+    follow = (
+        [f"  responses           {(result.responses.q <= result.fdr).sum()} of {result.responses.q.size} supported"]
+        if result.responses
+        else []
+    )
     if result.graph:
         kinds = f"{info['lagged_edges']} lagged ({info['leads']} leads), {info['instant_edges']} same-volume"
         edges = f"{info['edges']} supported at FDR {result.graph.fdr:g}: {kinds}"
@@ -82,6 +89,7 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
         f"  {'deviance' if result.counts else 'variance'} explained  {info['variance_explained']:.1%}",
         *[f"  labels              {labels}"] * bool(labels),
         f"  edges               {edges}",
+        *follow,
         f"  spectral radius     {info['spectral_radius']:.3f}",
         f"  iterations          {info['warm_up_iterations']} warm-up + {info['iterations']} ({info['stop_reason']})",
     )

@@ -9,6 +9,7 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs import limits
+from plds_cli.inputs.cleaning.displacement import UNALIGNED_MM, largest_excursion, measured_motion
 from plds_cli.inputs.cleaning.regression import Transform, make_design, regress_out
 from plds_cli.inputs.cleaning.runs import LEAST_VOLUMES, Run, blank_volumes, per_run, plan_runs
 from plds_cli.inputs.cleaning.spikes import spikes
@@ -41,6 +42,11 @@ class Dataset:
     @property
     def tr(self) -> float | None:
         return self.runs[0].tr
+
+    @property
+    def n_cleaning(self) -> int:
+        """The regressors that cleaning took out."""
+        return sum(transform.rank for transform in self.transforms)
 
     @property
     def name(self) -> str:
@@ -109,6 +115,22 @@ def read_scans(
         [path for path in dict.fromkeys(files) if path.is_file()],
         None if background is None else np.nan_to_num(background, posinf=0, neginf=0),
     )
+
+
+def with_measured_motion(raw: Raw) -> Raw:
+    """Measure each run's motion from its images, and warn of a run that was never realigned."""
+    if not isinstance(space := raw.runs[0].source.space, Grid):
+        return raw
+    runs = []
+    for run, rows in zip(raw.runs, raw.timeline.runs, strict=True):
+        motion = measured_motion(raw.Y[rows], raw.timeline.observed[rows], space, raw.selection.index)
+        if motion is not None and (mm := largest_excursion(motion)) > UNALIGNED_MM:
+            log.warn(
+                f"{run.source.path} needs motion correction: the head moves by about {mm:.1f} mm within its images, "
+                "and networks will follow that. Realign it first, as with FSL's mcflirt or fMRIPrep."
+            )
+        runs.append(replace(run, measured=motion))
+    return replace(raw, runs=runs)
 
 
 def without_spikes(raw: Raw, outliers: str) -> Raw:

@@ -19,8 +19,7 @@ CENSORED = (230, 159, 0)
 class Carpets:
     before: Array
     after: Array
-    motion: str  # a polyline; empty where motion is unknown
-    most_motion: float
+    traces: list[tuple[str, str]]  # the polyline and the caption of the motion, and of DVARS, where they are known
 
 
 def carpets(fit: Fit) -> Carpets | None:
@@ -33,9 +32,18 @@ def carpets(fit: Fit) -> Carpets | None:
         grey = np.repeat(127.5 * (1 + np.clip(values / scale, -1, 1))[..., None], 3, axis=-1)
         grey[~seen] = CENSORED
         pictures.append(grey[columns].astype(np.uint8).swapaxes(0, 1))
-    if stored.displacement is None:
-        return Carpets(pictures[0], pictures[1], "", 0)
-    return Carpets(pictures[0], pictures[1], sketches.polyline(stored.displacement), float(stored.displacement.max()))
+    traces = []
+    if stored.displacement is not None:
+        source = "measured from the images" if stored.measured else "from the confounds"
+        caption = f"framewise displacement, {source}, up to {stored.displacement.max():.2g} mm"
+        traces.append((sketches.polyline(stored.displacement), caption))
+    if stored.dvars is not None and len(known := np.flatnonzero(np.isfinite(stored.dvars))):
+        dvars = np.interp(np.arange(len(seen)), known, stored.dvars[known])
+        caption = (
+            f"DVARS, the change from the volume before, up to {dvars.max() / np.median(dvars):.2g} times its median"
+        )
+        traces.append((sketches.polyline(dvars), caption))
+    return Carpets(pictures[0], pictures[1], traces)
 
 
 def noise(fit: Fit, shown: Gallery) -> dict[str, Any]:

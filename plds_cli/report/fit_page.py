@@ -11,6 +11,7 @@ from plds_cli.report.gallery import gallery
 from plds_cli.report.graph_section import tested_section, untested_section
 from plds_cli.report.html import render
 from plds_cli.report.methods import methods
+from plds_cli.report.task_section import task_section
 from plds_cli.results.fit import Fit
 from plds_cli.results.fit_folder import Page
 from plds_cli.results.melodic import power_spectra
@@ -29,6 +30,7 @@ def _details(fit: Fit, matches: list[dict[str, Any]]) -> list[dict[str, Any]]:
             "spectrum": sketches.polyline(spectra[:, k]),
             "label": found.labels[k] if found else "",
             "reason": found.reasons[k] if found else "",
+            "doubtful": bool(found and found.doubtful[k]),
             "reliability": float(found.reliability[k]) if found else None,
             "parcel": matches[k]["name"] if matches and matches[k]["label"] else "",
         }
@@ -66,6 +68,7 @@ def fit_page(
         details=_details(fit, matches),
         matches=[list(match.values()) for match in matches],
         graph=graph,
+        responses=task_section(fit),
         carpets=checks.carpets(fit),
         noise=checks.noise(fit, shown),
         diagnostics=checks.diagnostics(fit),

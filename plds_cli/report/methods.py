@@ -106,6 +106,13 @@ def _tests(fit: Fit) -> list[str]:
     ]
 
 
+def _responses(fit: Fit) -> list[str]:
+    return [
+        "Each network's response to each input was tested by an F-test of the input at delays within 8 s, under "
+        "autoregressive noise."
+    ] * bool(fit.responses)
+
+
 def _labels(fit: Fit) -> list[str]:
     if not fit.components:
         return []
@@ -159,6 +166,7 @@ def methods(fit: Fit) -> tuple[str, list[str]]:
         + ([] if fit.counts else _cleaning(fit, options))
         + _model(fit, options)
         + _labels(fit)
+        + _responses(fit)
         + _tests(fit)
     )
     text = " ".join([*sentences, f"A describes lagged dependence in {signal}; it is not proof of neural causation."])

@@ -17,6 +17,7 @@ from plds_cli.model.forecast.scoring import SvdBaseline
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.graph.records import Graph
 from plds_cli.model.networks.labels import Components
+from plds_cli.model.networks.responses import Responses
 from plds_cli.model.selection.dimension import Dimension
 from plds_cli.model.selection.sweep import PenaltySweep
 from plds_cli.options.groups import Testing
@@ -55,6 +56,8 @@ class Carpet:
     values: Array  # (T, n) bytes, in units of `step`
     step: Array  # (n,)
     displacement: Array | None = None  # (T,) framewise, mm
+    measured: bool = False  # whether that is from the images, and not from a file
+    dvars: Array | None = None  # (T,) the root mean square change of the cleaned data; NaN after a gap
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -101,6 +104,8 @@ class Fit:
     components: Components | None = None  # None for counts, and in format version 1
     own_maps: Array | None = None  # (p, d) where the maps are shared or given: the scan's own, by dual regression
     carpet: Carpet | None = None
+    atlas_labels: tuple[int, ...] = ()  # of each node, where they are the regions of an atlas
+    responses: Responses | None = None  # to the known inputs
 
     def __post_init__(self) -> None:
         if not self.Q.size:

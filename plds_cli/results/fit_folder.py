@@ -10,6 +10,7 @@ import numpy as np
 from plds_cli.inputs.spaces import Regions
 from plds_cli.model.core.records import Array
 from plds_cli.model.networks.labels import Components
+from plds_cli.model.networks.responses import Responses
 from plds_cli.model.networks.zmaps import thresholded
 from plds_cli.results import names
 from plds_cli.results.fit import Fit, named_edges
@@ -38,11 +39,18 @@ def write_edges(
     write_columns(folder / name, named_edges(columns, labels, artefacts))
 
 
-def write_components(folder: Path, found: Components, labels: Sequence[str], variance: Sequence[float]) -> None:
-    columns = {"name": labels, "variance": variance, "reliability": found.reliability}
-    write_columns(
-        folder / names.COMPONENTS, columns | {"label": found.labels, "reason": found.reasons} | found.measures
-    )
+def write_components(folder: Path, fit: Fit, found: Components) -> None:
+    columns = {"name": fit.node_names, "variance": fit.info["variance_by_network"], "reliability": found.reliability}
+    columns |= {"label": found.labels, "reason": found.reasons} | found.measures
+    write_columns(folder / names.COMPONENTS, columns | ({"atlas_label": fit.atlas_labels} if fit.atlas_labels else {}))
+
+
+def response_columns(fit: Fit, found: Responses) -> dict[str, Any]:
+    """Return the columns of `responses.tsv`."""
+    inputs = list(fit.info["input_mean"])
+    rows = {"name": [name for name in fit.node_names for _ in inputs], "input": inputs * fit.dim}
+    tests = {name: values.ravel() for name, values in vars(found).items()}
+    return rows | tests | {"supported": (tests["q"] <= fit.fdr).astype(int)}
 
 
 def write_networks(
@@ -76,7 +84,9 @@ def write_fit(folder: Path, fit: Fit) -> None:
     write_graph(folder / names.CONNECTIVITY, fit.A, labels)
     if fit.graph and fit.components:
         write_edges(folder, fit.graph.columns(), labels, fit.components.artefacts)
-        write_components(folder, fit.components, labels, fit.info["variance_by_network"])
+        write_components(folder, fit, fit.components)
+    if fit.responses:
+        write_columns(folder / names.RESPONSES, response_columns(fit, fit.responses))
     if fit.B.size:
         write_matrix(folder / names.INPUT_WEIGHTS, fit.B, "target", labels, list(fit.info["input_mean"]))
     if fit.sweep:

@@ -16,7 +16,7 @@ _MELODIC = (
 _WRITTEN = {
     "fit": (
         *_NETWORKS, n.MODEL, n.OWN_MAPS, n.NOISE, n.MEAN, n.LABELS, n.TIMECOURSES, n.CONNECTIVITY, n.INPUT_WEIGHTS,
-        n.SWEEP, n.SWEEP_PLOT, n.ATLAS_MATCH, *(f"{n.MELODIC}/{name}" for name in _MELODIC),
+        n.RESPONSES, n.SWEEP, n.SWEEP_PLOT, n.ATLAS_MATCH, *(f"{n.MELODIC}/{name}" for name in _MELODIC),
     ),
     "group": (*_NETWORKS, n.SUMMARY, n.EDGES, n.MEAN_GRAPH, n.ICC, n.CORRELATIONS),
     "predict": (n.FORECAST, n.FORECAST_SD, n.PREDICTED, n.REGION, n.REGION_PLOT, n.SCORES, n.SCORES_PLOT),

@@ -1,7 +1,7 @@
 """The nodes that `--nodes` asks for, on the voxels of a scan or of a group."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +26,13 @@ from plds_cli.text_files import check_file
 class Given:
     names: tuple[str, ...]
     maps: Array  # (p, d)
+    labels: tuple[int, ...]  # of an atlas; none for other nodes
     frame: str  # the same for all fits on these nodes, whose graphs can then be compared edge by edge
+
+    def part(self, columns: Array) -> "Given":
+        """Return those of the nodes that one scan of a study has."""
+        labels = tuple(self.labels[k] for k in columns if self.labels)
+        return replace(self, names=tuple(self.names[k] for k in columns), labels=labels)
 
 
 def frame_of(C: Array) -> str:
@@ -71,7 +77,7 @@ def _of_fit(path: Path, name: object, space: Space, index: Array, resample: bool
     else:
         rows = onto_space(rows, Source(path, fit.space, 1, None, lambda: iter(())), name, space, resample)[index]
     maps = np.where(rows[:, None] > 0, fit.C[rows.astype(int) - 1], 0)
-    return Nodes(tuple(fit.node_names), maps), fit.info.get("frame") or frame_of(fit.C)
+    return Nodes(tuple(fit.node_names), maps, fit.atlas_labels or None), fit.info.get("frame") or frame_of(fit.C)
 
 
 def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) -> Given | None:

@@ -12,7 +12,15 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import UsageError
-from plds_cli.inputs.dataset import Dataset, Raw, clean_scans, read_scans, with_inputs, without_spikes
+from plds_cli.inputs.dataset import (
+    Dataset,
+    Raw,
+    clean_scans,
+    read_scans,
+    with_inputs,
+    with_measured_motion,
+    without_spikes,
+)
 from plds_cli.inputs.files import checksum, companions
 from plds_cli.inputs.scans.series import Scan
 from plds_cli.options.commands import FitOptions, ScanOptions
@@ -62,5 +70,6 @@ def read(scans: Sequence[Scan], options: ScanOptions) -> Raw:
 
 
 def clean(raw: Raw, options: ScanOptions) -> Dataset:
-    dataset = with_inputs(clean_scans(without_spikes(raw, options.outliers), options), options.inputs)
+    raw = without_spikes(with_measured_motion(raw), options.outliers)
+    dataset = with_inputs(clean_scans(raw, options), options.inputs)
     return replace(dataset, files=dataset.files + node_files(options))

@@ -71,7 +71,7 @@ def _finish(cohort: CohortEstimate, nodes: Given | None, count: int | None, task
     """`count` components of the group stand above the noise."""
     (cached, own), job, shape = task, task[0].job, cohort.shared.C.shape
     (dataset, earlier), C, columns = cached.load(), own.part(cohort.shared.C), np.arange(shape[1])[own.nodes]
-    nodes = nodes and replace(nodes, names=tuple(nodes.names[k] for k in columns))
+    nodes = nodes and nodes.part(columns)
     fitted = finished_estimate(dataset.data, own.dynamics, Emission(C, own.R), cohort.course)
     start = baseline_model(dataset.data, C.shape[1]) if nodes else cached.start().svd
     with log.collect_warnings() as warnings:

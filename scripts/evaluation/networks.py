@@ -2,7 +2,7 @@
 
 Usage: python -m scripts.evaluation.networks [PART ...]
 
-The parts are dimension, tables, z, maps and task. The three whole-brain runs were used while the frame was chosen.
+The parts are dimension, tables, z, maps, retest and task. Their real runs were used to choose the frame.
 """
 
 import logging
@@ -132,6 +132,17 @@ def maps(canvas: Canvas) -> None:
             row(name, measure, BLURS_MM[best], *own[best], f"{own[best].mean():.3f}", f"{own[0].mean():.3f}")
 
 
+def retest(_: Canvas) -> None:
+    """The maps of two runs of one person."""
+    mask = DATA / "retest/mask.nii.gz"
+    inside, zooms = nib.load(mask).get_fdata() > 0, np.array(nib.load(mask).header.get_zooms()[:3])
+    heading("r between runs", *(f"Blur of {mm} mm" for mm in BLURS_MM))
+    for name, method in {"plds": plds_maps, "CanICA": canica_maps}.items():
+        runs = [method(DATA / f"retest/run{k}.nii.gz", mask) for k in (1, 2)]
+        blurred = ([ndimage.gaussian_filter(run, (*(mm / zooms), 0))[inside] for run in runs] for mm in BLURS_MM)
+        row(name, *(float(matched(*pair)) for pair in blurred))
+
+
 def task(_: Canvas) -> None:
     """The networks matched to Smith's three visual maps, against all the stimuli under SPM's response."""
     from nilearn.glm.first_level import compute_regressor
@@ -151,7 +162,7 @@ def task(_: Canvas) -> None:
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (dimension, tables, z, maps, task)}
+    parts = {part.__name__: part for part in (dimension, tables, z, maps, retest, task)}
     with tempfile.TemporaryDirectory() as folder:
         for name in sys.argv[1:] or parts:
             parts[name](Canvas(Path(folder)))

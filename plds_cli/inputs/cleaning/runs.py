@@ -31,6 +31,7 @@ class Run:
     motion: Array | None = None  # (volumes after --drop-first, 6)
     displacement: Array | None = None  # (volumes after --drop-first,) framewise, mm
     start: float = 0.0  # the time of the first stored volume, s
+    measured: Array | None = None  # (fitted volumes, 6) the motion that the images themselves show, mm
 
     @property
     def length(self) -> int:

@@ -160,8 +160,8 @@ def renamed(nodes: Nodes, path: Path) -> Nodes:
     return replace(nodes, names=tuple(given))
 
 
-def usable(nodes: Nodes, defaults: list[str], source: object) -> tuple[tuple[str, ...], Array]:
-    """The names and maps of the nodes that lie on the scan. A repeated name gets a number."""
+def usable(nodes: Nodes, defaults: list[str], source: object) -> tuple[tuple[str, ...], Array, tuple[int, ...]]:
+    """Return the names, maps and atlas labels of the nodes that lie on the scan. A repeated name gets a number."""
     seen: Counter[str] = Counter()
     names = []
     for given, default in zip(nodes.names, defaults, strict=True):
@@ -190,4 +190,4 @@ def usable(nodes: Nodes, defaults: list[str], source: object) -> tuple[tuple[str
             f"{source} has collinear maps on the fitted voxels ({', '.join(involved[:6])}), "
             "so their time courses cannot be told apart. Remove one of them."
         )
-    return kept, maps
+    return kept, maps, tuple(number for number, norm in zip(nodes.numbers or (), norms, strict=False) if norm)

@@ -29,10 +29,10 @@ class TimeCourses:
         return replace(self, values=values)
 
 
-def usable_lags(timelines: Sequence[Timeline]) -> int:
-    """Return the most lags, up to `OWN_LAGS`, with which censoring leaves half of these scans' transitions."""
+def usable_lags(timelines: Sequence[Timeline], most: int = OWN_LAGS) -> int:
+    """Return the most lags, up to `most`, with which censoring leaves half of these scans' transitions."""
     transitions = sum(len(timeline.pairs) for timeline in timelines)
-    for lags in range(OWN_LAGS, 1, -1):
+    for lags in range(most, 1, -1):
         if 2 * sum(with_past(timeline, lags).sum() for timeline in timelines) >= transitions:
             return lags
     return 1

@@ -1,6 +1,7 @@
 """Signal, artefact or noise, by the features of Pruim et al. (2015) and Griffanti et al. (2017)."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,22 +9,33 @@ from plds_cli.model.core.records import Array, Timeline
 from plds_cli.threads import map_blocks
 
 SIGNAL, ARTEFACT, NOISE = "signal", "artefact", "noise"
-# For each measure, the value past which a network is an artefact, and what that means. Clear visual, motor and
-# default networks of three real runs reach 0.55 on the rim, 0.01 in the ventricles and 0.2 at high frequencies.
-LIMITS = {
-    "rim": (0.65, "lies on the brain's rim"),
-    "ventricles": (0.06, "reaches into the ventricles"),
-    "high_frequency": (0.42, "has much power at high frequencies"),
-    "spikes": (0.45, "is mostly a few volumes"),
-    "motion": (0.6, "follows head motion"),
+DOUBT = "doubtful"  # begins the reason of a network that is signal, but only just
+
+
+class Sign(NamedTuple):
+    """Evidence of an artefact grows from 0 at `clean` to 1 at `limit`. A network is one when its evidence adds to 1."""
+
+    clean: float  # clear visual, motor and default networks of five real runs stay under this
+    limit: float
+    meaning: str
+
+
+SIGNS = {
+    "rim": Sign(0.55, 0.8, "lies on the brain's rim"),
+    "ventricles": Sign(0.03, 0.09, "reaches into the ventricles"),
+    "high_frequency": Sign(0.3, 0.5, "has much power at high frequencies"),
+    "spikes": Sign(0.3, 0.5, "is mostly a few volumes"),
+    "motion": Sign(0.5, 0.7, "follows head motion"),
+    "position": Sign(0.7, 0.88, "follows the head's position, as slow head motion does"),
 }
+# With this much evidence, or a reliability under `POOR`, a network that is signal is called doubtful.
+SOME_EVIDENCE, POOR = 0.25, 0.2
 # BOLD has little power above this. At a long TR, or an unknown one, it is half the highest frequency instead.
 BOLD_HZ = 0.125
 # The share of the volumes that `spikes` looks at. In Gaussian data they hold a seventh of the variance.
 LARGEST = 0.02
 # A map is where its z reaches this, or its top 2% where less of it does.
 MAP_Z, LEAST_EXTENT = 3.1, 0.02
-POOR = 0.2  # a reliability that is worth a word
 
 
 @dataclass(frozen=True)
@@ -39,6 +51,10 @@ class Components:
     def artefacts(self) -> Array:
         return np.array(self.labels) == ARTEFACT
 
+    @property
+    def doubtful(self) -> Array:
+        return np.array([reason.startswith(DOUBT) for reason in self.reasons])
+
 
 def shares_inside(zmaps: Array, region: Array) -> Array:
     """The share of each thresholded map's squared z that lies where `region` is true."""
@@ -53,40 +69,63 @@ def shares_inside(zmaps: Array, region: Array) -> Array:
     return np.asarray(inside / np.maximum(whole, 1e-30))
 
 
-def temporal_measures(series: Array, timeline: Timeline, tr: float | None, motion: Array | None) -> dict[str, Array]:
-    """`motion` is (T, k). It is compared volume to volume, as any two slow drifts would correlate."""
-    seen, rows = series[timeline.observed], timeline.pairs
+def temporal_measures(series: Array, timeline: Timeline, tr: float | None) -> dict[str, Array]:
+    """Return each time course's share of power at high frequencies, and of variance in its largest volumes."""
+    seen = series[timeline.observed]
     power = np.square(np.abs(np.fft.rfft(seen - seen.mean(axis=0), axis=0)))
     fast = np.fft.rfftfreq(len(seen)) > min(BOLD_HZ * (tr or np.inf), 0.25)
     energy = np.sort(np.square(seen - np.median(seen, axis=0)), axis=0)
     measures = {"high_frequency": power[fast].sum(axis=0) / np.maximum(power.sum(axis=0), 1e-300)}
     if count := int(LARGEST * len(seen)):
         measures["spikes"] = energy[-count:].sum(axis=0) / np.maximum(energy.sum(axis=0), 1e-300)
-    if motion is not None:
-        steps = np.diff(motion, axis=0, prepend=motion[:1])
-        first, second = (part[rows] - part[rows - 1] for part in (series, np.hstack([motion, steps, np.abs(steps)])))
-        first, second = (part / np.maximum(np.linalg.norm(part, axis=0), 1e-300) for part in (first, second))
-        measures["motion"] = np.abs(first.T @ second).max(axis=1)
     return measures
 
 
+def _largest_correlation(first: Array, second: Array) -> Array:
+    first, second = (part / np.maximum(np.linalg.norm(part, axis=0), 1e-300) for part in (first, second))
+    return np.abs(first.T @ second).max(axis=1)
+
+
+def motion_measure(series: Array, timeline: Timeline, motion: Array) -> Array:
+    """Return each time course's largest correlation, from volume to volume, with one of `motion` or its change."""
+    rows, steps = timeline.pairs, np.diff(motion, axis=0, prepend=motion[:1])
+    return _largest_correlation(
+        *(each[rows] - each[rows - 1] for each in (series, np.hstack([motion, steps, np.abs(steps)])))
+    )
+
+
+def position_measure(series: Array, timeline: Timeline, motion: Array) -> Array:
+    """Return each time course's largest plain correlation with one of `motion`, less its mean and trend in each run."""
+    left = np.zeros(motion.shape)
+    for rows in (run.start + np.flatnonzero(timeline.observed[run]) for run in timeline.runs):
+        trend = np.vander(np.linspace(-1, 1, rows[-1] - rows[0] + 1)[rows - rows[0]], 2)
+        left[rows] = motion[rows] - trend @ np.linalg.lstsq(trend, motion[rows])[0]
+    return _largest_correlation(series[timeline.observed], left[timeline.observed])
+
+
+def _verdict(measures: dict[str, float], reliability: float) -> tuple[str, str]:
+    """Return one network's label and the reason for it."""
+    evidence = {
+        name: (value - SIGNS[name].clean) / (SIGNS[name].limit - SIGNS[name].clean) for name, value in measures.items()
+    }
+    present = sorted((name for name in evidence if evidence[name] > 0), key=evidence.__getitem__, reverse=True)
+    total, signs = (
+        sum(evidence[name] for name in present),
+        [f"{SIGNS[name].meaning} ({measures[name]:.2f})" for name in present],
+    )
+    if total >= 1:
+        return ARTEFACT, "; ".join(signs)
+    doubts = signs * (total >= SOME_EVIDENCE) + [f"hardly repeats ({reliability:.2f})"] * (reliability < POOR)
+    return SIGNAL, f"{DOUBT}: {'; '.join(doubts)}" if doubts else "shows no sign of an artefact"
+
+
 def labelled(reliability: Array, measures: dict[str, Array], variances: Array, above_noise: int | None) -> Components:
-    """Where d reaches into the noise, the surplus networks are the weakest ones."""
+    """Return the labels. Where d reaches into the noise, the surplus networks are the weakest ones."""
     surplus = np.argsort(variances, kind="stable")[: 0 if above_noise is None else len(reliability) - above_noise]
-    verdicts = []
-    for k in range(len(reliability)):
-        signs = [
-            f"{LIMITS[name][1]} ({values[k]:.2f})" for name, values in measures.items() if values[k] > LIMITS[name][0]
-        ]
-        if k in surplus:
-            verdicts.append(
-                (NOISE, f"only {above_noise} components stand above the noise, and it is weaker than those")
-            )
-        elif signs:
-            verdicts.append((ARTEFACT, "; ".join(signs)))
-        else:
-            verdicts.append(
-                (SIGNAL, "shows no sign of an artefact" + ", but hardly repeats" * bool(reliability[k] < POOR))
-            )
+    weak = NOISE, f"only {above_noise} components stand above the noise, and it is weaker than those"
+    verdicts = [
+        weak if k in surplus else _verdict({name: float(own[k]) for name, own in measures.items()}, float(repeated))
+        for k, repeated in enumerate(reliability)
+    ]
     labels, reasons = zip(*verdicts, strict=True)
     return Components(reliability, labels, reasons, measures)

@@ -27,10 +27,11 @@ def _own_maps(Y: Array, R: Array, d: int) -> Array:
     return C @ oblique(C, np.ones(len(C)), None, ROUGHLY) * np.sqrt(R)[:, None] if C.size else np.zeros((len(R), 1))
 
 
-def reliability(data: Data, emission: Emission, states: Array, shared: bool) -> Array:
+def reliability(data: Data, emission: Emission, states: Array, shared: bool, seeded: bool = False) -> Array:
     """(d,) the correlation between the maps of the two halves that are most like each network's.
 
     Where the maps are `shared` with other scans or given, each half's maps are its regression on the time courses.
+    Where they are `seeded`, they are its regression on each one alone, given their mean.
     """
     p, d = emission.C.shape
     some, rows = slice(None, None, 1 + p // max(SAMPLE, SAMPLE_PER_MAP * d)), np.flatnonzero(data.timeline.observed)
@@ -39,6 +40,10 @@ def reliability(data: Data, emission: Emission, states: Array, shared: bool) -> 
     def maps_of(half: Array) -> Array:
         Y = data.Y[:, some][half]
         Y = Y - Y.mean(axis=0)
+        if seeded:
+            seeds = states[half] - states[half].mean(axis=0)
+            mean = _unit((seeds / np.maximum(seeds.std(axis=0), 1e-300)).mean(axis=1, keepdims=True))
+            return _unit(Y.T @ (seeds - mean @ (mean.T @ seeds)))
         if shared:
             return _unit(least_squares(states[half].T @ states[half], Y.T @ states[half]))
         maps = _unit(_own_maps(Y, emission.R[some], d))

@@ -20,7 +20,7 @@ BLOCK_VALUES = 2**24
 
 
 def standardised_gram(values: Array) -> tuple[Array, int]:
-    """Return X X' and the number of columns of X, which are those of `values` that vary, standardised, with 0 in gaps."""
+    """Return X X' and the width of X: the columns of `values` that vary, standardised, with 0 in the gaps."""
     gram, count = np.zeros((len(values), len(values))), 0
     for part in blocks(values.shape[1], max(1, BLOCK_VALUES // len(values))):
         known = np.isfinite(values[:, part])
@@ -30,7 +30,7 @@ def standardised_gram(values: Array) -> tuple[Array, int]:
         sd = np.sqrt(np.einsum("nm,nm->m", X, X) / counts)
         X /= np.where(sd > 0, sd, np.inf).astype(X.dtype)
         with threaded_blas(X.size * len(X)):
-            gram, count = gram + X @ X.T, count + np.count_nonzero(sd)
+            gram, count = gram + X @ X.T, count + int(np.count_nonzero(sd))
     return gram, count
 
 

@@ -15,6 +15,8 @@ from plds_cli.threads import map_blocks
 # the ratio stays within a few hundredths of 1. Where the last of them is weak, the spectrum fades into the noise
 # without a gap, and those right after it count for as long as they reach FAINT.
 CLEAR, WEAK, FAINT = 1.1, 1.3, 1.0
+# One more counts if it reaches this: where networks fade out, the next is likelier one of them than noise.
+FAINTEST = 0.98
 # Real scans have weak components without end. They are searched for up to one for this many volumes, as a graph
 # between more could not be tested. Beyond that it takes a gap of this size, in the eigenvalues and over the noise.
 VOLUMES_PER_NETWORK, GAP = 8, 1.5
@@ -112,7 +114,7 @@ class NoiseTest:
             if (k <= usual or k in gaps) and (ratio := self.ratio(k)) > (CLEAR if k <= usual else GAP):
                 while ratio < WEAK and k < min(usual, self.most) and self.ratio(k + 1) > FAINT:
                     k += 1
-                return k
+                return k + int(ratio < WEAK and k < min(usual, self.most) and self.ratio(k + 1) > FAINTEST)
         return 0
 
 

@@ -1,0 +1,87 @@
+"""Each network's z-map, its label, and its response to the known inputs."""
+
+import numpy as np
+
+from plds_cli.inputs.cleaning.displacement import UNALIGNED_MM, largest_excursion
+from plds_cli.inputs.dataset import Dataset
+from plds_cli.inputs.masks.anatomy import rim, ventricles
+from plds_cli.inputs.spaces import Grid
+from plds_cli.model.core.course import Estimate
+from plds_cli.model.core.records import Array
+from plds_cli.model.networks import labels
+from plds_cli.model.networks.reliability import reliability
+from plds_cli.model.networks.responses import Responses, task_responses
+from plds_cli.model.networks.seeds import needs_seeds, seed_maps
+from plds_cli.model.networks.zmaps import own_maps, z_maps
+from plds_cli.steps.choose import Plan
+
+
+def _designs(dataset: Dataset) -> list[Array]:
+    """Return the regressors that cleaning took out of each run."""
+    runs = zip(dataset.transforms, dataset.runs, dataset.data.timeline.lengths, strict=True)
+    return [transform.design.rows(np.arange(n), run.confounds[:n]) for transform, run, n in runs]
+
+
+def _removed(dataset: Dataset) -> Array:
+    """Return (T, k), those regressors with each run's in columns of its own."""
+    designs = _designs(dataset)
+    edges = np.cumsum([0, *(design.shape[1] for design in designs)])
+    return np.vstack([np.pad(own, ((0, 0), (edges[k], edges[-1] - edges[k + 1]))) for k, own in enumerate(designs)])
+
+
+def joined(dataset: Dataset, field: str) -> Array | None:
+    """Return a field of the runs, end to end over the fitted volumes, or None unless all of them have it."""
+    parts = [getattr(run, field) for run in dataset.runs]
+    if any(part is None for part in parts):
+        return None
+    return np.concatenate([part[:n] for part, n in zip(parts, dataset.data.timeline.lengths, strict=True)])
+
+
+def time_course_measures(dataset: Dataset, series: Array) -> dict[str, Array]:
+    """Return the signs of an artefact that need no map."""
+    timeline, given, measured = dataset.data.timeline, joined(dataset, "motion"), joined(dataset, "measured")
+    measures = labels.temporal_measures(series, timeline, dataset.tr)
+    # In realigned images, the small steps that seem to remain are mostly the networks' own signal.
+    moved = any(run.measured is not None and largest_excursion(run.measured) > UNALIGNED_MM for run in dataset.runs)
+    if (steps := measured if given is None and moved else given) is not None:
+        measures["motion"] = labels.motion_measure(series, timeline, steps)
+    if (position := measured if given is None else given) is not None:
+        measures["position"] = labels.position_measure(series, timeline, position)
+    return measures
+
+
+def _map_measures(dataset: Dataset, zmaps: Array) -> dict[str, Array]:
+    if not isinstance(dataset.space, Grid) or (outer := rim(dataset.space, dataset.index)) is None:
+        return {}
+    regions = {"rim": outer, "ventricles": ventricles(dataset.space, dataset.index)}
+    return {name: labels.shares_inside(zmaps, region) for name, region in regions.items() if region is not None}
+
+
+def described_networks(dataset: Dataset, fitted: Estimate, plan: Plan) -> tuple[Array, Array | None, labels.Components]:
+    """Return the z-maps, the scan's own maps where they are shared or given, and the labels."""
+    data, series, (p, d) = dataset.data, fitted.evidence.series, fitted.emission.C.shape
+    seeded, has_own = bool(plan.nodes) and needs_seeds(fitted.emission.C), plan.scree is None and p > d
+    repeated = reliability(data, fitted.emission, series, shared=plan.scree is None, seeded=seeded)
+    if seeded:
+        own, zmaps = seed_maps(data, series, dataset.n_cleaning)
+    else:
+        zmaps = z_maps(data, fitted.posterior.means, _removed(dataset))
+        own = own_maps(data, fitted.posterior.means) if has_own else zmaps
+    measures = _map_measures(dataset, zmaps)
+    if plan.nodes and plan.nodes.labels:  # an atlas's regions are anatomy, wherever they lie
+        measures = {name: np.full(d, np.nan) for name in measures}
+    measures |= time_course_measures(dataset, series)
+    strengths = series[data.timeline.observed].var(axis=0) * fitted.evidence.J.diagonal()
+    found = labels.labelled(repeated, measures, strengths, plan.scree.above_noise if plan.scree else plan.above_noise)
+    return zmaps.astype(np.float32, copy=False), own.astype(np.float32, copy=False) if has_own else None, found
+
+
+def responses(dataset: Dataset, series: Array) -> Responses | None:
+    """Return the tested responses, or None without known inputs."""
+    if not dataset.input_mean:
+        return None
+    timeline = dataset.data.timeline
+    drift = np.vstack([X @ own for X, own in zip(_designs(dataset), dataset.input_drifts, strict=True)])
+    return task_responses(
+        series, (timeline.inputs + drift) * timeline.inputs.any(axis=0), _removed(dataset), timeline, dataset.tr
+    )

@@ -1,6 +1,7 @@
 """Run one peer for benchmark.py, in a process of its own.
 
 peers.py canica SCAN MASK D OUT      fit and save the maps
+peers.py nilearn_study FOLDER        test a study of tables
 peers.py NAME DATA.npy D             print the seconds of a graph or of 30 EM iterations, and any log-likelihood
 """
 
@@ -17,6 +18,28 @@ def canica(scan: str, mask: str, d: int, output: str) -> None:
     from nilearn.decomposition import CanICA
 
     CanICA(n_components=d, mask=mask, random_state=0).fit(scan).components_img_.to_filename(output)
+
+
+def nilearn_study(folder: str) -> None:
+    """ABIDE's correlation and tangent connectomes, each tested for autism by 4999 shuffles in two jobs."""
+    import pandas as pd
+    from nilearn.connectome import ConnectivityMeasure
+    from nilearn.mass_univariate import permuted_ols
+
+    people = pd.read_csv(f"{folder}/phenotypes.csv")
+    scans = [np.loadtxt(f"{folder}/{name}_rois_ho.1D") for name in people["FILE_ID"]]
+    known = pd.get_dummies(people[["SITE_ID", "AGE_AT_SCAN", "SEX", "func_mean_fd"]], drop_first=True).to_numpy(float)
+    for kind in ("correlation", "tangent"):
+        values = ConnectivityMeasure(kind=kind, vectorize=True, discard_diagonal=True).fit_transform(scans)
+        permuted_ols(people[["DX_GROUP"]].to_numpy(float), values, known, n_perm=4999, n_jobs=2, random_state=0)
+
+
+def graphical_lasso(Y: np.ndarray, _: int) -> tuple[float, float]:
+    from sklearn.covariance import GraphicalLassoCV
+
+    start = time.perf_counter()
+    GraphicalLassoCV().fit((Y - Y.mean(axis=0)) / Y.std(axis=0))
+    return time.perf_counter() - start, np.nan
 
 
 def dynamax(Y: np.ndarray, d: int) -> tuple[float, float]:
@@ -73,6 +96,8 @@ if __name__ == "__main__":
     name, *arguments = sys.argv[1:]
     if name == "canica":
         canica(arguments[0], arguments[1], int(arguments[2]), arguments[3])
+    elif name == "nilearn_study":
+        nilearn_study(arguments[0])
     else:
-        peer = {each.__name__: each for each in (dynamax, statsmodels, pykalman, varlingam, pcmci)}[name]
+        peer = {each.__name__: each for each in (dynamax, statsmodels, pykalman, varlingam, pcmci, graphical_lasso)}[name]
         print(*peer(np.load(arguments[0]), int(arguments[1])))

@@ -135,7 +135,7 @@ def oblique(C: Array, R: Array, lattice: Lattice | None, flat: float = FLAT) -> 
     """W, from maps whose innovations are white. The search starts at varimax, with each heavier tail positive."""
     maps = C * (R[:, None] ** -0.5).astype(C.dtype)
     if lattice:
-        lattice.blur(maps, max(BLUR_MM - lattice.smoothed, 0))
+        lattice.blur(maps, max(BLUR_MM**2 - lattice.smoothed**2, 0) ** 0.5)
     (p, d), energy = maps.shape, np.einsum("pd,pd->p", maps, maps).astype(np.float64)
     size, sample = max(SEARCH_ROWS, SEARCH_ROWS_PER_MAP * d), maps
     if p > 2 * size:  # evenly through the voxels by energy, so that their order in the file has no say

@@ -260,6 +260,7 @@ def group(
     output: str | Path,
     *,
     config: str | Path | None = None,
+    light: bool = False,
     holdout: int = 0,
     report: bool = False,
     melodic: bool = False,

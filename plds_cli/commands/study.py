@@ -35,13 +35,14 @@ study_inputs = click.argument("sources", nargs=-1, required=True, metavar="INPUT
 def compare(fits: tuple[str, ...], output: str | None, as_json: bool, **options: Any) -> None:
     """Measure distances between fits, and test-retest reliability.
 
-    A FIT is a fit folder or its model.h5. For the paper and amari metrics it may be a square matrix in a text file.
+    A FIT is a fit folder, its model.h5, or a group's folder. For the paper and amari metrics it may be a square matrix
+    in a text file.
     """
     result = plds_cli.compare(fits, output, **options)
     if as_json:
         show_json(result.summary())
         return
-    if len(fits) <= LARGEST_PRINTED or not (output or result.identification):
+    if len(result.fits) <= LARGEST_PRINTED or not (output or result.identification):
         distances = result.distances[result.metric]
         rows = [[f"{i + 1} {name}", *distances[i]] for i, name in enumerate(result.fits)]
         show_table([result.metric, *(str(i + 1) for i in range(len(rows)))], rows)

@@ -11,6 +11,8 @@ MAX_GRID = 200_000_000
 MAX_VOLUMES = 200_000
 MAX_VALUES = 20_000_000_000
 MAX_DIM = 2000
+# The time goes with the cube of the nodes. This admits the largest atlases in use, with their subcortex.
+MAX_NODES = 1200
 MAX_PERMUTATIONS = 200_000
 MAX_COLUMNS = 500_000
 MAX_TABLE_BYTES = 2**30

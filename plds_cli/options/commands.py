@@ -141,7 +141,9 @@ class BatchOptions(FitOptions, Study):
 
 
 class GroupOptions(ScanOptions, Study):
-    """The options of `fit` that make sense on shared maps."""
+    """Group"""
+
+    light: bool = option(False, SWITCH, "Keep only the study's results, with no folder for each scan. Much faster.")
 
 
 class ContrastOptions(Writing):

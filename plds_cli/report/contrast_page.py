@@ -11,7 +11,7 @@ from plds_cli.report.html import render
 from plds_cli.report.sketches import dots
 from plds_cli.report.study_page import standing_out
 from plds_cli.results.contrast import Contrast, clearest
-from plds_cli.results.members import GroupScans
+from plds_cli.results.measures import Measures
 
 
 def _peak_plots(result: Contrast, paired: list[str] | None) -> list[dict[str, Any]]:
@@ -32,7 +32,7 @@ def _peak_plots(result: Contrast, paired: list[str] | None) -> list[dict[str, An
     ]
 
 
-def contrast_page(result: Contrast, fits: GroupScans, options: ContrastOptions, warnings: list[str]) -> bytes:
+def contrast_page(result: Contrast, fits: Measures, options: ContrastOptions, warnings: list[str]) -> bytes:
     space, columns, networks, shown = fits.voxels.space, result.columns(), [], None
     if result.maps:
         z, q, p_fwe = (result.map_of(name) for name in ("z", "q", "p_fwe"))

@@ -13,7 +13,7 @@ from plds_cli.model.population.connectomes import Connectomes
 from plds_cli.results import names
 from plds_cli.results.fit_folder import write_edges, write_graph
 from plds_cli.results.study import Outcome
-from plds_cli.results.text import write_columns, write_rows
+from plds_cli.results.text import write_blocks, write_columns
 
 
 @dataclass(frozen=True)
@@ -55,12 +55,11 @@ def write_graphs(folder: Path, graphs: Array, scans: list[Outcome], labels: list
     """`graphs` is (scans, d, d)."""
     weights = graphs.reshape(len(graphs), -1)
     sources, targets = np.tile(labels, len(labels)).tolist(), np.repeat(labels, len(labels)).tolist()
-    rows = (
-        (scan["name"], scan["subject"], scan["session"], *edge)
+    parts = (
+        [*([scan[key]] * len(own) for key in ("name", "subject", "session")), sources, targets, own]
         for scan, own in zip(scans, weights, strict=True)
-        for edge in zip(sources, targets, own.tolist(), strict=True)
     )
-    write_rows(folder / names.EDGES, ["scan", "subject", "session", "source", "target", "weight"], rows)
+    write_blocks(folder / names.EDGES, ["scan", "subject", "session", "source", "target", "weight"], parts)
     write_graph(folder / names.MEAN_GRAPH, _mean(graphs), labels)
     if has_retest(subjects := [scan["subject"] for scan in scans]):
         columns = {"icc": icc(weights, subjects), "mean": _mean(weights), "nonzero": _mean(np.abs(np.sign(weights)))}

@@ -14,7 +14,7 @@ from plds_cli.model.population.shuffles import Effects, NodeEffects
 from plds_cli.results import names
 from plds_cli.results.fit_folder import write_edges
 from plds_cli.results.maps import MapWriter
-from plds_cli.results.text import write_columns, write_rows
+from plds_cli.results.text import write_blocks, write_columns
 
 
 def clearest(maps: Effects, d: int) -> Array:
@@ -116,12 +116,20 @@ def write_contrast(folder: Path, result: Contrast) -> None:
     if found := result.prediction:
         people = {"subject": result.subjects, "observed": result.values}
         write_columns(folder / names.PREDICTIONS, people | {"predicted": found.predicted, "fold": found.folds})
-    rows = (
-        (labels[columns["source"][k]], labels[columns["target"][k]], columns["kind"][k], *row)
+    count = len(result.subjects)
+    parts = (
+        [
+            *(
+                [cell] * count
+                for cell in (labels[columns["source"][k]], labels[columns["target"][k]], str(columns["kind"][k]))
+            ),
+            result.subjects,
+            result.values,
+            result.weights[:, k].astype(float),
+        ]
         for k in np.flatnonzero(columns["supported"])
-        for row in zip(result.subjects, result.values, result.weights[:, k].tolist(), strict=True)
     )
-    write_rows(folder / names.VALUES, ["source", "target", "kind", "subject", "effect", "weight"], rows)
+    write_blocks(folder / names.VALUES, ["source", "target", "kind", "subject", "effect", "weight"], parts)
     if result.maps is None:
         return
     z, q = np.nan_to_num(result.map_of("z")), np.nan_to_num(result.map_of("q"), nan=1)

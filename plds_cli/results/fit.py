@@ -164,7 +164,7 @@ def time_courses(fit: Fit) -> TimeCourses:
 
 def named_edges(columns: dict[str, Array], labels: Sequence[str], artefacts: Array) -> dict[str, Any]:
     """`columns` are those of a `Graph`. An edge is marked when either of its ends is an artefact."""
-    named = {end: [labels[k] for k in columns[end]] for end in ("source", "target")}
+    named = {end: np.array(labels, object)[columns[end]].tolist() for end in ("source", "target")}
     marked = artefacts[columns["source"]] | artefacts[columns["target"]]
     return columns | named | {"artefact": marked.astype(int)}
 

@@ -16,6 +16,7 @@ import numpy as np
 if TYPE_CHECKING:
     import h5py
 
+COMPRESSED_FROM = 4096  # values
 _hints = cache(get_type_hints)
 
 
@@ -45,7 +46,10 @@ def store(group: h5py.Group, name: str, value: Any) -> None:
         group[name] = np.array([_encodable(item) for item in value], string_dtype())
     elif isinstance(value, np.ndarray | tuple):
         array = np.asarray(value)
-        group[name] = array.view(np.uint8) if array.dtype == bool else array
+        # The maps of an atlas, and the matrices that follow from them, are nearly all zeros.
+        sparse = array.size > COMPRESSED_FROM and 4 * np.count_nonzero(array) < array.size
+        packing = {"compression": "gzip", "compression_opts": 1} if sparse else {}
+        group.create_dataset(name, data=array.view(np.uint8) if array.dtype == bool else array, **packing)
     else:
         group.attrs[name] = (
             int(value) if isinstance(value, bool) else _encodable(value) if isinstance(value, str) else value

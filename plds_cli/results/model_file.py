@@ -28,14 +28,18 @@ def write_model(path: Path, fit: Fit) -> None:
         file.attrs["format_version"], file.attrs["format"] = FORMAT_VERSION, "plds"
         hdf5.store_fields(file, fit, skip=("space", "info"))
         file["info"] = to_json(fit.info)
-        space = file.create_group("space")
-        space.attrs["kind"] = fit.space.kind
-        if isinstance(fit.space, Cifti):
-            space["xml"] = nib.cifti2.Cifti2Header.from_axes([fit.space.axis]).to_xml().decode()
-        else:
-            hdf5.store_fields(space, fit.space)
+        write_space(file, fit.space)
         if isinstance(fit.space, Grid):
             file["voxels"], file["affine"] = fit.space.voxels(fit.index), fit.space.affine
+
+
+def write_space(file: "h5py.Group", space: Space) -> None:
+    group = file.create_group("space")
+    group.attrs["kind"] = space.kind
+    if isinstance(space, Cifti):
+        group["xml"] = nib.cifti2.Cifti2Header.from_axes([space.axis]).to_xml().decode()
+    else:
+        hdf5.store_fields(group, space)
 
 
 @lru_cache(maxsize=1)

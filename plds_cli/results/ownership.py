@@ -12,13 +12,15 @@ _NETWORKS = (n.MAPS, n.ZMAPS, n.THRESHOLDED, n.MASK, n.GRAPH, n.COMPONENTS, n.RE
 _MELODIC = (
     "melodic_IC", "mask", "mean", "melodic_mix", "melodic_FTmix", "labels.txt", "artefacts.txt", "stats/thresh_zstat{}",
 )  # fmt: skip
+_ARRAYS = ("correlations", "edges", "innovations", "noise", n.MOMENTS, n.OWN_MAPS)
+_MEASURES = (f"{n.MEASURES}/{n.SCANS}", *(f"{n.MEASURES}/{name}.npy" for name in _ARRAYS))
 # A name may be followed by a map's ending, and {} stands for a number or a metric.
 _WRITTEN = {
     "fit": (
         *_NETWORKS, n.MODEL, n.OWN_MAPS, n.NOISE, n.MEAN, n.LABELS, n.TIMECOURSES, n.CONNECTIVITY, n.INPUT_WEIGHTS,
         n.RESPONSES, n.SWEEP, n.SWEEP_PLOT, n.ATLAS_MATCH, *(f"{n.MELODIC}/{name}" for name in _MELODIC),
     ),
-    "group": (*_NETWORKS, n.SUMMARY, n.EDGES, n.MEAN_GRAPH, n.ICC, n.CORRELATIONS),
+    "group": (*_NETWORKS, n.SUMMARY, n.EDGES, n.MEAN_GRAPH, n.ICC, n.CORRELATIONS, *_MEASURES),
     "predict": (n.FORECAST, n.FORECAST_SD, n.PREDICTED, n.REGION, n.REGION_PLOT, n.SCORES, n.SCORES_PLOT),
     "compare": (n.DISTANCES, n.HEAT_MAP, n.IDENTIFICATION, n.MATCHED, n.REPORT),
     "contrast": (

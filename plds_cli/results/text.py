@@ -1,6 +1,5 @@
 """Tables and JSON records."""
 
-import csv
 import json
 import math
 import platform
@@ -21,46 +20,71 @@ from plds_cli.inputs.tables.values import IS_NUMBER
 from plds_cli.model.core.records import Array
 from plds_cli.options.declare import Group
 from plds_cli.results.ownership import GENERATOR
+from plds_cli.threads import blocks
 
 LIBRARIES = ("numpy", "scipy", "nibabel", "h5py")
 
 
-@lru_cache(maxsize=4096)
+DIGITS = "%.6g"
+ROWS_AT_ONCE = 2**16
+# A study's fits would each repeat a command line that lists all its scans.
+MOST_WORDS = 40
+
+
+@lru_cache(maxsize=8192)
 def _text(value: str) -> str:
     """The apostrophe keeps a spreadsheet from running a name as a formula. A number needs none."""
-    return value if IS_NUMBER(value) else re.sub(r"^(?=[=+@-])", "'", re.sub(r"[\t\r\n]+", " ", value))
-
-
-def _number(value: Any) -> str:
-    return f"{value + 0.0:.10g}" if value == value else "n/a"
+    value = value if IS_NUMBER(value) else re.sub(r"^(?=[=+@-])", "'", re.sub(r"[\t\r\n]+", " ", value))
+    return '"' + value.replace('"', '""') + '"' if '"' in value else value
 
 
 def _cell(value: Any) -> str:
     if type(value) is float or isinstance(value, np.floating):
-        return _number(value)
+        return DIGITS % (value + 0.0) if value == value else "n/a"
     return _text(value) if isinstance(value, str) else "n/a" if value is None else str(value)
 
 
-def _cells(values: Iterable[Any]) -> Iterable[str]:
-    """Arrays of numbers skip the checks of each value's type, which would take most of the time."""
+def _formatted(values: Sequence[Any] | Array) -> tuple[str, Iterable[Any]]:
+    """Return a column's format and its values. One format for a whole row is several times as fast as one a cell."""
     if not isinstance(values, np.ndarray):
-        return map(_cell, values)
-    return map(_number if values.dtype.kind == "f" else str if values.dtype.kind in "iu" else _cell, values.tolist())
+        cells = {value: _cell(value) for value in set(values)}
+        return "%s", map(cells.__getitem__, values)
+    if values.dtype.kind == "f" and not np.isnan(values).any():
+        return DIGITS, (values + 0.0).tolist()
+    if values.dtype.kind == "f":
+        return "%s", map(_cell, values.tolist())
+    return ("%s", values.tolist()) if values.dtype.kind in "iu" else _formatted(values.tolist())
 
 
-def _write(path: Path, header: Sequence[str], rows: Iterable[Iterable[str]]) -> None:
+def _line(values: Iterable[Any]) -> str:
+    if isinstance(values, np.ndarray) and values.dtype.kind == "f":
+        return ("\t".join([DIGITS] * len(values)) % tuple((values + 0.0).tolist())).replace("nan", "n/a") + "\n"
+    return "\t".join(map(_cell, values)) + "\n"
+
+
+def _write(path: Path, header: Sequence[str], lines: Iterable[str]) -> None:
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow(_cells(header))
-        writer.writerows(rows)
+        file.write(_line(header))
+        file.writelines(lines)
 
 
 def write_rows(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    _write(path, header, map(_cells, rows))
+    _write(path, header, map(_line, rows))
 
 
-def write_columns(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
-    _write(path, list(columns), zip(*map(_cells, columns.values()), strict=True))
+def write_blocks(path: Path, header: Sequence[str], parts: Iterable[Sequence[Any]]) -> None:
+    """Write a table that comes in `parts`, each a list of its columns."""
+
+    def text(columns: Sequence[Any]) -> str:
+        formats, values = zip(*map(_formatted, columns), strict=True)
+        return "".join(map(("\t".join(formats) + "\n").__mod__, zip(*values, strict=True)))
+
+    _write(path, header, map(text, parts))
+
+
+def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
+    parts = blocks(max(map(len, columns.values())), ROWS_AT_ONCE)
+    write_blocks(path, list(columns), ([values[part] for values in columns.values()] for part in parts))
 
 
 def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
@@ -69,7 +93,7 @@ def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
 
 
 def write_matrix(path: Path, matrix: Array, corner: str, rows: Sequence[str], columns: Sequence[str]) -> None:
-    _write(path, [corner, *columns], ([_cell(name), *_cells(row)] for name, row in zip(rows, matrix, strict=True)))
+    _write(path, [corner, *columns], (f"{_cell(name)}\t{_line(row)}" for name, row in zip(rows, matrix, strict=True)))
 
 
 def plain(value: Any) -> Any:
@@ -93,13 +117,16 @@ def write_json(path: Path, value: Any) -> None:
     path.write_text(to_json(value) + "\n", "utf-8")
 
 
-def provenance(options: Group, warnings: list[str]) -> dict[str, Any]:
-    """What every command's JSON record ends with."""
+def provenance(options: Group, warnings: list[str], whole: bool = True) -> dict[str, Any]:
+    """Return what every command's JSON record ends with. Unless `whole`, a long command line loses its middle."""
+    words = [Path(sys.argv[0]).name, *sys.argv[1:]]
+    if not whole and len(words) > 2 * MOST_WORDS:
+        words = [*words[: MOST_WORDS // 4], "...", *words[-MOST_WORDS:]]
     versions = {name: import_module(name).__version__ for name in LIBRARIES}
     return {
         "warnings": list(warnings),
         "options": plain(asdict(options)),
-        "command": shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]),
+        "command": shlex.join(words),
         "generator": GENERATOR,
         "versions": {"plds": __version__, "python": platform.python_version(), **versions},
     }

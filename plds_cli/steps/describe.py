@@ -85,5 +85,5 @@ def described(fit: Fit, options: ScanOptions, warnings: list[str], **known: Any)
         "directory": Path.cwd(),
     }
     known = {key: value for key, value in known.items() if value is not None}
-    info = plain(info | fit.info | known | provenance(options, warnings))
+    info = plain(info | fit.info | known | provenance(options, warnings, whole="name" not in known))
     return replace(fit, C=fit.C.astype(np.float64, copy=False), info=info)

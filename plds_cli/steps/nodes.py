@@ -17,6 +17,8 @@ from plds_cli.options.commands import ScanOptions
 from plds_cli.options.declare import AUTO, flag
 from plds_cli.options.groups import Testing
 from plds_cli.results import names
+from plds_cli.results.maps import MapWriter
+from plds_cli.results.measures import has_measures, read_measures
 from plds_cli.results.model_file import load_fit, model_path
 from plds_cli.results.ownership import made_by
 from plds_cli.text_files import check_file
@@ -40,8 +42,10 @@ def frame_of(C: Array) -> str:
 
 
 def _model_behind(nodes: str) -> Path | None:
-    """The file that holds the maps of a fit or of a group. All the fits of a group have them."""
+    """The file that holds the maps of a fit or of a group. An older group has them in each of its fits."""
     path = Path(nodes)
+    if made_by(path, "group") and has_measures(path):
+        return path / names.MEASURES / names.SCANS
     if made_by(path, "group"):
         return model_path(min(path.glob(f"*{names.FIT_SUFFIX}"), default=path))
     return model_path(path) if path.is_dir() or path.suffix == ".h5" else None
@@ -69,15 +73,20 @@ def check_node_options(options: ScanOptions) -> None:
 
 
 def _of_fit(path: Path, name: object, space: Space, index: Array, resample: bool) -> tuple[Nodes, str]:
-    fit = load_fit(path)
-    rows = np.zeros(fit.space.size, int)
-    rows[fit.index] = np.arange(1, len(fit.index) + 1)
-    if isinstance(space, Regions):
-        rows = rows[require_same(path, fit.space, name, space, index)]
+    if path.name == names.SCANS:
+        group = read_measures(path.parents[1])
+        voxels, nodes, frame = group.voxels, Nodes(group.nodes, group.C, group.atlas_labels or None), group.frame
     else:
-        rows = onto_space(rows, Source(path, fit.space, 1, None, lambda: iter(())), name, space, resample)[index]
-    maps = np.where(rows[:, None] > 0, fit.C[rows.astype(int) - 1], 0)
-    return Nodes(tuple(fit.node_names), maps, fit.atlas_labels or None), fit.info.get("frame") or frame_of(fit.C)
+        fit = load_fit(path)
+        voxels, frame = MapWriter(fit.space, fit.index), fit.info.get("frame") or frame_of(fit.C)
+        nodes = Nodes(tuple(fit.node_names), fit.C, fit.atlas_labels or None)
+    rows = np.zeros(voxels.space.size, int)
+    rows[voxels.index] = np.arange(1, len(voxels.index) + 1)
+    if isinstance(space, Regions):
+        rows = rows[require_same(path, voxels.space, name, space, index)]
+    else:
+        rows = onto_space(rows, Source(path, voxels.space, 1, None, lambda: iter(())), name, space, resample)[index]
+    return replace(nodes, maps=np.where(rows[:, None] > 0, nodes.maps[rows.astype(int) - 1], 0)), frame
 
 
 def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) -> Given | None:

@@ -27,6 +27,8 @@ AFFORDABLE = 1e12
 def _obstacle(metric: str, entries: list[Entry], shared: bool) -> str | None:
     """Why a metric does not apply."""
     dims = {len(entry.A) for entry in entries}
+    if metric != "dynamics" and any(entry.info.get("light") for entry in entries):
+        return "needs each scan's fit, which a group made with --light has not. Use --metric dynamics"
     if metric in ("connectivity", "paper", "amari") and 1 in dims:
         return "compares graphs, which needs d of 2 or more. Fit again with a larger -d"
     if metric in ("paper", "amari"):
@@ -86,7 +88,7 @@ def compare_entries(entries: list[Entry], options: CompareOptions, only_default:
     shared = len(frames) == 1 and None not in frames
     entries = on_common_nodes(entries) if shared else entries
     maps = on_common_voxels(entries, shared)
-    tested = all("lagged_edges" in entry.info for entry in entries)  # the fits of release 0.1 keep its metrics
+    tested = all({"lagged_edges", "light"} & set(entry.info) for entry in entries)  # fits of 0.1 keep its metrics
     metric = options.metric or (
         ("dynamics" if tested else "connectivity") if shared else "subspace" if len(maps) == len(entries) else "paper"
     )

@@ -37,7 +37,7 @@ class StudyDesign:
         for k, rows in enumerate(self.scans):
             if len(rows) > 1:
                 counts = np.isfinite(values[rows]).sum(axis=0)
-                result[k] = np.nansum(values[rows], axis=0) / np.where(counts > 0, counts, np.nan)
+                result[k] = np.nansum(values[rows], axis=0, dtype=np.float64) / np.where(counts > 0, counts, np.nan)
         return result
 
 

@@ -15,9 +15,11 @@ from plds_cli.inputs.masks.grids import locate, require_same
 from plds_cli.inputs.spaces import Space
 from plds_cli.inputs.tables.table import read_table
 from plds_cli.model.comparison.dynamics import moments
-from plds_cli.model.core.records import Array
+from plds_cli.model.core.records import Array, Emission
 from plds_cli.results import names
 from plds_cli.results.fit import Fit
+from plds_cli.results.maps import MapWriter
+from plds_cli.results.measures import fit_folders, has_measures, read_measures, rows_of
 from plds_cli.results.model_file import load_fit, model_path
 
 SAMPLE = 1000  # voxels at which a fit is compared outside the span of its maps
@@ -58,12 +60,37 @@ class Entry:
         return replace(self, A=self.A[block], Q=self.Q[block], info=info, maps=maps, moments=own, outside=outside)
 
 
-def _outside(fit: Fit, covariance: Array) -> Maps | None:
-    if fit.own_maps is None:
+def outside_of(
+    voxels: MapWriter, emission: Emission, own_maps: Array | None, seen: Array, covariance: Array
+) -> Maps | None:
+    """Return the covariance of some voxels' residuals with the states, of which `seen` are the observed ones."""
+    if own_maps is None:
         return None
-    some, seen = slice(None, None, 1 + len(fit.C) // SAMPLE), fit.states[fit.timeline.observed]
-    left = (fit.own_maps[some] / seen.std(axis=0) - fit.C[some]) / np.linalg.norm(fit.C, axis=0)
-    return Maps(fit.space, fit.index[some], (left @ covariance).astype(np.float32), fit.R[some], covariance)
+    C, some = emission.C, slice(None, None, 1 + len(emission.C) // SAMPLE)
+    left = (own_maps[some] / seen.std(axis=0) - C[some]) / np.linalg.norm(C, axis=0)
+    return Maps(voxels.space, voxels.index[some], (left @ covariance).astype(np.float32), emission.R[some], covariance)
+
+
+def light_entry(path: Path, record: dict[str, Any], own: Array, outside: Maps | None) -> Entry:
+    """Return a scan of a `--light` group, which has its moments and no A."""
+    blank = np.broadcast_to(0.0, own.shape[1:])
+    return Entry(path, record["name"], blank, record | {"light": True}, blank, None, own, outside)
+
+
+def group_entries(folder: Path) -> list[Entry]:
+    """Return the scans of a group's folder."""
+    if not has_measures(folder) or (measures := read_measures(folder)).scales is None:
+        return [read_entry(path) for path in fit_folders(folder)]
+    entries, stored = [], rows_of(folder, names.MOMENTS)
+    for k, (record, sd) in enumerate(zip(measures.records, measures.scales, strict=True)):
+        has = np.flatnonzero(np.isfinite(sd))
+        own = stored[k][:, has][:, :, has] * np.outer(sd[has], sd[has])
+        outside = (
+            Maps(measures.voxels.space, **vars(measures.outside[k]), covariance=own[0]) if measures.outside else None
+        )
+        known = {"frame": measures.frame, "nodes": [measures.nodes[node] for node in has]}
+        entries.append(light_entry(folder / names.fit_folder(record["name"]), record | known, own, outside))
+    return entries
 
 
 def read_entry(item: Fit | str | Path, with_maps: bool = True) -> Entry:
@@ -79,7 +106,9 @@ def read_entry(item: Fit | str | Path, with_maps: bool = True) -> Entry:
     path = path.absolute().parent if path.name == names.MODEL else path
     maps = Maps(fit.space, fit.index, fit.C, fit.R, fit.states.T @ fit.states / len(fit.states)) if with_maps else None
     own = moments(fit.states * np.linalg.norm(fit.C, axis=0), fit.timeline)
-    return Entry(path, names.fit_name(path), fit.A, fit.info, fit.Q, maps, own, _outside(fit, own[0]))
+    seen = fit.states[fit.timeline.observed]
+    outside = outside_of(MapWriter(fit.space, fit.index), fit.emission, fit.own_maps, seen, own[0])
+    return Entry(path, names.fit_name(path), fit.A, fit.info, fit.Q, maps, own, outside)
 
 
 def common_outside(entries: list[Entry]) -> Array | None:
@@ -100,12 +129,16 @@ def common_outside(entries: list[Entry]) -> Array | None:
 def on_common_nodes(entries: list[Entry]) -> list[Entry]:
     """Fits on the same given nodes may each have dropped some, or have a table's columns in another order."""
     own = [entry.nodes for entry in entries]
-    common = [name for name in own[0] if all(name in others for others in own)]
+    everywhere = set(own[0]).intersection(*own)
+    common = [name for name in own[0] if name in everywhere]
     if not common:
         raise PldsError("The fits have no node name in common. Fit them with the same --node-names.")
     if len(common) < max(map(len, own)):
         log.warn(f"Comparing the {len(common)} nodes common to all fits, of up to {max(map(len, own))}.")
-    return [entry.of_nodes([listed.index(name) for name in common]) for entry, listed in zip(entries, own, strict=True)]
+    return [
+        entry if listed == common else entry.of_nodes([listed.index(name) for name in common])
+        for entry, listed in zip(entries, own, strict=True)
+    ]
 
 
 def on_common_voxels(entries: list[Entry], shared: bool) -> list[Maps]:

@@ -81,6 +81,8 @@ def make_jobs(members: list[Member], fit_names: list[str], options: Any, folder:
         given |= {"mask": options.mask} if options.mask else {}
         own = member.found | {key: v if v == AUTO else os.path.abspath(v) for key, v in given.items()} | member.files
         own = {key: value for key, value in own.items() if hasattr(options, key)}
+        if options.participant_label:  # or each fit would list them all
+            own["participant_label"] = str(member.subject)
         jobs.append(Job(name, member, replace(options, **own), folder.absolute() / names.fit_folder(name)))
     return jobs
 

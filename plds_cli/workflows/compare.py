@@ -11,11 +11,12 @@ from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.comparison import Comparison, write_comparison
 from plds_cli.results.fit import Fit
+from plds_cli.results.ownership import made_by
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_json
 from plds_cli.steps.read import as_list
 from plds_cli.study.comparing import compare_entries
-from plds_cli.study.entries import read_entry
+from plds_cli.study.entries import group_entries, read_entry
 
 
 @takes(CompareOptions)
@@ -31,6 +32,7 @@ def compare(
     Parameters
     ----------
     fits : list of Fit or of paths
+        The folder of a group stands for all its scans.
     output : path, optional
         The folder to write. Without one, nothing is written.
 
@@ -49,11 +51,16 @@ def compare(
     """
     with configured(CompareOptions, config, options) as (chosen, warnings):
         fits = as_list(fits)
-        if len(fits) < 2:
+        is_group = [not isinstance(item, Fit) and made_by(Path(item), "group") for item in fits]
+        if len(fits) < 2 and not any(is_group):
             raise UsageError("A comparison needs at least two fits.")
         inputs = [*fits, chosen.subjects, config]
         destination = Destination.claim(output, "compare", chosen.overwrite, inputs) if output else None
-        entries = [read_entry(item) for item in fits]
+        entries = [
+            entry
+            for item, whole in zip(fits, is_group, strict=True)
+            for entry in (group_entries(Path(str(item))) if whole else [read_entry(item)])
+        ]
         result = compare_entries(entries, chosen)
         if destination:
             from plds_cli.report.charts import heat_map, save

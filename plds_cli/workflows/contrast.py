@@ -20,10 +20,11 @@ from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.contrast import Contrast, clearest, write_contrast
 from plds_cli.results.maps import MapWriter
-from plds_cli.results.members import GroupScans, read_group
+from plds_cli.results.members import GroupScans
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_json
 from plds_cli.study.design import StudyDesign, study_design
+from plds_cli.study.scans import read_group
 
 # The chance of a needless warning that the effect goes with the scans' quality, shared among its measures.
 QUALITY_LEVEL = 0.05
@@ -33,10 +34,12 @@ def _warn_of_quality(design: StudyDesign, group: GroupScans, effect: str) -> Non
     from scipy.special import ndtri
 
     measures = {
-        "head motion": [record.get("mean_displacement") for record in group.records],
-        "the share of censored volumes": [record["n_censored"] / record["n_volumes"] for record in group.records],
-        "the length of the scans": [record["n_volumes"] for record in group.records],
-        "the repetition time (TR)": [record["tr"] and round(record["tr"], 3) for record in group.records],
+        "head motion": [record.get("mean_displacement") for record in group.measures.records],
+        "the share of censored volumes": [
+            record["n_censored"] / record["n_volumes"] for record in group.measures.records
+        ],
+        "the length of the scans": [record["n_volumes"] for record in group.measures.records],
+        "the repetition time (TR)": [record["tr"] and round(record["tr"], 3) for record in group.measures.records],
         "the noise from volume to volume": group.connectomes.noise,
     }
     columns = {name: design.averaged(np.array(values, float)[:, None]) for name, values in measures.items()}
@@ -52,8 +55,8 @@ def _warn_of_quality(design: StudyDesign, group: GroupScans, effect: str) -> Non
 
 
 def _test(group: GroupScans, options: ContrastOptions) -> Contrast:
-    scans = [Scan(record["name"], record["subject"], record["session"]) for record in group.records]
-    design, effect, d = study_design(scans, options), str(options.effect), len(group.nodes)
+    scans = [Scan(record["name"], record["subject"], record["session"]) for record in group.measures.records]
+    design, effect, d = study_design(scans, options), str(options.effect), len(group.measures.nodes)
     _warn_of_quality(design, group, effect)
     warn_of_tasks([scan.name for scan in scans])
     rows = group.connectomes.mapped(design.averaged)
@@ -63,26 +66,26 @@ def _test(group: GroupScans, options: ContrastOptions) -> Contrast:
     if untested := int(np.isnan(found.edges.p).sum()):
         log.warn(f"{untested} edges were not tested, as too few of the people have them.")
     maps = peaks = None
-    if len(group.common):
+    if len(group.measures.common):
         own = map(design.averaged, group.own_maps(log.progress))
-        maps = column_effects(found.shuffles, own, len(group.common) * d)
+        maps = column_effects(found.shuffles, own, len(group.measures.common) * d)
         peaks = design.averaged(group.own_values(clearest(maps, d)))
-    elif len(group.C) > d:
+    elif len(group.measures.C) > d:
         log.warn("Only edges were tested, as the fits have no maps of their own on one grid. Run 'plds group' again.")
     return Contrast(
         effect=effect,
         levels=design.effect.levels,
         within=design.model.within,
-        nodes=group.nodes,
+        nodes=list(group.measures.nodes),
         edges=found.edges,
         maps=maps,
-        voxels=MapWriter(group.voxels.space, group.common),
+        voxels=MapWriter(group.measures.voxels.space, group.measures.common),
         fdr=options.fdr,
         subjects=design.subjects,
         values=design.effect.values,
         places=design.model.effect @ np.arange(1, design.model.effect.shape[1] + 1),
         weights=rows.edges,
-        artefacts=group.artefacts,
+        artefacts=group.measures.artefacts,
         peaks=peaks,
         whole_graph_p=found.whole_graph_p,
         node_effects=found.nodes,
@@ -133,6 +136,6 @@ def contrast(
 
             with destination.staged() as folder:
                 write_contrast(folder, result)
-                (folder / names.REPORT).write_bytes(contrast_page(result, scans, chosen, warnings))
+                (folder / names.REPORT).write_bytes(contrast_page(result, scans.measures, chosen, warnings))
                 write_json(folder / names.record("contrast"), result.summary() | provenance(chosen, warnings))
         return result

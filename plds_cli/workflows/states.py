@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import fields
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -185,6 +186,8 @@ def states(
             raise PldsError(
                 f"{title} has a run of {min(timeline.lengths)} volumes, too few for this --holdout or --order."
             )
+        if not find_spec("numba"):
+            log.warn("numba is not installed, so states runs about a hundred times as slowly. Try: pip install numba")
         if chosen.model in SWITCHING:
             from plds_cli.model.states.slds import estimate_switching
 

@@ -21,6 +21,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import plds_cli as plds
@@ -103,9 +104,8 @@ def share(threads: int) -> None:
     """What the frame, the edge tests, reliability and the labels take of a command, with what they alone import."""
     parts = {
         "frame": ["model.estimator:_oblique_maps"],
-        "tests": ["steps.assess:graph_of"],
-        "reliability": ["steps.assess:reliability"],
-        "labels": [f"steps.assess:{name}" for name in ("_artefact_regions", "shares_inside", "temporal_measures")],
+        "tests": ["steps.assess:scan_graph"],
+        "reliability and labels": ["steps.assess:label_networks"],
     }
     paper_scan()
     fine_scan()
@@ -127,10 +127,58 @@ def graphs(threads: int) -> None:
         race([os.environ.get("PEERS_PYTHON", sys.executable), PEERS[1], name, "nodes.npy", "0"], seconds, 100, threads)
 
 
+def _megabytes(folder: Path) -> float:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
+
+
+def study(threads: int) -> None:
+    """ABIDE from its tables to a contrast, with and without --light, which must give the same tables."""
+    folder = REST.parents[1] / "abide_study"
+    peer = command([*PEERS, "nilearn_study", str(folder)], threads)[0]
+    design = f"--design {folder}/phenotypes.csv --effect DX_GROUP --adjust SITE_ID,AGE_AT_SCAN,SEX,func_mean_fd"
+    for name, flag in (("light", "--light"), ("full", "")):
+        group = ours(f"group {folder} --nodes columns {flag} --jobs {threads} -o {name}", threads)[0]
+        contrast, size = ours(f"contrast {name} {design} -o {name}_c", threads)[0], _megabytes(Path(name))
+        print(
+            f"{name}: group {group:.0f} s, contrast {contrast:.0f} s; nilearn {peer:.0f} s: "
+            f"{peer / (group + contrast):.1f}× as fast; {size:.0f} MB, {size / _megabytes(folder):.2f}× the tables"
+        )
+    for table in ("{}/graph.tsv", "{}_c/correlations.tsv"):
+        z = [pd.read_csv(table.format(name), sep="\t")["z"] for name in ("light", "full")]
+        print(f"{table.format('*')}: z differs by at most {(z[0] - z[1]).abs().max():.0e}")
+
+
+def _table(d: int, T: int, rng: np.random.Generator) -> Array:
+    """Return regions that share seven networks, each with noise of its own."""
+    return System(sparse_graph(7, rng), rng.standard_normal((d, 7)) / 2).sample(T, 1, rng)[1].astype(np.float32)
+
+
+def atlas(threads: int) -> None:
+    """One scan at the size of a large atlas."""
+    for d in (1000, 400):
+        np.save("nodes.npy", _table(d, 1200, np.random.default_rng(0)))
+        seconds, peak = ours("fit nodes.npy --nodes columns", threads)
+        print(f"{d} × 1200: {seconds:.1f} s, {peak:.0f} MB; its report {ours('report nodes.plds', threads)[0]:.1f} s")
+    race([*PEERS, "graphical_lasso", "nodes.npy", "0"], seconds, 15, threads)
+
+
+def light_growth(threads: int) -> None:
+    rng = np.random.default_rng(0)
+    for count, d in ((100, 40), (1000, 40), (100, 400)):
+        Path(folder := f"light{count}x{d}").mkdir()
+        for k, scan in enumerate(np.split(_table(d, 200 * count, rng), count)):
+            np.save(f"{folder}/sub-{k}.npy", scan)
+        costs = group_and_contrast(f"{folder} --nodes columns --light --orientation time-rows", count, threads)
+        said = ", ".join(f"{seconds:.1f} s and {peak:.0f} MB" for seconds, peak in costs)
+        print(
+            f"{count} scans of {d} regions: group and contrast take {said}; the folder {_megabytes(Path('g')):.0f} MB"
+        )
+
+
 def group_and_contrast(scans: str, count: int, threads: int) -> list[Array]:
     ages = np.random.default_rng(0).random(count)
     Path("design.tsv").write_text("subject\tage\n" + "".join(f"{k}\t{age}\n" for k, age in enumerate(ages)))
-    group = ours(f"group {scans} -d 15 -o g --jobs {threads}", 1)
+    group = ours(f"group {scans} -o g --jobs {threads}", 1)
     return [group, ours("contrast g --design design.tsv --effect age -o c", threads)]
 
 
@@ -146,7 +194,7 @@ def contrasts(threads: int) -> None:
         Path(folder := f"tables{count}").mkdir()
         for k in range(count):
             np.save(f"{folder}/sub-{k}.npy", system.sample(200, 1, rng)[1])
-        costs.append(group_and_contrast(folder, count, threads))
+        costs.append(group_and_contrast(f"{folder} -d 15", count, threads))
     growth("1000 tables", costs)
 
 
@@ -264,7 +312,7 @@ def voxel_study(threads: int) -> None:
         for k, system in zip(range(count), systems, strict=False):
             values = 1000 + 10 * system.sample(100, 1, rng)[1].T
             write_nifti(Path(f"{folder}/sub-{k}.nii"), grid, index, values, np.int16, tr=2)
-        costs.append(group_and_contrast(f"{folder} --mask box.nii", count, threads))
+        costs.append(group_and_contrast(f"{folder} --mask box.nii -d 15", count, threads))
     growth("200 scans", costs)
 
 
@@ -302,7 +350,20 @@ def states(threads: int) -> None:
 
 
 if __name__ == "__main__":
-    commands = canica, whole_brain, share, graphs, memory, start, batch, contrasts, voxel_study
+    commands = (
+        study,
+        atlas,
+        light_growth,
+        canica,
+        whole_brain,
+        share,
+        graphs,
+        memory,
+        start,
+        batch,
+        contrasts,
+        voxel_study,
+    )
     sections = {
         section.__name__: section for section in (*commands, peers, iteration, floor, scaling, smoothness, states)
     }

@@ -99,5 +99,7 @@ if __name__ == "__main__":
     elif name == "nilearn_study":
         nilearn_study(arguments[0])
     else:
-        peer = {each.__name__: each for each in (dynamax, statsmodels, pykalman, varlingam, pcmci, graphical_lasso)}[name]
+        peer = {each.__name__: each for each in (dynamax, statsmodels, pykalman, varlingam, pcmci, graphical_lasso)}[
+            name
+        ]
         print(*peer(np.load(arguments[0]), int(arguments[1])))

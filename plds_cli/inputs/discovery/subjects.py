@@ -28,17 +28,17 @@ def read_subjects(table: Path, paths: Sequence[Sequence[str]]) -> list[tuple[str
     """The subject and session of each fit, which goes by any of its `paths`. The most specific row counts."""
     from_manifest = {} if has_columns(table, "fit") else {"scan": "fit"}
     rows = read_records(table, ("fit", "subject"), ALIASES | from_manifest)
-    keys, found = [_parts(row["fit"]) for row in rows], []
+    by_name: dict[str, list[tuple[list[str], dict[str, str]]]] = {}
+    for row in rows:
+        by_name.setdefault((key := _parts(row["fit"]))[-1], []).append((key, row))
+    found = []
     for known_as in paths:
         own = [_parts(path) for path in known_as]
-        scores = [max(_agreement(key, parts) for parts in own) for key in keys]
-        best = {
-            (row["subject"], row.get("session"))
-            for row, score in zip(rows, scores, strict=True)
-            if score == max(scores)
-        }
-        if not max(scores):
+        scored = [(_agreement(key, parts), row) for parts in own for key, row in by_name.get(parts[-1], [])]
+        if not scored:
             raise PldsError(f"{table} has no row for {known_as[0]}. Add one with fit = {own[0][-1]}.")
+        most = max(score for score, _ in scored)
+        best = {(row["subject"], row.get("session")) for score, row in scored if score == most}
         if len(best) > 1:
             raise PldsError(
                 f"{table} has rows that disagree about {known_as[0]}. Keep one, or add folders to the names."

@@ -40,7 +40,7 @@ class Nodes:
 def column_nodes(name: object, space: Space, index: Array) -> Nodes:
     if not (listed := element_names(space, np.arange(space.size))):
         raise PldsError(f"--nodes columns needs a table or a ptseries, and {name} is {space}. Give an atlas or maps.")
-    limits.check_limit(name, space.size, limits.MAX_DIM, "columns to use as nodes")
+    limits.check_limit(name, space.size, limits.MAX_NODES, "columns to use as nodes")
     names = listed if getattr(space, "named", True) else [None] * space.size
     labels = tuple(int(name) for name in listed if name.isdecimal())
     return Nodes(tuple(names), np.eye(space.size)[index], headings=labels if len(labels) == len(listed) else ())
@@ -93,7 +93,7 @@ def _check_not_blurred(path: Path, values: Array) -> None:
 def image_nodes(path: Path, name: object, space: Space, index: Array, resample: bool, choice: str | None) -> Nodes:
     """Return the regions of one volume of whole numbers, or else a map for each volume. `choice` picks a volume."""
     image = open_image(path)
-    limits.check_limit(path, image.length, limits.MAX_DIM, "maps to use as nodes")
+    limits.check_limit(path, image.length, limits.MAX_NODES, "maps to use as nodes")
     limits.check_memory(path, 8 * image.length * (image.space.size + len(index)), "Use fewer maps")
     tables, titles = _names_inside(path, image.length)
     values = np.stack([np.nan_to_num(v, posinf=0, neginf=0).ravel().copy() for v in image.volumes()], axis=1)
@@ -122,7 +122,7 @@ def image_nodes(path: Path, name: object, space: Space, index: Array, resample: 
     rows = onto_space(used * np.arange(1, len(values) + 1), image, name, space, resample)[index].astype(int)
     if not is_atlas:
         return Nodes(tuple(titles), np.where(rows[:, None] > 0, values[rows - 1], 0).astype(np.float64))
-    limits.check_limit(path, len(numbers), limits.MAX_DIM, "labels to use as nodes")
+    limits.check_limit(path, len(numbers), limits.MAX_NODES, "labels to use as nodes")
     limits.check_memory(path, 40 * len(numbers) * len(index), "Use fewer regions")
     maps = ((values[rows - 1] == numbers) & (rows[:, None] > 0)).astype(np.float64)
     return Nodes(tuple(map(tables[0].get, numbers)), maps, tuple(numbers), tables[0])

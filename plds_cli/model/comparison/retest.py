@@ -60,7 +60,12 @@ def identify(
 
 def icc(values: Array, subjects: Sequence[str]) -> Array:
     """One-way ICC(1,1) of each column (Shrout and Fleiss 1979), over the scans that have it. NaN where none varies."""
-    labels, known = np.unique(subjects, return_inverse=True)[1], np.isfinite(values)
+    labels, parts = np.unique(subjects, return_inverse=True)[1], 1 + values.size // 2**22
+    return np.concatenate([_icc(part, labels) for part in np.array_split(values, parts, axis=1)])
+
+
+def _icc(values: Array, labels: Array) -> Array:
+    known = np.isfinite(values)
     values = np.where(known, values, 0).astype(np.float64)
     counts, sums = (
         np.stack([each[labels == k].sum(axis=0) for k in range(labels.max() + 1)]) for each in (known, values)

@@ -1,6 +1,9 @@
 """How series are correlated in time, and what that costs a test. Rows that do not count hold zeros."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import scipy
 
 from plds_cli.model.core.records import Array, Timeline
 
@@ -9,10 +12,11 @@ LEAST_OVERLAP = 0.25
 
 
 def autocorrelations(series: Array, lags: int) -> Array:
-    """(lags + 1, columns)."""
-    size = 1 << (len(series) + lags).bit_length()
-    sums = np.fft.irfft(np.square(np.abs(np.fft.rfft(series, size, axis=0))), size, axis=0)[: lags + 1]
-    return sums / np.maximum(sums[0], 1e-300)
+    """Return (lags + 1, columns), in the precision of `series`."""
+    size = scipy.fft.next_fast_len(len(series) + lags, real=True)
+    waves = scipy.fft.rfft(np.ascontiguousarray(series.T), size)
+    sums = scipy.fft.irfft(np.square(waves.real) + np.square(waves.imag), size)[:, : lags + 1].T
+    return np.asarray(sums / np.maximum(sums[0], np.finfo(sums.dtype).tiny))
 
 
 def tukey(lags: int) -> Array:
@@ -20,17 +24,31 @@ def tukey(lags: int) -> Array:
     return np.r_[1, 1 + np.cos(np.pi * np.arange(1, lags + 1) / (lags + 1))]
 
 
-def bartlett_factor(first: Array, second: Array, counted: Array) -> Array:
-    """Bartlett's (1935) factor on the variance of a sum of products, for each column of `first` with each of `second`.
+class Bartlett:
+    """Bartlett's (1935) factor on the variance of a sum of products of two series, whose rows `counted` count.
 
-    It reaches to 2 sqrt(n) lags under a Tukey taper. `counted` marks the rows that count: gaps thin out the products
-    at each lag in both series, and must be charged for only once. An estimate under 1 is more often chance
-    than not, and is raised to 1.
+    It reaches to 2 sqrt(n) lags under a Tukey taper. Gaps thin out the products at each lag in both series, and must be
+    charged for only once. An estimate under 1 is more often chance than not, and is raised to 1.
     """
-    lags = min(int(2 * np.sqrt(counted.sum())), len(first) // 4)
-    share = np.maximum(autocorrelations(counted[:, None].astype(float), lags), LEAST_OVERLAP)
-    factor = (autocorrelations(first, lags) * tukey(lags)[:, None] / share).T @ autocorrelations(second, lags)
-    return np.maximum(factor, 1)
+
+    def __init__(self, counted: Array) -> None:
+        self.lags = min(int(2 * np.sqrt(counted.sum())), len(counted) // 4)
+        overlap = np.maximum(autocorrelations(counted[:, None].astype(float), self.lags), LEAST_OVERLAP)
+        self.taper = np.sqrt(tukey(self.lags)[:, None] / overlap)
+
+    def profile(self, series: Array) -> Array:
+        """Return the tapered autocorrelations of each column, which is all that `factor` needs of it."""
+        return autocorrelations(series, self.lags) * self.taper
+
+    @staticmethod
+    def factor(first: Array, second: Array) -> Array:
+        """Return the factor for each column of one profile with each of another."""
+        return np.maximum(first.T @ second, 1)
+
+    @staticmethod
+    def own_factor(profile: Array) -> Array:
+        """Return the factor for each column with an independent series of the same spectrum."""
+        return np.maximum(np.square(profile).sum(axis=0), 1)
 
 
 def with_past(timeline: Timeline, lags: int) -> Array:
@@ -38,3 +56,12 @@ def with_past(timeline: Timeline, lags: int) -> Array:
     linked = np.zeros(len(timeline.observed), bool)
     linked[timeline.pairs] = True
     return np.logical_and.reduce([timeline.observed, *(np.roll(linked, back) for back in range(lags))])
+
+
+def usable_lags(timelines: Sequence[Timeline], most: int) -> int:
+    """Return the most lags, up to `most`, with which censoring leaves half of these scans' transitions."""
+    transitions = sum(len(timeline.pairs) for timeline in timelines)
+    for lags in range(most, 1, -1):
+        if 2 * sum(with_past(timeline, lags).sum() for timeline in timelines) >= transitions:
+            return lags
+    return 1

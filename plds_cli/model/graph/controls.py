@@ -11,6 +11,7 @@ import numpy as np
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.lags import LagMatrix
 from plds_cli.model.graph.regression import regress, select_forward
+from plds_cli.threads import map_ahead
 
 # The controls of one kind take at most this share of a typical scan's effective sample size.
 MOST_SHARE = 0.25
@@ -34,17 +35,17 @@ def _effective_sizes(scan: LagMatrix) -> Array:
     """Return (2, d), each node's effective sample size in a regression within the volume, and in one on the past."""
     own = _own_lags(scan)
     innovations = scan.residuals(own, regress(scan.gram, np.arange(scan.d), own, slice(0, 1)).of_controls)
-    return np.maximum([scan.own_effective_n(scan.present), scan.own_effective_n(innovations)], 0) * scan.present.any(
-        axis=0
-    )
+    return np.maximum(
+        [scan.own_effective_n(scan.profile), scan.own_effective_n(scan.bartlett.profile(innovations))], 0
+    ) * scan.present.any(axis=0)
 
 
 def choose_controls(scans: Iterable[LagMatrix]) -> Controls:
     """Return the controls that forward selection (3) finds in one scan, or in the summed moments of several."""
     gram, sizes = np.zeros((1, 1)), []
-    for scan in scans:
+    for scan, own in map_ahead(lambda scan: (scan, _effective_sizes(scan)), scans):
         gram = gram + scan.gram
-        sizes.append(_effective_sizes(scan))
+        sizes.append(own)
     d, total = scan.d, np.sum(sizes, axis=0)
     most = np.minimum(MOST_SHARE * np.median(sizes, axis=0), MOST_CONTROLS).astype(int)
     return Controls(

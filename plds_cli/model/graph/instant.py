@@ -17,7 +17,8 @@ def _with_error(scan: LagMatrix, fisher_z: Array, residuals: Array, n_controls: 
     n_controls = (n_controls + n_controls.T) / 2
     value = np.where(scan.n_free > n_controls + 3, (fisher_z + fisher_z.T) / 2, np.nan)
     np.fill_diagonal(value, 0)
-    return Estimate(value, enough(scan.effective_n(residuals, residuals) - n_controls - 3) ** -0.5)
+    profile = scan.bartlett.profile(residuals)
+    return Estimate(value, enough(scan.effective_n(profile, profile) - n_controls - 3) ** -0.5)
 
 
 def _partial_correlation(scan: LagMatrix, neighbours: Array) -> Estimate:

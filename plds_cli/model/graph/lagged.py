@@ -14,13 +14,14 @@ def _coefficients(scan: LagMatrix, controls: Array) -> tuple[Estimate, Array]:
     found = regress(scan.gram, np.arange(scan.d), controls, slice(scan.d, 2 * scan.d))
     residuals = scan.residuals(controls, found.of_controls)
     # Each regressor takes one whole degree of freedom from the residuals, however few their bandwidth leaves them.
-    whole = scan.own_effective_n(residuals)[:, None]
+    profile = scan.bartlett.profile(residuals)
+    whole = scan.own_effective_n(profile)[:, None]
     dof = enough(np.floor(whole) - found.n_controls - 1)
     # A control that was picked as the best of many takes more of the residual variance than one that was not.
     own_lags = scan.columns.shape[1] // scan.d - 1
     search = (selection_z(scan.d) ** 2 - 1) * np.maximum(found.n_controls - own_lags, 0)
     share_left = dof / (whole + search)
-    error = found.scale / np.sqrt(scan.effective_n(residuals, scan.previous) * share_left)
+    error = found.scale / np.sqrt(scan.effective_n(profile, scan.profile) * share_left)
     value = np.where(scan.n_free > found.n_controls + 1, found.coefficient, np.nan)
     return Estimate(value, error, dof), residuals
 

@@ -1,13 +1,12 @@
 """A scan's time courses beside their own past, which is all that the estimators of edges see of it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from plds_cli.model.core.autocorrelation import bartlett_factor, with_past
+from plds_cli.model.core.autocorrelation import Bartlett, with_past
 from plds_cli.model.core.records import Array, Timeline
 
 # A haemodynamic response is not an AR(1), and what one lag of the target leaves over is picked up from other nodes.
@@ -27,15 +26,6 @@ class TimeCourses:
         values = np.zeros((len(self.values), d))
         values[:, columns] = self.values
         return replace(self, values=values)
-
-
-def usable_lags(timelines: Sequence[Timeline], most: int = OWN_LAGS) -> int:
-    """Return the most lags, up to `most`, with which censoring leaves half of these scans' transitions."""
-    transitions = sum(len(timeline.pairs) for timeline in timelines)
-    for lags in range(most, 1, -1):
-        if 2 * sum(with_past(timeline, lags).sum() for timeline in timelines) >= transitions:
-            return lags
-    return 1
 
 
 def _shifted(values: Array, lags: int) -> Array:
@@ -83,12 +73,25 @@ class LagMatrix:
         """Return (T, d), what each node's regression on its `controls` leaves of it. Both arguments are (d, k)."""
         weights = np.zeros((self.columns.shape[1] + 1, self.d))  # the last row takes the padding, -1
         weights[controls, np.arange(self.d)[:, None]] = coefficients
-        return self.present - self.columns @ weights[:-1]
+        used = min(int(controls.max(initial=0)) + 1, 2 * self.d)
+        fitted = self.columns[:, :used] @ weights[:used]
+        for start in range(2 * self.d, self.columns.shape[1], self.d):  # of the older lags, a node has only its own
+            fitted += self.columns[:, start : start + self.d] * weights[start : start + self.d].diagonal()
+        return self.present - fitted
+
+    @cached_property
+    def bartlett(self) -> Bartlett:
+        return Bartlett(self.counted)
+
+    @cached_property
+    def profile(self) -> Array:
+        """The autocorrelations of the time courses, as `Bartlett.profile` gives them."""
+        return self.bartlett.profile(self.present)
 
     def effective_n(self, first: Array, second: Array) -> Array:
-        """Return the effective sample size (2) of the correlation of each column of `first` with each of `second`."""
-        return self.n_free / bartlett_factor(first, second, self.counted)
+        """Return the effective sample size (2) for each column of one profile with each of another."""
+        return self.n_free / Bartlett.factor(first, second)
 
-    def own_effective_n(self, series: Array) -> Array:
-        """Return (2) for each column with an independent series of the same spectrum."""
-        return self.effective_n(series, series).diagonal()
+    def own_effective_n(self, profile: Array) -> Array:
+        """Return (2) for each column of a profile, with an independent series of the same spectrum."""
+        return self.n_free / Bartlett.own_factor(profile)

@@ -43,11 +43,11 @@ def estimate_timing(scan: LagMatrix) -> Timing:
     """Return the two parts (10) of the lag-one cross-correlation of the prewhitened time courses."""
     series = prewhitened(scan)
     correlation = series[1:].T @ series[:-1]
-    live = series.any(axis=0)
+    live, profile = series.any(axis=0), scan.bartlett.profile(series)
     correlation[~np.outer(live, live)] = np.nan
     return Timing(
         Estimate(correlation - correlation.T, np.sqrt(np.maximum(_asymmetry_variance(series), 1e-18))),
-        Estimate(correlation + correlation.T, np.sqrt(2 / enough(scan.effective_n(series, series)))),
+        Estimate(correlation + correlation.T, np.sqrt(2 / enough(scan.effective_n(profile, profile)))),
     )
 
 

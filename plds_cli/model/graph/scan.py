@@ -1,10 +1,11 @@
 """The graph of one scan. Start reading here."""
 
+from plds_cli.model.core.autocorrelation import usable_lags
 from plds_cli.model.graph.controls import Controls, choose_controls
 from plds_cli.model.graph.estimates import Estimates
 from plds_cli.model.graph.instant import estimate_instant
 from plds_cli.model.graph.lagged import estimate_lagged
-from plds_cli.model.graph.lags import LagMatrix, TimeCourses, usable_lags
+from plds_cli.model.graph.lags import OWN_LAGS, LagMatrix, TimeCourses
 from plds_cli.model.graph.leads import estimate_timing
 from plds_cli.model.graph.records import Graph
 from plds_cli.model.graph.skew import estimate_skew
@@ -21,5 +22,5 @@ def estimate_edges(scan: LagMatrix, controls: Controls) -> Estimates:
 def scan_graph(courses: TimeCourses, fdr: float) -> Graph:
     """Return the edges of one scan, tested at this false-discovery rate."""
     with threaded_blas(courses.values.size * courses.values.shape[1]):
-        scan = LagMatrix.of(courses, usable_lags([courses.timeline]))
+        scan = LagMatrix.of(courses, usable_lags([courses.timeline], OWN_LAGS))
         return tested_graph(estimate_edges(scan, choose_controls([scan])), fdr)

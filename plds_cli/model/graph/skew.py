@@ -7,7 +7,7 @@ its own that the cause does not share.
 import numpy as np
 import scipy
 
-from plds_cli.model.core.autocorrelation import autocorrelations, bartlett_factor
+from plds_cli.model.core.autocorrelation import Bartlett, autocorrelations
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.estimates import Estimate, Skew
 from plds_cli.model.graph.lags import LagMatrix
@@ -30,11 +30,15 @@ def _asymmetry(x: Array, n_stretches: int) -> Estimate:
     contrast, slope = np.logaddexp(rise, -rise), np.tanh(rise)
     contrast -= contrast.mean(axis=0)
     measure, by_mean, by_scale = x.T @ contrast / n, x.T @ slope / n, x.T @ (slope * x) / n
-    variance = np.zeros_like(measure)
+    # Single precision is ample for a variance, and this loop is the largest cost of a large graph.
+    x32, contrast, own, by_mean, by_scale = (
+        each.astype(np.float32) for each in (x, contrast, measure, by_mean, by_scale)
+    )
+    variance = np.zeros_like(own)
     for rows in np.array_split(np.arange(n), n_stretches):
-        total, excess = x[rows].sum(axis=0), (np.square(x[rows]).sum(axis=0) - len(rows)) / 2
-        influence = x[rows].T @ contrast[rows] - len(rows) * measure
-        influence -= excess[:, None] * measure + by_mean * total + by_scale * excess
+        total, excess = x32[rows].sum(axis=0), (np.square(x32[rows]).sum(axis=0) - len(rows)) / 2
+        influence = x32[rows].T @ contrast[rows]
+        influence -= (len(rows) + excess[:, None]) * own + by_mean * total + by_scale * excess
         variance += np.square(influence - influence.T)
     error = np.sqrt(variance * n_stretches / (n_stretches - 1)) / n
     return Estimate(np.sign(x.T @ x) * (measure - measure.T), np.maximum(error, 1e-12), n_stretches - 1)
@@ -56,7 +60,7 @@ def estimate_skew(scan: LagMatrix) -> Skew:
         return Skew(*[Estimate(np.full(shape, np.nan), np.full(shape, np.nan))] * 3)
     n, sd = len(x), x.std(axis=0)
     x = x / np.where(sd > 0, sd, np.inf)
-    width = bartlett_factor(scan.present, scan.present, scan.counted).diagonal()[sd > 0].mean()
+    width = Bartlett.own_factor(scan.profile)[sd > 0].mean()
 
     # The variance of a k-th moment grows with the sum of the k-th powers of the autocorrelations (Lomnicki 1961).
     rho = autocorrelations(scan.present[:, sd > 0], n // 4)[1:]

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plds_cli.model.core.autocorrelation import autocorrelations, with_past
+from plds_cli.model.core.autocorrelation import autocorrelations, usable_lags, with_past
 from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.records import Array, Timeline
 from plds_cli.model.core.significance import q_values
-from plds_cli.model.graph.lags import usable_lags
 
 # A response may come this many seconds before or after its input. Logs are often some seconds off, and so is blood.
 DELAYS = np.arange(-8, 8.01, 0.25)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from plds_cli.model.core.autocorrelation import bartlett_factor
+from plds_cli.model.core.autocorrelation import Bartlett
 from plds_cli.model.core.records import Array, Data
 from plds_cli.threads import cached_width, for_blocks
 
@@ -30,12 +30,14 @@ def seed_maps(data: Data, series: Array, n_cleaning: int) -> tuple[Array, Array]
     seeds -= shared @ (shared.T @ seeds)
     norms = np.maximum(np.linalg.norm(seeds, axis=0), 1e-30)
     slopes, z = np.empty((2, data.Y.shape[1], len(norms)), dtype)
+    bartlett = Bartlett(seen)
+    profile = bartlett.profile(seeds)
 
     def visit(block: slice) -> None:
         voxels = data.Y[:, block] - shared @ (shared.T @ data.Y[:, block])
         products = voxels.T @ (seeds / norms)
         r = products / np.maximum(np.linalg.norm(voxels, axis=0), 1e-30)[:, None]
-        dof = np.maximum((seen.sum() - n_cleaning) / bartlett_factor(voxels, seeds, seen) - 4, 0)
+        dof = np.maximum((seen.sum() - n_cleaning) / bartlett.factor(bartlett.profile(voxels), profile) - 4, 0)
         slopes[block], z[block] = (
             products / norms,
             np.arctanh(np.clip(r, -MOST_CORRELATION, MOST_CORRELATION)) * np.sqrt(dof),

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from plds_cli.model.core.autocorrelation import usable_lags
 from plds_cli.model.core.records import Array, PerScan, Progress, no_progress
 from plds_cli.model.core.tangent import inverse_root, matrix_function
 from plds_cli.model.graph.controls import choose_controls
 from plds_cli.model.graph.estimates import Estimates
-from plds_cli.model.graph.lags import LagMatrix, TimeCourses, usable_lags
+from plds_cli.model.graph.lags import OWN_LAGS, LagMatrix, TimeCourses
 from plds_cli.model.graph.records import edge_indices
 from plds_cli.model.graph.scan import estimate_edges
 from plds_cli.model.population.graph import PooledEstimates
@@ -21,13 +22,15 @@ from plds_cli.threads import map_ahead
 # Every correlation matrix is mixed with this much of the identity, so that even a short scan's has a logarithm. One
 # amount serves all, as an amount that followed a scan's length would make groups differ by their length.
 SHRINKAGE = 0.5
+# Past this many values a study keeps three digits of each, which is a thousandth of how much people differ.
+MOST_SINGLE = 2**22
 # Fisher's z of a correlation of exactly 1 would be infinite.
 MOST_CORRELATION = 1 - 1e-7
 
 
 @dataclass(frozen=True)
 class Connectomes:
-    """A row for each scan, in single precision. Pairs are in the order of `edge_indices`."""
+    """A row for each scan, in half precision if the study is large. Pairs are in the order of `edge_indices`."""
 
     correlations: Array  # (scans, pairs) Fisher's z
     edges: Array  # (scans, 3 × pairs) the rows of `graph.tsv`: lagged weights, then same-volume ones as Fisher's z
@@ -57,11 +60,13 @@ def connectomes_of(
     scans: PerScan[TimeCourses], progress: Progress = no_progress, pooled: PooledEstimates | None = None
 ) -> Connectomes:
     """Return each scan's values, under the lags and controls of the whole study, and add them to `pooled`."""
-    lags = usable_lags([scan.timeline for scan in scans])
+    lags = usable_lags([scan.timeline for scan in scans], OWN_LAGS)
     controls = choose_controls(LagMatrix.of(scan, lags) for scan in scans)
     ordered, pairs = (edge_indices(len(controls.past), symmetric) for symmetric in (False, True))
     count = len(pairs[0])
-    found = Connectomes(*(np.empty((len(scans), *shape), np.float32) for shape in ([count], [3 * count], [count], [])))
+    dtype = np.float32 if 5 * count * len(scans) <= MOST_SINGLE else np.float16
+    correlations, edges, innovations = (np.empty((len(scans), width), dtype) for width in (count, 3 * count, count))
+    found = Connectomes(correlations, edges, innovations, np.empty(len(scans), np.float32))
 
     def measure(scan: TimeCourses) -> tuple[Estimates, Array, float]:
         return estimate_edges(LagMatrix.of(scan, lags), controls), _fisher_z(scan), _noise(scan)
@@ -115,9 +120,11 @@ def tangent_coordinates(correlations: Array, d: int, progress: Progress = no_pro
     """Return (scans, pairs), the `correlations` of `Connectomes` in the tangent space at their mean."""
     total, counts = np.zeros((2, correlations.shape[1]))
     for row in correlations:
-        total, counts = total + np.nan_to_num(np.tanh(row)), counts + np.isfinite(row)
-    space, result = TangentSpace(_matrix(total / np.maximum(counts, 1), d)), np.empty_like(correlations)
-    for k, row in enumerate(map_ahead(lambda row: space.coordinates(_matrix(np.tanh(row), d)), correlations)):
+        total, counts = total + np.nan_to_num(np.tanh(row, dtype=np.float32)), counts + np.isfinite(row)
+    space, result = TangentSpace(_matrix(total / np.maximum(counts, 1), d)), np.empty(correlations.shape, np.float32)
+    for k, row in enumerate(
+        map_ahead(lambda row: space.coordinates(_matrix(np.tanh(row, dtype=np.float32), d)), correlations)
+    ):
         result[k] = row
         progress("Tangent space", k + 1, len(result))
     return result

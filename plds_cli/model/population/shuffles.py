@@ -19,7 +19,7 @@ from plds_cli.threads import blocks, map_ahead
 # The null is pooled over a family's columns, so that a p-value can be far smaller than one over the number of
 # shuffles. It is counted in this many bins of the partial correlation, from at most this many values.
 BINS, MOST_POOLED = 2**14, 1e7
-STEP_VALUES = 2**21  # shuffled at a time
+BLOCK_VALUES, STEP_VALUES = 2**25, 2**21  # read at a time, and shuffled at a time
 ROUNDING = 1e-5  # a shuffle that ties with the data, in single precision, counts as reaching it
 
 
@@ -93,6 +93,7 @@ class Shuffles:
 
     def parts(self, values: Array) -> Iterator[_Part]:
         """Yield the effect (17) and its null (19) on the columns of `values`, each among the rows that have it."""
+        values = values.astype(np.promote_types(values.dtype, np.float32), copy=False)
         known = np.isfinite(values)
         patterns: dict[bytes, list[int]] = {}
         for column, pattern in enumerate(np.ascontiguousarray(np.packbits(known, axis=0).T)):
@@ -124,7 +125,8 @@ def column_effects(shuffles: Shuffles, value_blocks: Iterable[Array], n_columns:
     found, start = np.full((len(Coefficients._fields), n_columns), np.nan), 0
     largest, counts = np.zeros(shuffles.count), np.zeros(BINS)
     pooled = int(np.ceil(MOST_POOLED / max(n_columns, 1)))
-    for values in value_blocks:
+    width = max(1, BLOCK_VALUES // len(shuffles.model.effect))
+    for values in (whole[:, part] for whole in value_blocks for part in blocks(whole.shape[1], width)):
         for part in shuffles.parts(values):
             found[:, start + part.columns] = part.found
             largest = np.maximum(largest, part.null.max(axis=1))

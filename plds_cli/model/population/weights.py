@@ -23,8 +23,9 @@ def standardised_gram(values: Array) -> tuple[Array, int]:
     """Return X X' and the width of X: the columns of `values` that vary, standardised, with 0 in the gaps."""
     gram, count = np.zeros((len(values), len(values))), 0
     for part in blocks(values.shape[1], max(1, BLOCK_VALUES // len(values))):
-        known = np.isfinite(values[:, part])
-        counts, X = np.maximum(known.sum(axis=0), 1), np.where(known, values[:, part], 0)
+        X = values[:, part].astype(np.promote_types(values.dtype, np.float32))
+        known = np.isfinite(X)
+        counts, X[~known] = np.maximum(known.sum(axis=0), 1), 0
         X -= (X.sum(axis=0) / counts).astype(X.dtype)
         X *= known
         sd = np.sqrt(np.einsum("nm,nm->m", X, X) / counts)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numba
 import numpy as np
 
 from plds_cli.model.core.records import Array
@@ -13,6 +12,11 @@ TINY = 1e-300
 
 
 def compiled(function: Callable[..., Any]) -> Any:
+    """Where numba is not installed, the same loops run as plain Python, about a hundred times as slowly."""
+    try:
+        import numba
+    except ImportError:
+        return function
     try:
         return numba.njit(cache=True, error_model="numpy")(function)
     except RuntimeError:  # no folder for the cache is writable

@@ -66,7 +66,7 @@ def test_1_the_batched_regressions_are_least_squares(rng, monkeypatch):
 def test_2_the_effective_sample_size_of_two_ar1_series_is_bartletts(rng):
     series = signal.lfilter([1], [1, -0.7], rng.standard_normal((20000, 4)), axis=0)
     lags = LagMatrix.of(TimeCourses(series, Timeline.of(20000), 1), 1)
-    sizes = lags.effective_n(lags.present, lags.present)[np.tril_indices(4, -1)]
+    sizes = lags.effective_n(lags.profile, lags.profile)[np.tril_indices(4, -1)]
     assert_allclose(sizes, 20000 * (1 - 0.49) / (1 + 0.49), rtol=0.06)
 
 

@@ -1,0 +1,106 @@
+"""What a group keeps of its scans for `contrast` and `compare`, in its folder `measures`.
+
+Each large array is a .npy file with a row for each scan, which is written a row at a time and read where it is needed.
+"""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plds_cli.errors import PldsError
+from plds_cli.model.core.records import Array
+from plds_cli.model.population.connectomes import Connectomes
+from plds_cli.results import hdf5, names
+from plds_cli.results.maps import MapWriter
+from plds_cli.results.model_file import opened_model, read_space, write_space
+from plds_cli.results.text import to_json
+
+
+@dataclass(frozen=True)
+class Outside:
+    """The covariance of some voxels' residuals with a scan's states."""
+
+    index: Array
+    C: Array
+    R: Array
+
+
+@dataclass(frozen=True)
+class Measures:
+    """The content of `measures/scans.h5`."""
+
+    nodes: tuple[str, ...]
+    frame: str
+    light: bool  # then the scans have no folders, and their moments and own maps are here
+    voxels: MapWriter  # the rows of `C`
+    C: Array  # (p, d) the shared maps
+    artefacts: Array  # (d,) the networks that most scans label so
+    common: Array  # the elements at which every scan has maps of its own
+    records: list[dict[str, Any]]  # of each scan, as much of a fit.json as a study needs
+    background: Array | None = None
+    atlas_labels: tuple[int, ...] = ()
+    scales: Array | None = None  # (scans, d) the sd of the states behind the moments; NaN for a node that a scan lacks
+    outside: list[Outside] = field(default_factory=list)
+
+
+class RowFile:
+    """A .npy file of `count` rows, which are appended one at a time."""
+
+    def __init__(self, folder: Path, name: str, count: int, dtype: Any) -> None:
+        self.path, self.count, self.dtype = folder / names.MEASURES / f"{name}.npy", count, np.dtype(dtype)
+
+    def append(self, row: Array) -> None:
+        self.path.parent.mkdir(exist_ok=True)
+        with self.path.open("ab") as file:
+            if not file.tell():
+                header = {"descr": self.dtype.str, "fortran_order": False, "shape": (self.count, *row.shape)}
+                np.lib.format.write_array_header_1_0(file, header)
+            file.write(row.astype(self.dtype).tobytes())
+
+
+def rows_of(folder: Path, name: str) -> Array:
+    """Return a `RowFile`, mapped and not read."""
+    path = folder / names.MEASURES / f"{name}.npy"
+    try:
+        return np.asarray(np.load(path, mmap_mode="r"))
+    except (OSError, ValueError, EOFError) as error:
+        raise PldsError(f"{path} is missing or damaged ({error}). Copy it again, or run 'plds group' again.") from error
+
+
+def write_measures(folder: Path, measures: Measures, connectomes: Connectomes) -> None:
+    (folder / names.MEASURES).mkdir(exist_ok=True)
+    for name, values in vars(connectomes).items():
+        np.save(folder / names.MEASURES / f"{name}.npy", values)
+    with hdf5.new_file(folder / names.MEASURES / names.SCANS) as file:
+        file.attrs["format_version"], file.attrs["format"] = 1, "plds"
+        hdf5.store_fields(file, measures, skip=("voxels", "records"))
+        file["records"], file["index"] = to_json(measures.records), measures.voxels.index
+        write_space(file, measures.voxels.space)
+
+
+def has_measures(folder: Path) -> bool:
+    return (folder / names.MEASURES / names.SCANS).exists()
+
+
+def read_measures(folder: Path) -> Measures:
+    with opened_model(folder / names.MEASURES / names.SCANS) as file:
+        voxels = MapWriter(read_space(file["space"]), file["index"][()])
+        return hdf5.restore_fields(file, Measures, voxels=voxels, records=json.loads(file["records"][()]))
+
+
+def read_connectomes(folder: Path) -> Connectomes:
+    return Connectomes(*(rows_of(folder, item.name) for item in fields(Connectomes)))
+
+
+def fit_folders(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.glob(f"*{names.FIT_SUFFIX}") if path.is_dir())
+
+
+def kept_of(record: dict[str, Any], keys: Iterable[str] = ()) -> dict[str, Any]:
+    """Return what a study needs of a fit's record."""
+    usual = ("name", "subject", "session", "scans", "tr", "n_volumes", "n_censored", "mean_displacement", *keys)
+    return {key: record.get(key) for key in usual}

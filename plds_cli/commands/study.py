@@ -46,6 +46,8 @@ def compare(fits: tuple[str, ...], output: str | None, as_json: bool, **options:
         distances = result.distances[result.metric]
         rows = [[f"{i + 1} {name}", *distances[i]] for i, name in enumerate(result.fits)]
         show_table([result.metric, *(str(i + 1) for i in range(len(rows)))], rows)
+    if result.metric not in ("dynamics", "connectivity") and result.matched:
+        show_table([*result.fits, "r"], [list(pair) for pair in result.matches()])
     if result.identification:
         rows = [
             [metric, f"{found.correct}/{found.total}", found.chance, found.discriminability, f"{found.p_value:.4f}"]

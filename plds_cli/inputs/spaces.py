@@ -135,12 +135,22 @@ class Hemispheres:
 
 
 @dataclass(frozen=True, eq=False)
+class Parcellation:
+    """The atlas that a table came from."""
+
+    space: "Space"
+    columns: Array  # for each of its elements, 1 + the table's column, or 0
+
+
+@dataclass(frozen=True, eq=False)
 class Regions:
     kind: ClassVar[str] = "table"
     unit: ClassVar[str] = "regions"
 
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # the table's own headings, by which tables are matched
     named: bool = True
+    titles: tuple[str, ...] | None = None  # what the results call the columns, if not by their headings
+    atlas: Parcellation | None = None
 
     @classmethod
     def numbered(cls, count: int) -> "Regions":
@@ -160,7 +170,7 @@ Space = Grid | Cifti | Surface | Hemispheres | Regions
 def element_names(space: Space, index: Array) -> list[str]:
     """Of a table's regions or a CIFTI file's parcels. Other elements have none."""
     if isinstance(space, Regions):
-        return [space.names[i] for i in index]
+        return [(space.titles or space.names)[i] for i in index]
     return space.axis.name[index].tolist() if isinstance(space, Cifti) and not space.dense else []
 
 

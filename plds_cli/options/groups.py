@@ -91,6 +91,8 @@ class Testing(Group):
     )
     node_names: str | None = option(None, text("TABLE"), "Names of the nodes: one on each line, or label and name.")
     node_map: str | None = option(None, word("NAME|N"), "Which map of --nodes to use, where it holds several atlases.")
+    column_atlas: str | None = option(None, text("LABELS"), "The atlas that a table came from, to draw it on a brain.")
+    column_names: str | None = option(None, text("TABLE"), "Names of a table's columns, or of that atlas's labels.")
 
 
 class Estimation(Group):

@@ -12,7 +12,7 @@ from plds_cli.inputs.masks.bundled import TEMPLATE, bundled
 from plds_cli.inputs.spaces import Grid
 from plds_cli.model.core.records import Array
 from plds_cli.report.packing import packed
-from plds_cli.report.stills import Cut, Outline, painted
+from plds_cli.report.stills import Cut, painted
 
 PIXELS = (190, 320)  # along the longest side, for three views and for a single slice
 # For a cut across each world axis: the axes that run right and up, and the letters at the left and right edges.
@@ -43,9 +43,9 @@ class Anatomy:
         self.bright = (
             float(np.percentile(np.abs(self.underlay[self.underlay != 0]), 99.5)) if self.underlay.any() else 1.0
         )
-        self.body = self._to_grid(np.argwhere(self.underlay > 0.25 * self.bright))
+        body = self._to_grid(np.argwhere(self.underlay > 0.25 * self.bright))
         self._planes: dict[tuple[int, float], tuple[Array, Array]] = {}
-        seen = np.vstack([self.voxels, self.body])
+        seen = np.vstack([self.voxels, body])
         self.low, self.high = seen.min(axis=0) - 0.5, seen.max(axis=0) + 0.5
         orientation = io_orientation(grid.affine)
         self.axes, self.flips = np.argsort(orientation[:, 0]), orientation[:, 1]
@@ -100,21 +100,6 @@ class Anatomy:
             self.cut(plane, np.where(np.arange(3) == axis, k, centre), colours)
             for k in levels[:: int(self.flips[axis])]
         ]
-
-    def outlines(self, peaks: Array) -> list[Outline]:
-        """The underlay summed along each axis. `peaks` are voxels."""
-        found = []
-        for plane in self.planes:
-            right, up = self.axes[list(VIEWS[plane][:2])]
-            across, down = self._along(right), self._along(up)[::-1]
-            first, step = np.array([across[0], down[0]]), np.array([across[1] - across[0], down[1] - down[0]])
-            x, y = ((self.body[:, [right, up]] - first) / step).T
-            depth = np.histogram2d(y, x, (len(down), len(across)), ((0, len(down)), (0, len(across))))[0]
-            spacing = np.abs(1 / step).max() * np.linalg.norm(np.linalg.inv(self.to_underlay)[:3, :3], axis=0).max()
-            depth = ndimage.gaussian_filter(depth, spacing)
-            pixels = 255 - 45 * np.sqrt(depth / (depth.max() or 1))
-            found.append(Outline(pixels.astype(np.uint8), (peaks[:, [right, up]] - first) / step, VIEWS[plane][2]))
-        return found
 
     def for_viewer(self) -> dict[str, Any]:
         grey = (255 * np.clip(self.underlay / self.bright, 0, 1)).astype(np.uint8)

@@ -48,7 +48,7 @@ def carpets(fit: Fit) -> Carpets | None:
 
 def noise(fit: Fit, shown: Gallery) -> dict[str, Any]:
     low, high = np.percentile(fit.R, [1, 99]) if shown.brain else (fit.R.min(), fit.R.max())
-    cuts = shown.brain.montage(scale_colours(fit.R, low, high)) if shown.brain else []
+    cuts = shown.montage(scale_colours(fit.R, low, high))
     return {"low": low, "high": high, "cuts": cuts, "line": sketches.polyline(fit.R)}
 
 

@@ -4,58 +4,133 @@ from typing import Any
 
 import numpy as np
 
+from plds_cli.model.core.records import Array
+from plds_cli.model.graph.records import INSTANT, LAGGED, links
+from plds_cli.model.population.power import detectable_noncentrality
 from plds_cli.options.commands import ContrastOptions, ReportOptions
-from plds_cli.report.gallery import gallery, outlines
-from plds_cli.report.graph_section import subject_plots, tested_section
+from plds_cli.report import sketches
+from plds_cli.report.gallery import gallery
+from plds_cli.report.glass import glass_brain
+from plds_cli.report.graph_section import Layout, Matrix, mean_correlation, tested_section
 from plds_cli.report.html import render
-from plds_cli.report.sketches import dots
-from plds_cli.report.study_page import standing_out
+from plds_cli.report.methods import contrast_methods
+from plds_cli.report.quality import standing_out
+from plds_cli.report.underlay import Underlay
 from plds_cli.results.contrast import Contrast, clearest
 from plds_cli.results.measures import Measures
 
+N_LARGEST, N_PLOTTED = 15, 8
+FULL_Z = 4.0  # the colour scale reaches at least this, so that chance looks pale
 
-def _peak_plots(result: Contrast, paired: list[str] | None) -> list[dict[str, Any]]:
-    """For each network whose map differs, the subjects' values where it differs most clearly."""
+
+def _largest(result: Contrast, columns: dict[str, Array], count: int) -> list[dict[str, Any]]:
+    """Return the rows with the largest |z|, each with its title and its place `k`."""
+    tested = np.flatnonzero(np.isfinite(columns["z"]))
+    return [
+        {key: values[k].item() for key, values in columns.items()}
+        | {
+            "k": k,
+            "title": (" → " if columns["kind"][k] == LAGGED else " – ").join(
+                result.nodes[columns[end][k]] for end in ("source", "target")
+            ),
+        }
+        for k in tested[np.argsort(-np.abs(columns["z"][tested]), kind="stable")[:count]]
+    ]
+
+
+def _people(result: Contrast, values: Array) -> sketches.Dots:
+    known = np.isfinite(values)
+    paired = np.array(result.subjects)[known].tolist() if result.within else None
+    return sketches.dots(result.places[known], values[known].astype(float), result.levels, paired)
+
+
+def _with_people(result: Contrast, rows: list[dict[str, Any]], own: Array) -> list[dict[str, Any]]:
+    return [row | {"plot": _people(result, own[:, row["k"]])} for row in rows[:N_PLOTTED]]
+
+
+def _peak_plots(result: Contrast) -> list[dict[str, Any]]:
+    """Return, for each network whose map differs, the subjects' values where it differs most clearly."""
     if result.maps is None or result.peaks is None:
         return []
     rows = clearest(result.maps, len(result.nodes))
     weight, q = (result.map_of(name)[rows, np.arange(len(rows))].tolist() for name in ("weight", "q"))
     return [
-        {
-            "title": name,
-            "weight": weight[k],
-            "q": q[k],
-            "plot": dots(result.places, result.peaks[:, k], result.levels, paired),
-        }
+        {"title": name, "weight": weight[k], "q": q[k], "plot": _people(result, result.peaks[:, k])}
         for k, name in enumerate(result.nodes)
         if q[k] <= result.fdr
     ]
 
 
+def _detectable(result: Contrast) -> dict[str, float | None] | None:
+    """Return the size at which one correlation alone would be found: as a share of variance, and in Fisher's z."""
+    found, n_effect = result.correlations, max(len(result.levels) - 1, 1)
+    tested = np.isfinite(found.z)
+    if not tested.any() or result.residual_dof < 2:
+        return None
+    from scipy.special import stdtrit
+
+    # The false-discovery rate admits a lone effect only at Bonferroni's level.
+    needed = detectable_noncentrality(result.fdr / tested.sum(), n_effect, result.residual_dof)
+    error = np.median((found.high - found.low)[tested]) / (2 * stdtrit(result.residual_dof, 0.975))
+    size = float(error * needed**0.5) if np.isfinite(error) else None
+    return {"share": needed / (needed + result.residual_dof), "size": size} if np.isfinite(needed) else None
+
+
+def _z_matrix(layout: Layout, title: str, columns: dict[str, Array], kind: str) -> Matrix:
+    d, rows = len(layout.names), columns["kind"] == kind
+    z, supported = np.zeros((2, d, d))
+    for matrix, key in ((z, "z"), (supported, "supported")):
+        matrix[columns["target"][rows], columns["source"][rows]] = columns[key][rows]
+        matrix += matrix.T * (kind != LAGGED)
+    return layout.matrix(title, "z", z, supported > 0, FULL_Z)
+
+
+def _maps(result: Contrast, fits: Measures) -> dict[str, Any]:
+    if not result.maps:
+        return {"networks": [], "gallery": None}
+    z, q, p_fwe = (result.map_of(name) for name in ("z", "q", "p_fwe"))
+    counts = ((values <= result.fdr).sum(axis=0).tolist() for values in (q, p_fwe))
+    networks, shown = list(zip(result.nodes, *counts, np.abs(np.nan_to_num(z)).max(axis=0).tolist(), strict=True)), None
+    if (supported := q <= result.fdr).any():
+        least = min(float(np.abs(z[supported]).min()), ReportOptions.z_threshold)
+        kept = np.where(supported, z, 0)
+        shown = gallery(result.voxels.space, result.voxels.index, fits.background, kept, result.nodes, least, True)
+    return {"networks": networks, "gallery": shown}
+
+
 def contrast_page(result: Contrast, fits: Measures, options: ContrastOptions, warnings: list[str]) -> bytes:
-    space, columns, networks, shown = fits.voxels.space, result.columns(), [], None
-    if result.maps:
-        z, q, p_fwe = (result.map_of(name) for name in ("z", "q", "p_fwe"))
-        counts = ((values <= result.fdr).sum(axis=0).tolist() for values in (q, p_fwe))
-        networks = list(zip(result.nodes, *counts, np.abs(np.nan_to_num(z)).max(axis=0).tolist(), strict=True))
-        if (supported := q <= result.fdr).any():
-            least = min(float(np.abs(z[supported]).min()), ReportOptions.z_threshold)
-            kept = np.where(supported, z, 0)
-            shown = gallery(space, result.voxels.index, fits.background, kept, result.nodes, least, signed=True)
-    paired = result.subjects if result.within else None
+    edges, correlations, nodes = result.columns(), result.correlation_columns(), result.node_columns()
+    glass = glass_brain(Underlay.of(fits.voxels.space, fits.voxels.index, fits.background), fits.C)
+    layout = Layout.of(result.nodes, mean_correlation(result.own_correlations, len(fits.nodes)), fits.artefacts, glass)
+    largest, largest_edges = _largest(result, correlations, N_LARGEST), _largest(result, edges, N_LARGEST)
+    supported_edges = [row for row in largest_edges if row["supported"]]
+    statistic = np.nan_to_num(nodes["statistic"])
     return render(
         "contrast.html",
         title=result.meaning,
         warnings=warnings,
         result=result,
         found=result.summary(),
-        options=options,
-        unit=space.unit,
-        graph=tested_section(columns, result.nodes, result.fdr, result.artefacts),
-        outlines=outlines(space, fits.voxels.index, fits.background, fits.C),
-        effects=subject_plots(columns, result.nodes, result.weights, result.places, result.levels, paired),
-        networks=networks,
-        gallery=shown,
-        peaks=_peak_plots(result, paired),
+        unit=fits.voxels.space.unit,
+        layout=layout,
+        node_sizes=(np.clip(statistic / max(statistic.max(), 4), 0, 1)).tolist(),
+        nodes={key: np.asarray(values).tolist() for key, values in nodes.items()},
+        node_order=np.argsort(-statistic, kind="stable").tolist(),
+        differing=links({key: values[correlations["supported"] == 1] for key, values in correlations.items()}),
+        matrices=[
+            _z_matrix(layout, "Correlations", correlations, "correlation"),
+            _z_matrix(layout, "Same-volume edges", edges, INSTANT),
+            _z_matrix(layout, "Lagged edges, from column to row", edges, LAGGED),
+        ],
+        largest=sketches.forest(largest),
+        largest_edges=sketches.forest(largest_edges),
+        detectable=_detectable(result),
+        people=_with_people(result, largest, result.own_correlations),
+        edge_people=_with_people(result, supported_edges, result.weights),
+        predicted=result.prediction and _people(result, result.prediction.predicted),
+        graph=tested_section(edges, layout, result.fdr),
+        peaks=_peak_plots(result),
         unusual=standing_out(fits.records),
+        methods=contrast_methods(result, options),
+        **_maps(result, fits),
     )

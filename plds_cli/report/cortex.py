@@ -1,6 +1,7 @@
 """Pictures of values on a standard cortical mesh: FreeSurfer's fsaverage, or the HCP's 32k fs_LR."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import nibabel as nib
@@ -11,7 +12,7 @@ from plds_cli.inputs.scans.bundles import LEFT, RIGHT
 from plds_cli.inputs.spaces import Cifti, Hemispheres, Space, Surface
 from plds_cli.model.core.records import Array
 from plds_cli.report.packing import packed
-from plds_cli.report.stills import Cut, Outline, painted
+from plds_cli.report.stills import Cut, painted
 
 FS_LR = 32492
 FSAVERAGE = (10242, 40962, 163842)  # each begins with the vertices of the one before, so the first stands for all
@@ -82,11 +83,14 @@ def _rows_by_side(space: Space, index: Array) -> dict[str, Array]:
 
 class Cortex:
     def __init__(self, sides: list[Side]) -> None:
-        self.sides = sides
+        self.sides, self.source = sides, "hcp" if len(sides[0].points) == FS_LR else "fsaverage"
         self.points, self.rows = (np.concatenate([getattr(side, key) for side in sides]) for key in ("points", "rows"))
-        self.views = [
+
+    @cached_property
+    def views(self) -> list[tuple[str, str, Array, Array]]:
+        return [
             (f"{side.name}, {view}", "PA"[::sign], *side.seen_from(sign))
-            for side in sides
+            for side in self.sides
             for view, sign in zip(("lateral", "medial"), (-1, 1) if side.name == "left" else (1, -1), strict=True)
         ]
 
@@ -102,17 +106,6 @@ class Cortex:
 
     def montage(self, colours: Array) -> list[Cut]:
         return [Cut(painted(grey, rows, colours), caption, sides) for caption, sides, grey, rows in self.views]
-
-    def outlines(self, zmaps: Array) -> list[Outline]:
-        """From above. Each network stands at its largest z on the cortex."""
-        from scipy import ndimage
-
-        flat, used = self.points[:, :2] * [1, -1], np.flatnonzero(self.rows)
-        places = (flat - flat.min(axis=0)) * PIXELS / np.ptp(flat[:, 1]) + 5
-        body = np.zeros(places.max(axis=0).astype(int)[::-1] + 6, bool)
-        body[tuple(places.astype(int).T[::-1])] = True
-        pixels = 255 - 30 * ndimage.binary_closing(body, np.ones((3, 3)), iterations=2)
-        return [Outline(pixels.astype(np.uint8), places[used[zmaps[self.rows[used] - 1].argmax(axis=0)]], "LR")]
 
     def for_viewer(self) -> dict[str, Any]:
         starts = np.cumsum([0, *(len(side.points) for side in self.sides)])

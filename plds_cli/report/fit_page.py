@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from plds_cli.model.core.dynamics import modes
 from plds_cli.options.commands import ReportOptions
 from plds_cli.report import checks, sketches
-from plds_cli.report.gallery import gallery
-from plds_cli.report.graph_section import tested_section, untested_section
+from plds_cli.report.gallery import MOST_GIVEN, gallery
+from plds_cli.report.glass import glass_brain
+from plds_cli.report.graph_section import Layout, tested_section, untested_section
 from plds_cli.report.html import render
 from plds_cli.report.methods import methods
 from plds_cli.report.task_section import task_section
+from plds_cli.report.underlay import Underlay
 from plds_cli.results.fit import Fit
 from plds_cli.results.fit_folder import Page
 from plds_cli.results.melodic import power_spectra
@@ -19,15 +20,15 @@ from plds_cli.results.melodic import power_spectra
 SPECTRUM_POINTS = 120
 
 
-def _details(fit: Fit, matches: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _details(fit: Fit, matches: list[dict[str, Any]], cards: int) -> list[dict[str, Any]]:
     """What is said of each network beside its map."""
     spectra, found = power_spectra(fit.states), fit.components
     spectra = np.stack([part.mean(axis=0) for part in np.array_split(spectra, min(len(spectra), SPECTRUM_POINTS))])
     return [
         {
             "share": fit.info["variance_by_network"][k],
-            "course": sketches.polyline(fit.states[:, k]),
-            "spectrum": sketches.polyline(spectra[:, k]),
+            "course": sketches.polyline(fit.states[:, k]) if k < cards else "",
+            "spectrum": sketches.polyline(spectra[:, k]) if k < cards else "",
             "label": found.labels[k] if found else "",
             "reason": found.reasons[k] if found else "",
             "doubtful": bool(found and found.doubtful[k]),
@@ -36,6 +37,14 @@ def _details(fit: Fit, matches: list[dict[str, Any]]) -> list[dict[str, Any]]:
         }
         for k in range(fit.dim)
     ]
+
+
+def _most_reliable(fit: Fit) -> int:
+    """Return the most reliable of the signal networks, or of all if none is signal."""
+    if not (found := fit.components):
+        return 0
+    signal = (np.array(found.labels) == "signal") & ~found.doubtful
+    return int(np.lexsort((-np.nan_to_num(found.reliability), ~signal))[0])
 
 
 def _sweep(fit: Fit) -> Any:
@@ -50,14 +59,14 @@ def fit_page(
     fit: Fit, threshold: float = ReportOptions.z_threshold, matches: list[dict[str, Any]] | None = None
 ) -> Page:
     step, timeline, names, matches = fit.tr or 1.0, fit.timeline, fit.node_names, matches or []
-    shown = gallery(fit.space, fit.index, fit.background, fit.zmaps, names, threshold)
+    place, cards = (fit.space, fit.index, fit.background), 0 if fit.nodes and fit.dim > MOST_GIVEN else fit.dim
+    shown = gallery(*place, fit.zmaps[:, :cards], names[:cards], threshold)
     shown.unit = fit.units[0]
-    graph = (
-        tested_section(fit.graph.columns(), names, fit.fdr, fit.components.artefacts)
-        if fit.graph and fit.components
-        else untested_section(fit.A, names)
-    )
-    constants, frequencies = modes(fit.A)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlation = np.atleast_2d(np.corrcoef(fit.states[timeline.observed].T))
+    artefacts = fit.components.artefacts if fit.components else np.zeros(fit.dim, bool)
+    layout = Layout.of(names, correlation, artefacts, glass_brain(Underlay.of(*place), fit.C))
+    graph = tested_section(fit.graph.columns(), layout, fit.fdr) if fit.graph else untested_section(fit.A, layout)
     html = render(
         "fit.html",
         title=fit.info["name"],
@@ -65,7 +74,9 @@ def fit_page(
         fit=fit,
         info=fit.info,
         gallery=shown,
-        details=_details(fit, matches),
+        details=_details(fit, matches, cards),
+        first=_most_reliable(fit),
+        connectome=layout.matrix("Correlation", "r", correlation),
         matches=[list(match.values()) for match in matches],
         graph=graph,
         responses=task_section(fit),
@@ -77,7 +88,7 @@ def fit_page(
         events=[sketches.stretches(((u - u.min()) > np.ptp(u) / 2).astype(int)) for u in timeline.inputs.T],
         run_edges=(1000 * timeline.starts[1:] / len(fit.states)).round(1).tolist(),
         step=step,
-        modes=list(zip((constants * step).tolist(), (frequencies / step).tolist(), strict=True)),
         methods=methods(fit),
     )
-    return Page(html, shown.labels, matches)
+    winners = np.where(fit.zmaps.max(axis=1) >= threshold, fit.zmaps.argmax(axis=1) + 1, 0)
+    return Page(html, winners, matches)

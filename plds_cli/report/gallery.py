@@ -1,7 +1,7 @@
 """What a page shows of a set of maps, on whatever space they have: still pictures, and the data of the viewer."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,16 @@ from plds_cli.report import sketches
 from plds_cli.report.brain import Anatomy
 from plds_cli.report.cortex import Cortex
 from plds_cli.report.packing import packed_maps
-from plds_cli.report.palette import COOL, WARM, colour, label_colours, z_colours
-from plds_cli.report.stills import Cut, Outline
+from plds_cli.report.palette import COOL, WARM, z_colours
+from plds_cli.report.stills import Cut
+from plds_cli.report.underlay import Underlay
 
 TOP_REGIONS = 8
+MOST_GIVEN = 64  # more given nodes than this are listed, and get no card each
+PEAK_LOADING, LEAST_LOADING = 10, 3  # the scale on which the maps themselves are shown
 
 
-@dataclass
+@dataclass(eq=False)
 class Shown:
     """One map."""
 
@@ -41,10 +44,10 @@ class Gallery:
     unit: str
     threshold: float
     maps: list[Shown]
-    labels: Array  # (p,) 1 + the map with the largest z, or 0 under the threshold
+    rows: Array  # for each element that is drawn, its row of the maps
     brain: Anatomy | Cortex | None = None
-    outlines: list[Outline] = field(default_factory=list)
     viewer: dict[str, Any] | None = None
+    measure: str = "z"
 
     @property
     def underlay(self) -> str:
@@ -53,12 +56,15 @@ class Gallery:
         return "a standard inflated cortex"
 
     @property
-    def montage(self) -> list[Cut]:
-        return self.brain.montage(label_colours(self.labels)) if self.brain else []
+    def source(self) -> str:
+        """Whose template or mesh is drawn, for the credits of a page."""
+        if isinstance(self.brain, Anatomy):
+            return "template" if self.brain.in_template else "scan"
+        return self.brain.source if self.brain else ""
 
-    @property
-    def strip(self) -> list[tuple[float, float, int]]:
-        return sketches.stretches(self.labels[:: 1 + len(self.labels) // 2000])
+    def montage(self, colours: Array) -> list[Cut]:
+        """Return views of the whole brain, given a colour for each row of the maps."""
+        return self.brain.montage(colours[self.rows]) if self.brain else []
 
 
 def _vertex(space: Space, element: int) -> str:
@@ -77,35 +83,12 @@ def _colours(z: Array, threshold: float, top: float) -> Array:
     return colours
 
 
-def _on_grid(found: Gallery, anatomy: Anatomy, zmaps: Array, signed: bool) -> None:
-    peaks = np.array([anatomy.peak(np.abs(z) if signed else z) for z in zmaps.T])
-    for shown, z, voxel in zip(found.maps, zmaps.T, peaks, strict=True):
-        shown.position = apply_affine(anatomy.grid.affine, voxel).tolist()
-        shown.peak = f"({', '.join(str(round(x)) for x in shown.position or ())}) mm"
-        shown.cuts = anatomy.through(voxel, _colours(z, found.threshold, shown.top))
-    found.brain, found.outlines = anatomy, anatomy.outlines(peaks)
-
-
-def _off_grid(found: Gallery, space: Space, index: Array, zmaps: Array) -> None:
-    """Without a mesh, elements are drawn in the order of the file."""
-    elements, cortex = element_names(space, index), Cortex.fitting(space, index)
-    for shown, z in zip(found.maps, zmaps.T, strict=True):
-        shown.peak = elements[z.argmax()] if elements else _vertex(space, int(index[z.argmax()]))
-        if cortex:
-            shown.cuts = cortex.montage(_colours(z, found.threshold, shown.top))
-        elif elements:
-            shown.bars = [(elements[i], float(z[i])) for i in np.argsort(-np.abs(z))[:TOP_REGIONS]]
-        else:
-            shown.profile = sketches.polyline(z)
-    found.brain, found.outlines = cortex, cortex.outlines(zmaps) if cortex else []
-
-
-def outlines(space: Space, index: Array, background: Array | None, maps: Array) -> list[Outline]:
-    """Where the networks stand, for a page that does not show their maps."""
-    if isinstance(space, Grid):
-        anatomy = Anatomy(space, index, background)
-        return anatomy.outlines(np.array([anatomy.peak(own) for own in maps.T]))
-    return cortex.outlines(maps) if (cortex := Cortex.fitting(space, index)) else []
+def _on_grid(shown: Shown, anatomy: Anatomy, z: Array, colours: Array, at: list[float] | None) -> None:
+    affine = anatomy.grid.affine
+    voxel = anatomy.peak(z)
+    shown.position = apply_affine(affine, voxel).tolist()
+    shown.peak = f"({', '.join(str(round(x)) for x in shown.position or ())}) mm"
+    shown.cuts = anatomy.through(np.rint(apply_affine(np.linalg.inv(affine), at)) if at else voxel, colours)
 
 
 def _has_viewer() -> bool:
@@ -124,16 +107,40 @@ def gallery(
     names: Sequence[str],
     threshold: float,
     signed: bool = False,
+    viewer: bool = True,
+    at: Sequence[list[float] | None] | None = None,
 ) -> Gallery:
-    """A network's peak is positive. With `signed`, as for an effect, it may be either."""
-    sizes = np.abs(zmaps)
-    maps = [Shown(*own) for own in zip(names, (sizes >= threshold).sum(0).tolist(), sizes.max(0).tolist(), strict=True)]
-    found = Gallery(space.unit, threshold, maps, np.where(zmaps.max(axis=1) >= threshold, zmaps.argmax(axis=1) + 1, 0))
-    if isinstance(space, Grid):
-        _on_grid(found, Anatomy(space, index, background), zmaps, signed)
-    else:
-        _off_grid(found, space, index, zmaps)
-    if found.brain and _has_viewer():
-        about = [{"top": own.top, "position": own.position, "colour": colour(k)} for k, own in enumerate(maps)]
-        found.viewer = found.brain.for_viewer() | packed_maps(zmaps, threshold) | {"maps": about, "ramps": [WARM, COOL]}
+    """Return pictures of (p, d) `zmaps`, each cut through its peak, or `at` a position in mm.
+
+    A network's peak is positive. With `signed`, as for an effect, it may be either.
+    """
+    under, elements = Underlay.of(space, index, background), element_names(space, index)
+    brain = (
+        Anatomy(under.space, under.index, under.background)
+        if isinstance(under.space, Grid)
+        else Cortex.fitting(under.space, under.index)
+    )
+    found = Gallery(space.unit, threshold, [], under.rows, brain)
+    for k, (name, z) in enumerate(zip(names, zmaps.T, strict=True)):
+        shown = Shown(name, int((np.abs(z) >= threshold).sum()), float(np.abs(z).max()))
+        colours, height = _colours(z, threshold, shown.top)[under.rows], np.abs(z) if signed else z
+        if isinstance(brain, Anatomy):
+            _on_grid(shown, brain, height[under.rows], colours, at[k] if at else None)
+        elif brain:
+            shown.cuts = brain.montage(colours)
+        if elements:
+            shown.peak = elements[height.argmax()]
+            shown.bars = [(elements[i], float(z[i])) for i in np.argsort(-np.abs(z))[:TOP_REGIONS]]
+        elif not isinstance(brain, Anatomy):
+            shown.peak, shown.profile = _vertex(space, int(index[height.argmax()])), sketches.polyline(z)
+        found.maps.append(shown)
+    if brain and found.maps and viewer and _has_viewer():
+        about = {"maps": [{"top": own.top, "position": own.position} for own in found.maps], "ramps": [WARM, COOL]}
+        found.viewer = brain.for_viewer() | packed_maps(zmaps.astype(np.float32)[under.rows], threshold) | about
     return found
+
+
+def loading_gallery(space: Space, index: Array, background: Array | None, C: Array, names: Sequence[str]) -> Gallery:
+    """Return pictures of the maps themselves, each scaled to its own peak."""
+    scaled = PEAK_LOADING * C / np.maximum(np.abs(C).max(axis=0), 1e-300)
+    return replace(gallery(space, index, background, scaled, names, LEAST_LOADING), measure="loading")

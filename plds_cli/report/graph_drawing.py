@@ -1,4 +1,4 @@
-"""The geometry of a graph's drawings: on a circle, and on the brain."""
+"""The geometry of a graph's drawings: on a circle, and on a glass brain. A point of the page is a complex number."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,13 @@ import numpy as np
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.records import LAGGED, Link
-from plds_cli.report.palette import NEGATIVE, POSITIVE
+from plds_cli.report.glass import LEFT, RIGHT, Glass, View
+from plds_cli.report.palette import LEAD, NEGATIVE, POSITIVE
 
 RING = 225  # the circle's radius
-CLEAR_EDGES = 60  # the strongest so many are drawn in full, and the rest faintly until one of their nodes is chosen
-MOST_EDGES = 1500
+MOST_NUMBERED = 48  # more nodes than this get no circle, and no numbers on the brain
+# So many of the strongest are drawn in full. Other edges show once one of their nodes is chosen.
+CLEAR_EDGES, CLEAR_LEADS, MOST_EDGES = 60, 15, 1500
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Edge:
 
 @dataclass(frozen=True)
 class Drawing:
-    nodes: list[tuple[float, float]]
+    nodes: list[tuple[int, float, float]]  # the node, x and y
     radius: float
     edges: list[Edge]
 
@@ -34,47 +36,74 @@ def _points(*points: complex) -> str:
     return " ".join(f"{point.real:.1f},{point.imag:.1f}" for point in points)
 
 
-def seriation(links: list[Link], aside: Array) -> Array:
-    """An order of the nodes in which linked ones are near: by their angle in the graph's spectral embedding.
-
-    Nodes without edges follow, and those that are set `aside` come last.
-    """
-    weights = np.zeros((len(aside), len(aside)))
-    for link in links:
-        weights[[link.source, link.target], [link.target, link.source]] += abs(link.weight)
-    linked, angles = weights.any(axis=0), np.full(len(aside), 4.0)
-    if linked.sum() > 3:
-        weights = weights[linked][:, linked]
-        weights += 0.1 * weights.mean()  # this joins the graph's separate parts
-        scale = weights.sum(axis=0) ** -0.5
-        vectors = np.linalg.eigh(scale[:, None] * weights * scale)[1]
-        angles[linked] = np.arctan2(vectors[:, -2], vectors[:, -3])
-    return np.lexsort((angles, ~linked, aside))
+def _ranked(links: list[Link]) -> list[tuple[Link, float, bool]]:
+    """Return the links to draw, the clearest last, each with its strength within its kind and whether it is faint."""
+    strongest = sorted(links, key=lambda link: -abs(link.weight))
+    leads = [link for link in strongest if link.lead]
+    plain = [link for link in strongest if link.kind != LAGGED]
+    echoes = [link for link in strongest if link.echo]
+    # Echoes mostly repeat the plain edges, so they are clear only in a sparse graph.
+    counts = CLEAR_LEADS, CLEAR_EDGES, CLEAR_EDGES * (not plain or len(links) <= CLEAR_EDGES // 2)
+    ranked = [
+        (link, abs(link.weight / (kind[0].weight or 1)), rank >= count)
+        for kind, count in zip((leads, plain, echoes), counts, strict=True)
+        for rank, link in enumerate(kind)
+    ]
+    return sorted(ranked, key=lambda entry: entry[2])[:MOST_EDGES][::-1]
 
 
-def _drawing(links: list[Link], nodes: Array, radius: float, pull: float) -> Drawing:
-    drawn, edges = sorted(links, key=lambda link: (not link.echo, abs(link.weight)))[-MOST_EDGES:], []
-    top = max((abs(link.weight) for link in drawn), default=0) or 1
-    for rank, link in enumerate(drawn):
-        start, end = nodes[link.source], nodes[link.target]
-        width = (0.7 + 4 * abs(link.weight / top)) * min(1, radius / 16) ** 0.7
-        bend = pull * (start + end) / 2 + 0.2j * (end - start) * (link.kind == LAGGED)  # opposite edges bend apart
-        way = (end - bend) / (abs(end - bend) or 1)
-        tip = end - (radius + 1) * way
-        base, wing = (tip - (4 + 2 * width) * way, (1.5 + width) * 1j * way) if link.arrow else (end, 0)
-        curve, head = f"M{_points(start)} Q{_points(bend, base)}", _points(tip, base + wing, base - wing) * link.arrow
-        shade, faint = (
-            POSITIVE if link.weight > 0 else NEGATIVE,
-            len(drawn) - rank > CLEAR_EDGES or (link.echo and len(drawn) > CLEAR_EDGES),
-        )
-        edges.append(Edge(link, curve, head, round(width, 2), shade, faint))
-    return Drawing([(round(z.real, 1), round(z.imag, 1)) for z in nodes.tolist()], radius, edges)
+def _edge(
+    entry: tuple[Link, float, bool], start: complex, end: complex, size: tuple[float, float], pull: float
+) -> Edge:
+    """`size` is the nodes' radius and the width of the thinnest line. A `pull` under 1 bends it towards the origin."""
+    (link, strength, faint), (radius, unit) = entry, size
+    width = unit * (1 if link.echo else 1 + 3 * strength)
+    bend = pull * (start + end) / 2 + 0.2j * (end - start) * (link.kind == LAGGED)  # opposite edges bend apart
+    way = (end - bend) / (abs(end - bend) or 1)
+    tip, wing = end - (radius + unit) * way, (3 * unit + width) * 1j * way
+    base = tip - (7 * unit + 1.5 * width) * way if link.arrow else end
+    head = _points(tip, base + wing, base - wing) if link.arrow else ""
+    shade = LEAD if link.lead else POSITIVE if link.weight > 0 else NEGATIVE
+    return Edge(link, f"M{_points(start)} Q{_points(bend, base)}", head, round(width, 2), shade, faint)
 
 
-def on_circle(links: list[Link], order: Array) -> Drawing:
+def on_circle(links: list[Link], order: list[int]) -> Drawing:
     d = len(order)
-    return _drawing(links, -RING * 1j * np.exp(2j * np.pi * np.argsort(order) / d) * (d > 1), min(19.0, 660 / d), 0.7)
+    places = (-RING * 1j * np.exp(2j * np.pi * np.argsort(order) / d) * (d > 1)).tolist()
+    radius = min(17.0, 620 / d)
+    edges = [_edge(own, places[own[0].source], places[own[0].target], (radius, 1), 0.7) for own in _ranked(links)]
+    return Drawing([(k, round(places[k].real, 1), round(places[k].imag, 1)) for k in order], radius, edges)
 
 
-def on_brain(links: list[Link], places: Array) -> Drawing:
-    return _drawing(links, places @ [1, 1j], float(np.clip(32 / len(places) ** 0.5, 3.5, 7)), 1)
+def _spread(places: Array, distance: float) -> Array:
+    """Return the places, nudged until no two are much nearer than `distance`."""
+    places = places + 0.01 * np.exp(1j * np.arange(len(places)))
+    for _ in range(30):
+        apart = places[:, None] - places
+        places = places + 0.3 * (np.maximum(distance - np.abs(apart), 0) * apart / (np.abs(apart) + 1e-9)).sum(axis=1)
+    return places
+
+
+def joined_sides(has: Array, link: Link) -> list[tuple[int, int]]:
+    """Return the hemispheres between which to draw a link. It crosses the midline only if no side has both its ends."""
+    source, target = (np.flatnonzero(has[end]).tolist() for end in (link.source, link.target))
+    shared = [(side, side) for side in (LEFT, RIGHT) if side in source and side in target]
+    return shared or [(one, other) for one in source for other in target]
+
+
+def on_brain(links: list[Link], glass: Glass, view: View, shown: Array) -> Drawing:
+    """Return one view of the nodes that are `shown`."""
+    has = np.isfinite(glass.anchors[..., 0]) & shown[:, None]
+    seen = has & (np.array([LEFT, RIGHT]) == view.side) if view.side is not None else has
+    numbered, unit = len(has) <= MOST_NUMBERED, glass.width / 1400
+    places, radius = view.project(glass.anchors), unit * (11 if numbered else np.clip(60 / len(has) ** 0.5, 2.5, 6))
+    if numbered:
+        places[seen] = _spread(places[seen], 2.2 * radius)
+    edges = [
+        _edge(own, places[own[0].source, one], places[own[0].target, other], (radius, unit), 1)
+        for own in _ranked(links)
+        for one, other in joined_sides(has, own[0])
+        if seen[own[0].source, one] and seen[own[0].target, other]
+    ]
+    nodes = zip(np.nonzero(seen)[0].tolist(), places[seen].tolist(), strict=True)
+    return Drawing([(k, round(at.real, 1), round(at.imag, 1)) for k, at in nodes], round(float(radius), 2), edges)

@@ -1,102 +1,143 @@
 """What a page shows of a graph: the supported edges, or where there are no tests, the weights of A."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from plds_cli.model.core.records import Array
-from plds_cli.model.graph.records import INSTANT, LAGGED, Link, links
-from plds_cli.report import graph_drawing, sketches
-from plds_cli.report.stills import Outline
+from plds_cli.model.graph.records import CORRELATION, INSTANT, LAGGED, Link, edge_indices, links
+from plds_cli.model.networks.modules import Modules, modules_of
+from plds_cli.report import graph_drawing, palette
+from plds_cli.report.glass import Glass, View
 
-MOST_ROWS, MOST_PLOTS = 500, 60
-KINDS = {LAGGED: "lagged", INSTANT: "same volume"}
+MOST_ROWS = 500
+KINDS = {LAGGED: "lagged", INSTANT: "same volume", CORRELATION: "correlation"}
+# A colour scale ends at this quantile of the sizes, so that a few large entries do not bleach the rest.
+SCALE_QUANTILE = 0.98
 
 
 @dataclass(frozen=True)
-class GraphSection:
+class Matrix:
+    title: str
+    unit: str
+    pixels: Array  # (d, d, 3) in the order of the modules
+    top: float
+    rings: list[list[int]]  # the column and the row of the cells to mark
+
+
+def square(pairs: Array, d: int) -> Array:
+    """Return the symmetric (d, d) matrix of values in the order of `edge_indices`, with zeros on the diagonal."""
+    matrix = np.zeros((d, d))
+    matrix[edge_indices(d, symmetric=True)] = pairs
+    return matrix + matrix.T
+
+
+def mean_correlation(fisher_z: Array, d: int) -> Array:
+    """Return the (d, d) mean of (scans, pairs) Fisher's z over the scans that have each pair, as correlations."""
+    total, count = np.zeros(fisher_z.shape[1]), np.zeros(fisher_z.shape[1])
+    for row in fisher_z:
+        total += np.nan_to_num(row)
+        count += np.isfinite(row)
+    return square(np.tanh(total / np.maximum(count, 1)), d) + np.eye(d)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The nodes, as every picture of a page arranges them."""
+
     names: Sequence[str]
-    links: list[Link]  # less those that touch an artefact
     aside: Array  # (d,) the artefacts
-    fdr: float | None = None  # None without tests
-    rows: list[dict[str, Any]] = field(default_factory=list)
-    total: int = 0  # supported edges, with those set aside
-    untested: int = 0
+    modules: Modules
+    glass: Glass | None
 
-    @cached_property
-    def order(self) -> list[int]:
-        return graph_drawing.seriation(self.links, self.aside).tolist()
-
-    @property
-    def circle(self) -> graph_drawing.Drawing:
-        return graph_drawing.on_circle(self.links, np.array(self.order))
+    @classmethod
+    def of(cls, names: Sequence[str], correlation: Array, artefacts: Array, glass: Glass | None) -> "Layout":
+        return cls(names, artefacts, modules_of(names, correlation, artefacts), glass)
 
     @property
     def named(self) -> bool:
         """Whether the nodes have names that say more than their numbers."""
         return not self.names[0].startswith("PLDS_")
 
-    def on_brain(self, outline: Outline) -> graph_drawing.Drawing:
-        return graph_drawing.on_brain(self.links, outline.places)
+    @property
+    def few(self) -> bool:
+        return len(self.names) <= graph_drawing.MOST_NUMBERED
 
     @property
-    def matrices(self) -> list[dict[str, Any]]:
-        """For each kind of edge, its cells as (column, row, link), in the order of the circle."""
-        place, found = np.argsort(self.order).tolist(), []
-        for kind in KINDS:
-            own = [link for link in self.links if link.kind == kind]
-            cells = [(place[link.source], place[link.target], link) for link in own]
-            cells += [(row, column, link) for column, row, link in cells if kind == INSTANT]
-            if own:
-                found.append({"kind": kind, "cells": cells, "top": max(abs(link.weight) for link in own) or 1})
-        return found
+    def blocks(self) -> list[tuple[str, int, int]]:
+        """Each module's name, its first place in the order, and its size."""
+        sizes = np.bincount(self.modules.of_node)
+        return list(zip(self.modules.names, (sizes.cumsum() - sizes).tolist(), sizes.tolist(), strict=True))
+
+    def colour(self, node: int) -> str:
+        return palette.FAINT if self.aside[node] else palette.module_colour(self.modules.of_node[node])
+
+    def on_brain(self, drawn: list[Link], view: View) -> graph_drawing.Drawing:
+        assert self.glass
+        return graph_drawing.on_brain(drawn, self.glass, view, ~self.aside)
+
+    def matrix(self, title: str, unit: str, values: Array, marked: Array | None = None, least: float = 0) -> Matrix:
+        """Return the picture of (d, d) `values` off their diagonal, on a scale that reaches `least` or further."""
+        block = np.ix_(self.modules.order, self.modules.order)
+        values = np.nan_to_num(values[block]) * (1 - np.eye(len(values)))
+        top = np.quantile(np.abs(values[values != 0]), SCALE_QUANTILE) if values.any() else 1.0
+        top = float(f"{max(top, least):.2g}")
+        pixels = (255 * palette.ramp(palette.DIVERGING, (1 + values / top) / 2)).round().astype(np.uint8)
+        rings = [] if marked is None else np.argwhere(marked[block].T).tolist()
+        return Matrix(title, unit, pixels, top, rings if len(rings) <= MOST_ROWS else [])
 
 
-def untested_section(A: Array, names: Sequence[str]) -> GraphSection:
+@dataclass(frozen=True)
+class GraphSection:
+    layout: Layout
+    links: list[Link]  # less those that touch an artefact
+    fdr: float | None = None  # None without tests
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    total: int = 0  # supported edges, with those set aside
+    untested: int = 0
+
+    @property
+    def circle(self) -> graph_drawing.Drawing:
+        return graph_drawing.on_circle(self.links, self.layout.modules.order)
+
+    @property
+    def counts(self) -> Counter[str]:
+        return Counter("lead" if x.lead else "echo" if x.echo else "arrow" if x.arrow else "plain" for x in self.links)
+
+    @property
+    def matrices(self) -> list[Matrix]:
+        d, found = len(self.layout.names), dict[str, Array]()
+        leads = np.zeros((d, d), bool)
+        for link in self.links:
+            found.setdefault(link.kind, np.zeros((d, d)))[link.target, link.source] = link.weight
+            leads[link.target, link.source] |= link.lead and self.fdr is not None
+        return [
+            self.layout.matrix(
+                "Lagged edges, from column to row" + " (rings are leads)" * bool(leads.any()), "weight", own, leads
+            )
+            if kind == LAGGED
+            else self.layout.matrix("Same-volume edges", "weight", own + own.T)
+            for kind, own in sorted(found.items())
+        ]
+
+
+def untested_section(A: Array, layout: Layout) -> GraphSection:
     kept = [Link(int(j), int(i), float(A[i, j])) for i, j in np.argwhere(A) if i != j]
-    return GraphSection(names, kept, np.zeros(len(A), bool), total=len(kept))
+    return GraphSection(layout, kept, total=len(kept))
 
 
-def _clearest(columns: dict[str, Array], count: int) -> Array:
-    supported = np.flatnonzero(columns["supported"])
-    return supported[np.argsort(-np.abs(columns["z"][supported]), kind="stable")][:count]
-
-
-def tested_section(columns: dict[str, Array], names: Sequence[str], fdr: float, artefacts: Array) -> GraphSection:
+def tested_section(columns: dict[str, Array], layout: Layout, fdr: float) -> GraphSection:
     """`columns` are those of a graph.tsv, with nodes by number."""
-    marked, supported = artefacts[columns["source"]] | artefacts[columns["target"]], columns["supported"] == 1
+    marked, supported = layout.aside[columns["source"]] | layout.aside[columns["target"]], columns["supported"] == 1
+    clearest = np.flatnonzero(supported)
+    clearest = clearest[np.lexsort((-np.abs(columns["z"][clearest]), marked[clearest]))]
     rows = [
         {key: values[k].item() for key, values in columns.items()}
         | {"kind": KINDS[columns["kind"][k]], "aside": bool(marked[k])}
-        for k in sorted(_clearest(columns, len(marked)), key=marked.__getitem__)[:MOST_ROWS]
+        for k in clearest[:MOST_ROWS]
     ]
     drawn = links({key: values[supported & ~marked] for key, values in columns.items()})
-    return GraphSection(names, drawn, artefacts, fdr, rows, int(supported.sum()), int(np.isnan(columns["p"]).sum()))
-
-
-def subject_plots(
-    columns: dict[str, Array],
-    names: Sequence[str],
-    weights: Array,
-    places: Array,
-    levels: Sequence[str],
-    paired: Sequence[str] | None = None,
-) -> list[dict[str, Any]]:
-    """For each supported edge, the clearest first, the subjects' own `weights` (rows, edges) against `places`."""
-    return [
-        {
-            "title": (" → " if columns["kind"][k] == LAGGED else " – ").join(
-                names[columns[end][k]] for end in ("source", "target")
-            ),
-            "weight": float(columns["weight"][k]),
-            "q": float(columns["q"][k]),
-            "plot": sketches.dots(
-                places[known], weights[known, k], levels, paired and np.array(paired)[known].tolist()
-            ),
-        }
-        for k in _clearest(columns, MOST_PLOTS)
-        if (known := np.isfinite(weights[:, k])).any()
-    ]
+    return GraphSection(layout, drawn, fdr, rows, len(clearest), int(np.isnan(columns["p"]).sum()))

@@ -12,25 +12,25 @@ from PIL import Image
 from plds_cli import __version__
 from plds_cli.inputs.masks.bundled import NIIVUE, bundled
 from plds_cli.report import palette
-from plds_cli.report.graph_drawing import CLEAR_EDGES
+from plds_cli.report.graph_drawing import CLEAR_EDGES, CLEAR_LEADS
 
 
-def embedded(picture: Any) -> str:
+def embedded(picture: Any, kind: str = "jpeg") -> str:
     """The data address of an array of pixels, or of a matplotlib figure."""
     buffer = io.BytesIO()
     if isinstance(picture, np.ndarray):
-        Image.fromarray(picture).save(buffer, "jpeg", quality=85, subsampling=0)
+        Image.fromarray(picture).save(buffer, kind, quality=85, subsampling=0)
     else:
         from plds_cli.report.charts import save
 
         save(picture, buffer, "svg")
-    kind = "jpeg" if isinstance(picture, np.ndarray) else "svg+xml"
+        kind = "svg+xml"
     return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def _short(name: object) -> str:
+def _short(name: object, most: int = 18) -> str:
     text = str(name)
-    return text if len(text) <= 18 else f"{text[:8]}…{text[-9:]}"
+    return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-most // 2 :]}"
 
 
 def _number(value: Any) -> str:
@@ -55,6 +55,7 @@ def _environment() -> jinja2.Environment:
         "colour": cache(palette.colour),
         "palette": palette,
         "clear_edges": CLEAR_EDGES,
+        "clear_leads": CLEAR_LEADS,
         "version": __version__,
     }
     environment.globals["niivue"] = lambda: bundled(*NIIVUE).read_text("utf-8")

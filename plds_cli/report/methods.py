@@ -1,10 +1,15 @@
-"""The methods paragraph of a report, from the options that were really used."""
+"""The methods paragraph of each page, from the options that were really used."""
 
 from pathlib import Path
 from typing import Any
 
+from plds_cli import __version__
 from plds_cli.inputs.spaces import Grid
+from plds_cli.options.commands import ContrastOptions, GroupOptions
+from plds_cli.results.cohort import Population
+from plds_cli.results.contrast import Contrast
 from plds_cli.results.fit import Fit
+from plds_cli.results.measures import Measures
 
 REFERENCES = {
     "Chen et al., 2015": "Chen S, Vogelstein J, Lee S, Lindquist M, Caffo B (2015). A sparse high dimensional "
@@ -27,6 +32,10 @@ REFERENCES = {
     "lasso. Annals of Statistics 34, 1436–1462.",
     "Haufe et al., 2013": "Haufe S, Nikulin VV, Müller KR, Nolte G (2013). A critical assessment of connectivity "
     "measures for EEG data: a simulation study. NeuroImage 64, 120–133.",
+    "Varoquaux et al., 2010": "Varoquaux G, Baronnet F, Kleinschmidt A, Fillard P, Thirion B (2010). Detection of "
+    "brain functional-connectivity difference in post-stroke patients using group-level covariance modeling. MICCAI.",
+    "Winkler et al., 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). Permutation inference "
+    "for the general linear model. NeuroImage 92, 381–397.",
 }
 FORMER_TESTS = (
     "Lagged edges were tested by regressing each time course on the previous volume of all of them and on three "
@@ -171,4 +180,56 @@ def methods(fit: Fit) -> tuple[str, list[str]]:
     )
     text = " ".join([*sentences, f"A describes lagged dependence in {signal}; it is not proof of neural causation."])
     text = text.replace("volumes", "bins").replace("regions", "neurons") if fit.counts else text
+    return _with_references(text)
+
+
+def _with_references(text: str) -> tuple[str, list[str]]:
     return text, [reference for key, reference in REFERENCES.items() if key in text]
+
+
+def group_methods(population: Population, measures: Measures, options: GroupOptions) -> tuple[str, list[str]]:
+    d, lengths = len(measures.nodes), [record["n_volumes"] for record in measures.records]
+    volumes = f"{min(lengths)} to {max(lengths)}" if len(set(lengths)) > 1 else lengths[0]
+    removed = ["the mean"] + ["a linear trend"] * options.detrend + ["confounds"] * bool(options.confounds)
+    removed += [f"cosines below {options.high_pass:g} Hz"] if options.high_pass else []
+    source = "the columns of the data" if options.nodes == "columns" else Path(options.nodes or "").name
+    sentences = [
+        f"We analysed {len(lengths)} scans of {len(set(population.subjects))} subjects, of {volumes} volumes each, "
+        f"with plds {__version__}.",
+        f"Volumes were smoothed with a Gaussian of {options.fwhm:g} mm FWHM." if options.fwhm else "",
+        f"One regression removed {_listed(removed)} from each series.",
+        f"In all, {sum(record['n_censored'] for record in measures.records)} volumes were censored.",
+        f"The {d} nodes were {source}."
+        if options.nodes
+        else f"A linear dynamical system (Chen et al., 2015) with {d} maps that all scans share was fitted to "
+        f"{len(measures.C)} {measures.voxels.space.unit}.",
+        "In each scan, lagged edges were regression weights given the target's own past and the previous volume of "
+        "other nodes, and same-volume edges were partial correlations given selected neighbours (after Meinshausen "
+        "and Bühlmann, 2006).",
+        "A subject's scans were averaged, each edge was tested across subjects, and the false-discovery rate of each "
+        f"kind was held at {options.fdr:g} (Benjamini and Hochberg, 1995).",
+        "A lagged edge was called a lead where the lag-one cross-correlation was asymmetric (Haufe et al., 2013), and "
+        "the direction of same-volume edges was judged from skew (Hyvärinen and Smith, 2013).",
+        "The edges describe dependence in the BOLD signal; they are not proof of neural causation.",
+    ]
+    return _with_references(" ".join(filter(None, sentences)))
+
+
+def contrast_methods(result: Contrast, options: ContrastOptions) -> tuple[str, list[str]]:
+    adjusted = f", adjusting for {_listed(result.adjusted_for)}" if result.adjusted_for else ""
+    sentences = [
+        f"We tested {result.meaning} in {len(set(result.subjects))} subjects with a linear model{adjusted}, using "
+        f"plds {__version__}.",
+        "A subject's repeated scans were averaged, and noisier subjects were given less weight.",
+        "The whole graph and each node were tested on the tangent-space coordinates of the correlation matrices "
+        "(Varoquaux et al., 2010), and then each correlation and each direct edge on its own.",
+        "The maps were those of dual regression." if result.maps else "",
+        f"P-values came from {options.permutations} random sign flips of the residuals of whole "
+        f"{'families' if options.family else 'subjects'} (Winkler et al., 2014).",
+        f"The false-discovery rate of each family of tests was held at {result.fdr:g} (Benjamini and Hochberg, 1995), "
+        "and family-wise p-values came from the largest statistic.",
+        "The effect was predicted from the same coordinates by ridge regression, in cross-validation."
+        if result.prediction
+        else "",
+    ]
+    return _with_references(" ".join(filter(None, sentences)))

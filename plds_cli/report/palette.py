@@ -6,6 +6,10 @@ from plds_cli.model.core.records import Array
 
 POSITIVE, NEGATIVE, INK, FAINT = "#D55E00", "#0072B2", "#1f2933", "#9aa5b1"
 WARM, COOL = ("#b3300a", "#fff35c"), ("#0b4fa8", "#9ee7ff")
+LEAD = "#4b1d91"
+DIVERGING = ("#053061", "#4393c3", "#ffffff", "#e0784a", "#7f1d00")
+# Lighter than the edges, and in other hues as far as may be.
+_MODULES = ("#88CCEE", "#DDCC77", "#44AA99", "#EE99AA", "#BBCC33", "#AA88DD", "#FFAA66", "#99DDBB", "#CC6677")
 VIRIDIS = ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725")
 _DISTINCT = (
     "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00",
@@ -38,8 +42,8 @@ def z_colours(z: Array, threshold: float, top: float) -> Array:
     return np.concatenate([np.where(z[..., None] > 0, ramp(WARM, share), ramp(COOL, share)), alpha[..., None]], -1)
 
 
-def label_colours(labels: Array) -> Array:
-    return np.array([(0, 0, 0, 0), *((*rgb(colour(k)), 1) for k in range(labels.max()))])[labels]
+def module_colour(k: int) -> str:
+    return _MODULES[k] if k < len(_MODULES) else colour(k)
 
 
 def scale_colours(values: Array, low: float, high: float) -> Array:

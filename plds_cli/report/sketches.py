@@ -35,6 +35,7 @@ class Dots:
     lines: list[str]  # that join each subject's points
     x_ticks: list[tuple[float, str]]
     y_ticks: list[tuple[float, str]]
+    means: list[tuple[float, float]]  # of each level
 
 
 def _axis(data: Array, start: float, stop: float, margin: float) -> Callable[[Any], Any]:
@@ -53,11 +54,31 @@ def dots(places: Array, values: Array, levels: Sequence[str], subjects: Sequence
         )
         for subject in dict.fromkeys(subjects or [])
     ]
-    x_ticks = list(enumerate(levels)) or [(x, f"{x:.3g}") for x in (places.min(), places.max())]
+    x_ticks = list(enumerate(levels)) or [(x, f"{x:.4g}") for x in (places.min(), places.max())]
     y_ticks = [values.min(), values.max(), *[0.0] * bool(min(-values.min(), values.max()) > 0.1 * np.ptp(values))]
     return Dots(
-        points, lines, [(float(across(x)), text) for x, text in x_ticks], [(float(up(y)), f"{y:.3g}") for y in y_ticks]
+        points,
+        lines,
+        [(float(across(x)), text) for x, text in x_ticks],
+        [(float(up(y)), f"{y:.3g}") for y in y_ticks],
+        [(float(across(k)), float(up(values[places == k].mean()))) for k in range(len(levels)) if k in places],
     )
+
+
+@dataclass(frozen=True)
+class Forest:
+    """Effects with their intervals, along an axis from 0 to 300."""
+
+    rows: list[dict[str, Any]]  # each with `at`, the places of its low end, its weight and its high end
+    ticks: list[tuple[float, str]]
+
+
+def forest(rows: list[dict[str, Any]]) -> Forest:
+    values = np.array([[row["low"], row["weight"], row["high"]] for row in rows]).reshape(-1, 3)
+    values = np.where(np.isfinite(values), values, values[:, 1:2])
+    top = float(f"{1.06 * np.abs(values).max(initial=0) or 1:.2g}")
+    placed = [row | {"at": (150 + 150 * own / top).round(1).tolist()} for row, own in zip(rows, values, strict=True)]
+    return Forest(placed, [(150 + 75 * k, f"{k * top / 2:.3g}") for k in range(-2, 3)])
 
 
 @dataclass(frozen=True)

@@ -14,15 +14,6 @@ class Cut:
     sides: str  # the letters at the left and right edges
 
 
-@dataclass(frozen=True)
-class Outline:
-    """The brain seen through, to draw a graph on."""
-
-    pixels: Array  # (height, width), white outside
-    places: Array  # (d, 2) of the networks, in pixels
-    sides: str
-
-
 def painted(grey: Array, rows: Array, colours: Array) -> Array:
     """`rows` holds, for each pixel, 1 + its row of `colours` (p, 4), or 0."""
     pixels = np.repeat((204 * np.clip(grey, 0, 1)).astype(np.uint8)[..., None], 3, axis=-1)

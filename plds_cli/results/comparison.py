@@ -23,6 +23,13 @@ class Comparison:
     matched: Matching | None  # the networks of exactly two fits
     nodes: list[list[str]]  # the names of the networks of the first two
 
+    def matches(self) -> list[tuple[str, str, float]]:
+        """Return the names of each pair of matched networks and their correlation, the best first."""
+        if not (found := self.matched):
+            return []
+        pairs = zip(found.first, found.second, found.correlation.tolist(), strict=True)
+        return sorted(((self.nodes[0][i], self.nodes[1][j], r) for i, j, r in pairs), key=lambda pair: -abs(pair[2]))
+
     def summary(self) -> dict[str, Any]:
         result = {"fits": self.fits, "metric": self.metric, "distances": self.distances}
         if self.identification:

@@ -14,7 +14,7 @@ from plds_cli.model.population.shuffles import Effects, NodeEffects
 from plds_cli.results import names
 from plds_cli.results.fit_folder import write_edges
 from plds_cli.results.maps import MapWriter
-from plds_cli.results.text import write_blocks, write_columns
+from plds_cli.results.text import SHORT, write_blocks, write_columns
 
 
 def clearest(maps: Effects, d: int) -> Array:
@@ -45,6 +45,7 @@ class Contrast:
     prediction: Prediction | None
     adjusted_for: list[str]
     coding: dict[str, str]  # how each column of the design was read
+    residual_dof: int
 
     @property
     def meaning(self) -> str:
@@ -129,7 +130,7 @@ def write_contrast(folder: Path, result: Contrast) -> None:
         ]
         for k in np.flatnonzero(columns["supported"])
     )
-    write_blocks(folder / names.VALUES, ["source", "target", "kind", "subject", "effect", "weight"], parts)
+    write_blocks(folder / names.VALUES, ["source", "target", "kind", "subject", "effect", "weight"], parts, SHORT)
     if result.maps is None:
         return
     z, q = np.nan_to_num(result.map_of("z")), np.nan_to_num(result.map_of("q"), nan=1)

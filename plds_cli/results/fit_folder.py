@@ -17,7 +17,7 @@ from plds_cli.results.fit import Fit, named_edges
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.model_file import write_model
 from plds_cli.results.staging import replacing_inside
-from plds_cli.results.text import write_columns, write_json, write_matrix, write_records, write_rows
+from plds_cli.results.text import SHORT, write_columns, write_json, write_matrix, write_records, write_rows
 from plds_cli.threads import together
 
 
@@ -36,7 +36,7 @@ def write_graph(path: Path, A: Array, series: list[str] | None = None) -> None:
 def write_edges(
     folder: Path, columns: dict[str, Array], labels: Sequence[str], artefacts: Array, name: str = names.GRAPH
 ) -> None:
-    write_columns(folder / name, named_edges(columns, labels, artefacts))
+    write_columns(folder / name, named_edges(columns, labels, artefacts), SHORT)
 
 
 def write_components(folder: Path, fit: Fit, found: Components) -> None:
@@ -80,7 +80,7 @@ def write_fit(folder: Path, fit: Fit) -> None:
         writer.maps(folder / names.OWN_MAPS, fit.own_maps, labels)
     writer.maps(folder / names.NOISE, fit.R, [names.NOISE])
     writer.maps(folder / names.MEAN, fit.mean, [names.MEAN])
-    write_rows(folder / names.TIMECOURSES, labels, fit.states)
+    write_rows(folder / names.TIMECOURSES, labels, fit.states, SHORT)
     write_graph(folder / names.CONNECTIVITY, fit.A, labels)
     if fit.graph and fit.components:
         write_edges(folder, fit.graph.columns(), labels, fit.components.artefacts)

@@ -12,7 +12,7 @@ from plds_cli.inputs.files import gzip_module
 from plds_cli.inputs.spaces import Cifti, Grid, Hemispheres, Regions, Space, Surface, element_names
 from plds_cli.model.core.records import Array
 from plds_cli.results.names import HEMISPHERES
-from plds_cli.results.text import write_matrix, write_rows
+from plds_cli.results.text import EXACT, SHORT, write_matrix, write_rows
 
 
 def _display_range(values: Array) -> tuple[float, float]:
@@ -157,7 +157,7 @@ class MapWriter:
         elif isinstance(space, Regions):
             regions = element_names(space, self.index)
             if names:
-                write_matrix(path, columns, "region", regions, names)
+                write_matrix(path, columns, "region", regions, names, SHORT if len(names) > 1 else EXACT)
             else:
                 write_rows(path, regions, columns.T)
         else:

@@ -11,7 +11,7 @@ import nibabel as nib
 import numpy as np
 
 from plds_cli.errors import PldsError
-from plds_cli.inputs.spaces import Cifti, Grid, Hemispheres, Regions, Space, Surface
+from plds_cli.inputs.spaces import Cifti, Grid, Hemispheres, Parcellation, Regions, Space, Surface
 from plds_cli.results import hdf5, names
 from plds_cli.results.fit import Fit
 from plds_cli.results.text import to_json
@@ -39,7 +39,10 @@ def write_space(file: "h5py.Group", space: Space) -> None:
     if isinstance(space, Cifti):
         group["xml"] = nib.cifti2.Cifti2Header.from_axes([space.axis]).to_xml().decode()
     else:
-        hdf5.store_fields(group, space)
+        hdf5.store_fields(group, space, skip=("atlas",))
+    if isinstance(space, Regions) and space.atlas:
+        write_space(atlas := group.create_group("column_atlas"), space.atlas.space)
+        hdf5.store(atlas, "columns", space.atlas.columns)
 
 
 @lru_cache(maxsize=1)
@@ -53,6 +56,8 @@ def _cifti_space(xml: bytes) -> Cifti:
 def read_space(group: "h5py.Group") -> Space:
     if group.attrs["kind"] == Cifti.kind:
         return _cifti_space(group["xml"][()])
+    if atlas := group.get("column_atlas"):
+        return hdf5.restore_fields(group, Regions, atlas=Parcellation(read_space(atlas["space"]), atlas["columns"][()]))
     return hdf5.restore_fields(
         group, {kind.kind: kind for kind in (Grid, Surface, Hemispheres, Regions)}[group.attrs["kind"]]
     )

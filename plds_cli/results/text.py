@@ -25,7 +25,8 @@ from plds_cli.threads import blocks
 LIBRARIES = ("numpy", "scipy", "nibabel", "h5py")
 
 
-DIGITS = "%.6g"
+# The large tables are of estimates, for which six digits are ample. Parameters, and values in a scan's units, get ten.
+SHORT, EXACT = "%.6g", "%.10g"
 ROWS_AT_ONCE = 2**16
 # A study's fits would each repeat a command line that lists all its scans.
 MOST_WORDS = 40
@@ -38,28 +39,28 @@ def _text(value: str) -> str:
     return '"' + value.replace('"', '""') + '"' if '"' in value else value
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any, digits: str) -> str:
     if type(value) is float or isinstance(value, np.floating):
-        return DIGITS % (value + 0.0) if value == value else "n/a"
+        return digits % (value + 0.0) if value == value else "n/a"
     return _text(value) if isinstance(value, str) else "n/a" if value is None else str(value)
 
 
-def _formatted(values: Sequence[Any] | Array) -> tuple[str, Iterable[Any]]:
+def _formatted(values: Sequence[Any] | Array, digits: str) -> tuple[str, Iterable[Any]]:
     """Return a column's format and its values. One format for a whole row is several times as fast as one a cell."""
     if not isinstance(values, np.ndarray):
-        cells = {value: _cell(value) for value in set(values)}
+        cells = {value: _cell(value, digits) for value in set(values)}
         return "%s", map(cells.__getitem__, values)
     if values.dtype.kind == "f" and not np.isnan(values).any():
-        return DIGITS, (values + 0.0).tolist()
+        return digits, (values + 0.0).tolist()
     if values.dtype.kind == "f":
-        return "%s", map(_cell, values.tolist())
-    return ("%s", values.tolist()) if values.dtype.kind in "iu" else _formatted(values.tolist())
+        return "%s", (_cell(value, digits) for value in values.tolist())
+    return ("%s", values.tolist()) if values.dtype.kind in "iu" else _formatted(values.tolist(), digits)
 
 
-def _line(values: Iterable[Any]) -> str:
+def _line(values: Iterable[Any], digits: str = EXACT) -> str:
     if isinstance(values, np.ndarray) and values.dtype.kind == "f":
-        return ("\t".join([DIGITS] * len(values)) % tuple((values + 0.0).tolist())).replace("nan", "n/a") + "\n"
-    return "\t".join(map(_cell, values)) + "\n"
+        return ("\t".join([digits] * len(values)) % tuple((values + 0.0).tolist())).replace("nan", "n/a") + "\n"
+    return "\t".join(_cell(value, digits) for value in values) + "\n"
 
 
 def _write(path: Path, header: Sequence[str], lines: Iterable[str]) -> None:
@@ -68,23 +69,23 @@ def _write(path: Path, header: Sequence[str], lines: Iterable[str]) -> None:
         file.writelines(lines)
 
 
-def write_rows(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    _write(path, header, map(_line, rows))
+def write_rows(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]], digits: str = EXACT) -> None:
+    _write(path, header, (_line(row, digits) for row in rows))
 
 
-def write_blocks(path: Path, header: Sequence[str], parts: Iterable[Sequence[Any]]) -> None:
+def write_blocks(path: Path, header: Sequence[str], parts: Iterable[Sequence[Any]], digits: str = EXACT) -> None:
     """Write a table that comes in `parts`, each a list of its columns."""
 
     def text(columns: Sequence[Any]) -> str:
-        formats, values = zip(*map(_formatted, columns), strict=True)
+        formats, values = zip(*(_formatted(column, digits) for column in columns), strict=True)
         return "".join(map(("\t".join(formats) + "\n").__mod__, zip(*values, strict=True)))
 
     _write(path, header, map(text, parts))
 
 
-def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
+def write_columns(path: Path, columns: Mapping[str, Any], digits: str = EXACT) -> None:
     parts = blocks(max(map(len, columns.values())), ROWS_AT_ONCE)
-    write_blocks(path, list(columns), ([values[part] for values in columns.values()] for part in parts))
+    write_blocks(path, list(columns), ([values[part] for values in columns.values()] for part in parts), digits)
 
 
 def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
@@ -92,8 +93,11 @@ def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
     write_rows(path, header, ([record.get(key) for key in header] for record in records))
 
 
-def write_matrix(path: Path, matrix: Array, corner: str, rows: Sequence[str], columns: Sequence[str]) -> None:
-    _write(path, [corner, *columns], (f"{_cell(name)}\t{_line(row)}" for name, row in zip(rows, matrix, strict=True)))
+def write_matrix(
+    path: Path, matrix: Array, corner: str, rows: Sequence[str], columns: Sequence[str], digits: str = EXACT
+) -> None:
+    lines = (f"{_cell(name, digits)}\t{_line(row, digits)}" for name, row in zip(rows, matrix, strict=True))
+    _write(path, [corner, *columns], lines)
 
 
 def plain(value: Any) -> Any:

@@ -1,6 +1,5 @@
 """Choose what the options leave open: the nodes or the number of networks, and the penalties of a sweep."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -24,7 +23,7 @@ from plds_cli.steps.nodes import Given, given_nodes
 def tied_voxels(name: object, space: Space, index: Array, options: ScanOptions) -> Lattice | None:
     """The voxels' neighbours. Without a grid there are none, and the options that need one are refused."""
     if isinstance(space, Grid):
-        return replace(lattice(space, index), smoothed=(options.fwhm or 0) / math.sqrt(8 * math.log(2)))
+        return lattice(space, index)
     if options.melodic:
         require_volume(name, space)
     if options.smoothness and options.smoothness != AUTO:

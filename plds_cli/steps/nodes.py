@@ -57,7 +57,8 @@ def node_files(options: Testing) -> list[Path]:
         if options.nodes in (None, COLUMNS)
         else [_model_behind(str(options.nodes)) or with_extension(Path(str(options.nodes)))]
     )
-    return source + [Path(name) for name in [options.node_names] if name]
+    source += [with_extension(Path(options.column_atlas))] if options.column_atlas else []
+    return source + [Path(name) for name in (options.node_names, options.column_names) if name]
 
 
 def check_node_options(options: ScanOptions) -> None:

@@ -4,8 +4,10 @@
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+from plds_cli.inputs.masks.columns import with_column_atlas
 from plds_cli.inputs.scans.series import Scan
 from plds_cli.options.commands import FitOptions, ScanOptions
 from plds_cli.results.fit import Fit
@@ -23,6 +25,7 @@ def fit_gaussian(
 ) -> Fit:
     """`known` is what a study says of the scan, such as its subject."""
     dataset = clean(read(scans, options), options)
+    dataset = replace(dataset, space=with_column_atlas(dataset.space, options.column_atlas, options.column_names))
     with recording(dataset.files) as inputs:
         plan = choose(dataset, options)
         fit = assess(dataset, estimate(dataset, plan), plan, options)

@@ -1,12 +1,13 @@
 """One scan of a group, from the group's estimate to what the population needs of it. This runs on a worker."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from plds_cli import log
 from plds_cli.inputs.dataset import Dataset
+from plds_cli.inputs.spaces import Regions
 from plds_cli.model.cohort.estimator import CohortEstimate
 from plds_cli.model.cohort.problem import Own
 from plds_cli.model.comparison.dynamics import moments
@@ -141,6 +142,8 @@ def finish_scan(frame: Frame, task: tuple[Cached, Own]) -> Finished:
     assert frame.cohort
     (cached, own), job = task, task[0].job
     (dataset, earlier), C = cached.load(), own.part(frame.cohort.shared.C)
+    if isinstance(frame.voxels.space, Regions) and frame.voxels.space.titles:
+        dataset = replace(dataset, space=frame.voxels.space)
     columns = np.arange(len(frame.names))[own.nodes]
     nodes = frame.nodes and frame.nodes.part(columns)
     fitted = finished_estimate(dataset.data, own.dynamics, Emission(C, own.R), frame.cohort.course)

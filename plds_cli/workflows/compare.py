@@ -11,6 +11,7 @@ from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.comparison import Comparison, write_comparison
 from plds_cli.results.fit import Fit
+from plds_cli.results.model_file import load_fit
 from plds_cli.results.ownership import made_by
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_json
@@ -64,16 +65,21 @@ def compare(
         result = compare_entries(entries, chosen)
         if destination:
             from plds_cli.report.charts import heat_map, save
+            from plds_cli.report.matched_maps import matched_maps
             from plds_cli.report.study_page import study_page
             from plds_cli.results.study import quality
 
             rows = [
                 {"name": name, "folder": e.path} | quality(e.info) for name, e in zip(result.fits, entries, strict=True)
             ]
+            frames = [entry.info.get("frame") for entry in entries]
+            own_maps = result.matched and len(fits) == 2 and (frames[0] is None or frames[0] != frames[1])
+            both = [item if isinstance(item, Fit) else load_fit(item) for item in fits] if own_maps else []
+            pairs = matched_maps(result, both) if both else None
             with destination.staged() as folder:
                 write_comparison(folder, result)
                 save(heat_map(result), folder / names.HEAT_MAP)
-                page = study_page("Comparison", destination.path, rows, result, warnings)
+                page = study_page("Comparison", destination.path, rows, result, warnings, pairs=pairs)
                 (folder / names.REPORT).write_bytes(page)
                 write_json(folder / names.record("compare"), result.summary() | provenance(chosen, warnings))
         return result

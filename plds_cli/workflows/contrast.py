@@ -94,6 +94,7 @@ def _test(group: GroupScans, options: ContrastOptions) -> Contrast:
         prediction=found.prediction,
         adjusted_for=[name.strip() for name in options.adjust],
         coding=design.coding,
+        residual_dof=design.model.dof,
     )
 
 

@@ -13,6 +13,7 @@ from plds_cli import log
 from plds_cli.errors import UsageError
 from plds_cli.inputs.discovery.members import find_members, warn_of_tasks
 from plds_cli.inputs.files import distinct_names
+from plds_cli.inputs.masks.columns import with_column_atlas
 from plds_cli.inputs.masks.nodes import COLUMNS
 from plds_cli.model.cohort.estimator import CohortEstimate, estimate_cohort, estimate_cohort_on_nodes
 from plds_cli.model.cohort.problem import Study
@@ -135,6 +136,7 @@ def group(
                 d = study_dimension(jobs, workers) or 1
                 jobs = [replace(job, options=replace(job.options, dim=d)) for job in jobs]
             scans, voxels, failed = read_all(jobs, workers)
+            voxels = replace(voxels, space=with_column_atlas(voxels.space, chosen.column_atlas, chosen.column_names))
             gathered, cohort = _fit_and_gather(scans, voxels, chosen, workers, folder)
             shutil.rmtree(folder / SCRATCH)
             _write_group(folder, cohort, gathered, failed, chosen, warnings)
@@ -162,7 +164,8 @@ def _write_group(
         graphs = np.stack([placed(own.dynamics.A, shape, own.nodes, own.nodes) for own in cohort.scans])
         write_graphs(folder, graphs, rows, frame.names)
     write_records(folder / names.SUMMARY, rows + failed)
-    listed = [row | {"folder": folder / names.fit_folder(row["name"])} for row in rows + failed]
+    listed = [record | row for record, row in zip(measures.records, rows, strict=True)] + failed
+    listed = [row | {"folder": folder / names.fit_folder(row["name"])} for row in listed]
     comparison = page_comparison(rows, True, lambda: list(gathered.entries))
     page = study_page("Group", folder, listed, comparison, warnings, group_section(population, measures, options))
     (folder / names.REPORT).write_bytes(page)

@@ -105,7 +105,7 @@ def share(threads: int) -> None:
     parts = {
         "frame": ["model.estimator:_oblique_maps"],
         "tests": ["steps.assess:scan_graph"],
-        "reliability and labels": ["steps.assess:label_networks"],
+        "reliability and labels": ["steps.assess:described_networks"],
     }
     paper_scan()
     fine_scan()

@@ -1,6 +1,4 @@
-import os
 import re
-import shutil
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
@@ -20,44 +18,12 @@ from tests.inputs.masks.test_masks import LAS, SWAPPED
 from tests.inputs.scans.test_scans import save_cifti, surface
 from tests.support import Scene, cli, image, refused, rows, save_study
 
-SOFTWARE_GL = ["--enable-unsafe-swiftshader"]
-OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 RAS = [[0, 1], [1, 1], [2, 1]]
 
 
-@pytest.fixture(scope="module")
-def browser():
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not program and not os.environ.get("PLDS_REQUIRE_BROWSER"):
-        pytest.skip("Chromium is not installed")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=OFFLINE + SOFTWARE_GL)
-
-
-@pytest.fixture
-def show(browser):
-    """Opens a page. By the end of the test it must have logged no error and asked for nothing but local pages."""
-    page, trouble = browser.new_context(offline=True).new_page(), []
-    page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
-    page.on("pageerror", trouble.append)
-    page.on(
-        "request",
-        lambda request: re.match(r"data:|blob:|file:.*/report\.html", request.url) or trouble.append(request.url),
-    )
-
-    def opened(path):
-        page.goto(Path(path).absolute().as_uri())
-        if page.locator("#viewer").count():
-            page.wait_for_selector("#viewer[data-ready]", timeout=120_000)
-        assert page.evaluate("[...document.images].every(picture => picture.naturalWidth > 0)")
-        assert not re.search(r"\bnan\b|\bNone\b", page.inner_text("main"))
-        return page
-
-    yield opened
-    page.close()
-    assert not trouble
+def most_reliable(folder):
+    found = pd.read_csv(f"{folder}/components.tsv", sep="\t")
+    return str(found[found["label"] == "signal"]["reliability"].idxmax())
 
 
 @pytest.mark.parametrize("orientation", [RAS, LAS, SWAPPED])
@@ -107,9 +73,10 @@ def test_the_report_of_an_mni_scan_works_offline_from_the_folder_alone(show):
         "cosines below 0.01 Hz",
         "2 volumes were censored",
         "not proof of neural causation",
-        "Time constant (s)",
+        "BSD 2-Clause License",
     ):
         assert words in page.inner_text("main")
+    assert page.input_value("#viewer-map") == most_reliable("out")
     page.hover("[data-node='2']")
     supported = [row for row in rows("out/graph.tsv") if row["supported"] == "1"]
     drawn = [row for row in supported if row["artefact"] == "0"]

@@ -52,7 +52,7 @@ def test_a_light_group_replaces_a_full_one_and_refuses_what_needs_scan_folders(r
 
 
 def test_a_scans_record_does_not_grow_with_the_study(rng):
-    tables(rng, 12)
+    tables(rng, 45)
     scans = sorted(map(str, Path("study").iterdir()))[1:]
     subprocess.run([sys.executable, "-m", "plds_cli", "group", *scans, "--nodes", "columns", "-qo", "all"], check=True)
-    assert scans[12] not in Path("all/sub-02_ses-0.plds/fit.json").read_text()
+    assert scans[25] not in Path("all/sub-02_ses-0.plds/fit.json").read_text()

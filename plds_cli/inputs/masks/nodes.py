@@ -1,6 +1,7 @@
 """Nodes that the user brings: a table's columns, the regions of an atlas, or maps."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from plds_cli.inputs.masks.grids import onto_space
 from plds_cli.inputs.masks.node_names import is_background, read_node_names
 from plds_cli.inputs.masks.selection import agreement, whole_labels
 from plds_cli.inputs.scans.images import open_image
-from plds_cli.inputs.spaces import Space, element_names
+from plds_cli.inputs.spaces import Regions, Space, element_names
 from plds_cli.model.core.records import Array
 
 COLUMNS = "columns"
@@ -41,12 +42,13 @@ def column_nodes(name: object, space: Space, index: Array) -> Nodes:
     if not (listed := element_names(space, np.arange(space.size))):
         raise PldsError(f"--nodes columns needs a table or a ptseries, and {name} is {space}. Give an atlas or maps.")
     limits.check_limit(name, space.size, limits.MAX_NODES, "columns to use as nodes")
-    names = listed if getattr(space, "named", True) else [None] * space.size
+    unnamed = isinstance(space, Regions) and not (space.named or space.titles)
+    names: Sequence[str | None] = [None] * space.size if unnamed else listed
     labels = tuple(int(name) for name in listed if name.isdecimal())
     return Nodes(tuple(names), np.eye(space.size)[index], headings=labels if len(labels) == len(listed) else ())
 
 
-def _names_inside(path: Path, count: int) -> tuple[list[dict[int, str]], list[str | None]]:
+def names_inside(path: Path, count: int) -> tuple[list[dict[int, str]], list[str | None]]:
     """Return the label table and the name of each of a file's `count` maps. Only dlabel and GIFTI files have tables."""
     image: Any = nib.load(with_extension(path))
     tables: list[dict[int, str]] = [{}] * count
@@ -95,7 +97,7 @@ def image_nodes(path: Path, name: object, space: Space, index: Array, resample: 
     image = open_image(path)
     limits.check_limit(path, image.length, limits.MAX_NODES, "maps to use as nodes")
     limits.check_memory(path, 8 * image.length * (image.space.size + len(index)), "Use fewer maps")
-    tables, titles = _names_inside(path, image.length)
+    tables, titles = names_inside(path, image.length)
     values = np.stack([np.nan_to_num(v, posinf=0, neginf=0).ravel().copy() for v in image.volumes()], axis=1)
     if choice is not None:
         k = _chosen_map(path, titles, choice)
@@ -160,13 +162,19 @@ def renamed(nodes: Nodes, path: Path) -> Nodes:
     return replace(nodes, names=tuple(given))
 
 
-def usable(nodes: Nodes, defaults: list[str], source: object) -> tuple[tuple[str, ...], Array, tuple[int, ...]]:
-    """Return the names, maps and atlas labels of the nodes that lie on the scan. A repeated name gets a number."""
+def distinct(names: Sequence[str]) -> tuple[str, ...]:
+    """Return the names, with a number after each one that is repeated."""
     seen: Counter[str] = Counter()
-    names = []
-    for given, default in zip(nodes.names, defaults, strict=True):
-        seen[name := given or default] += 1
-        names.append(name if seen[name] == 1 else f"{name}_{seen[name]}")
+    found = []
+    for name in names:
+        seen[name] += 1
+        found.append(name if seen[name] == 1 else f"{name}_{seen[name]}")
+    return tuple(found)
+
+
+def usable(nodes: Nodes, defaults: list[str], source: object) -> tuple[tuple[str, ...], Array, tuple[int, ...]]:
+    """Return the names, maps and atlas labels of the nodes that lie on the scan."""
+    names = distinct([given or default for given, default in zip(nodes.names, defaults, strict=True)])
     norms = np.linalg.norm(nodes.maps, axis=0)
     if not norms.any():
         raise PldsError(f"{source} has no node on the fitted voxels. Check that it is in the scan's space.")

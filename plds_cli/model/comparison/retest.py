@@ -79,10 +79,15 @@ def _icc(values: Array, labels: Array) -> Array:
         return np.where(total > 0, (between - within) / total, np.nan)
 
 
-def outlying(values: Array) -> Array:
-    """More than 3.5 robust standard deviations from the median (Iglewicz and Hoaglin 1993), among five or more."""
+def outlying(values: Array, least_gap: float = 0, least_share: float = 0) -> Array:
+    """Return which of five or more values are 3.5 robust sd from their median (Iglewicz and Hoaglin 1993).
+
+    They must also differ from it by `least_gap`, and by `least_share` of it.
+    """
     known = np.isfinite(values)
     if known.sum() < 5:
         return np.zeros(len(values), bool)
-    away = np.abs(np.where(known, values - np.median(values[known]), 0))
-    return away > 3.5 * (1.4826 * np.median(away[known]) or 1.2533 * away[known].mean())
+    median = np.median(values[known])
+    away = np.abs(np.where(known, values - median, 0))
+    sd = 1.4826 * np.median(away[known]) or 1.2533 * away[known].mean()
+    return away > max(3.5 * sd, least_gap, least_share * abs(median))

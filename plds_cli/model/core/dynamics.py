@@ -111,13 +111,3 @@ def whitener(innovations: Array, states: Array) -> Array:
 
 def spectral_radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max())
-
-
-def modes(A: Array) -> tuple[Array, Array]:
-    """Time constant (volumes) and frequency (cycles per volume) of each mode, slowest first; one per complex pair."""
-    values = np.linalg.eigvals(A).astype(complex)
-    values = values[values.imag >= 0]
-    values = values[np.argsort(-np.abs(values))]
-    with np.errstate(divide="ignore"):
-        decay = -np.log(np.abs(values))
-        return np.where(decay > 0, 1 / decay, np.inf), np.abs(np.angle(values)) / (2 * np.pi)

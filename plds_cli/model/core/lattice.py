@@ -23,7 +23,6 @@ class Lattice:
     pairs: Array  # (n, 2) voxels that share a face, each pair once
     size: int
     spacing: float  # mm
-    smoothed: float = 0.0  # the sd, in mm, of the smoothing that cleaning gave the scan
 
     def _matrix(self, link: float, own: float, dtype: Any) -> Any:
         """`own` times I, plus `link` times the Laplacian."""

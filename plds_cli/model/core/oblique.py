@@ -15,7 +15,6 @@ from plds_cli.model.core.rotation import order_and_sign, varimax
 from plds_cli.threads import map_blocks
 
 # Loadings are judged after this much blur, as their noise would otherwise pull towards uncorrelated time courses.
-# A scan that cleaning has smoothed needs that much less, and with more its maps repeat less well.
 BLUR_MM = 4.0
 # A network raises the signal, so a negative loading costs this many times a positive one.
 NEGATIVE_COST = 4.0
@@ -135,7 +134,7 @@ def oblique(C: Array, R: Array, lattice: Lattice | None, flat: float = FLAT) -> 
     """W, from maps whose innovations are white. The search starts at varimax, with each heavier tail positive."""
     maps = C * (R[:, None] ** -0.5).astype(C.dtype)
     if lattice:
-        lattice.blur(maps, max(BLUR_MM**2 - lattice.smoothed**2, 0) ** 0.5)
+        lattice.blur(maps, BLUR_MM)
     (p, d), energy = maps.shape, np.einsum("pd,pd->p", maps, maps).astype(np.float64)
     size, sample = max(SEARCH_ROWS, SEARCH_ROWS_PER_MAP * d), maps
     if p > 2 * size:  # evenly through the voxels by energy, so that their order in the file has no say

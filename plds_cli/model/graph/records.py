@@ -47,6 +47,10 @@ class Link:
     arrow: bool = True
 
     @property
+    def lead(self) -> bool:
+        return self.kind == LAGGED and self.arrow
+
+    @property
     def echo(self) -> bool:
         """Whether it is a lagged edge whose source was not shown to come first."""
         return self.kind == LAGGED and not self.arrow

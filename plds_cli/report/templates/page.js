@@ -26,10 +26,10 @@ function showEdges(node) {
 }
 function choose(node) {
   showEdges(chosen = node);
-  const name = document.querySelector(`[data-node="${node}"] title`);
-  if (byId("chosen")) byId("chosen").textContent = name ? `Showing ${name.textContent}.` : "";
+  if (byId("node-choice")) byId("node-choice").value = node ?? "";
   document.dispatchEvent(new CustomEvent("chosen", { detail: node }));
 }
+byId("node-choice")?.addEventListener("change", ({ target }) => choose(target.value || null));
 for (const item of document.querySelectorAll("[data-choose]")) {
   const node = item.dataset.choose, toggle = () => choose(node === chosen && !item.href ? null : node);
   item.addEventListener("click", toggle);

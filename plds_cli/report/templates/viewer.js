@@ -9,7 +9,7 @@ const colourTable = (colours, alpha, places) => ({
   ...Object.fromEntries(["R", "G", "B"].map((name, c) => [name, colours.map((own) => own[c])])), A: alpha, I: places,
 });
 
-// Each stage returns a function that draws `values`: z for one map, or 1 + the winning map for all of them.
+// Each stage returns a function that draws the `values` of one map.
 async function volumeStage(nv, data) {
   for (const name of ["underlay", "blank"]) await nv.loadFromArrayBuffer(await unpacked(data[name]), `${name}.nii`);
   const [underlay, overlay] = nv.volumes;
@@ -17,21 +17,17 @@ async function volumeStage(nv, data) {
   const places = new Int32Array(await unpacked(data.steps)).map((step) => sum += step);
   Object.assign(underlay, { cal_min: 0, cal_max: 300, colorbarVisible: false });
   data.ramps.forEach((ramp, k) => nv.addColormap(`ramp${k}`, colourTable([ramp[0], ...ramp].map(channels), [0, 255, 255], [0, 1, 255])));
-  const colours = [[0, 0, 0], ...data.maps.map((map) => channels(map.colour))];
-  const labels = colourTable(colours, colours.map((_, k) => k && 255), colours.map((_, k) => k));
   nv.setInterpolation(true);
   nv.setSliceType([nv.sliceTypeSagittal, nv.sliceTypeCoronal, nv.sliceTypeAxial][data.plane] ?? nv.sliceTypeMultiplanar);
   nv.onLocationChange = ({ mm, values }) => {
-    const value = values[1].value, said = overlay.colormapLabel ? `network ${value - 1}` : `z = ${value.toFixed(1)}`;
+    const value = values[1].value, said = `${byId("viewer").dataset.measure} = ${value.toFixed(1)}`;
     byId("viewer-place").textContent = `(${[...mm].slice(0, 3).map(Math.round).join(", ")}) mm${value ? ", " + said : ""}`;
   };
   return (values, map, threshold, move) => {
     places.forEach((place, row) => { overlay.img[place] = values[row]; });
     overlay.colormap = "ramp0";
-    Object.assign(overlay, { colormapNegative: "ramp1", colormapLabel: null, colorbarVisible: Boolean(map) });
-    if (map) Object.assign(overlay, { cal_min: 0.99 * threshold, cal_max: Math.max(map.top, threshold + 0.1) });
-    else overlay.setColormapLabel(labels);
-    if (map && move) nv.scene.crosshairPos = nv.mm2frac(map.position);
+    Object.assign(overlay, { colormapNegative: "ramp1", colorbarVisible: true, cal_min: 0.99 * threshold, cal_max: Math.max(map.top, threshold + 0.1) });
+    if (move) nv.scene.crosshairPos = nv.mm2frac(map.position);
     nv.updateGLVolume();
     nv.createOnLocationChange();
   };
@@ -41,7 +37,7 @@ async function meshStage(nv, data) {
   const [points, faces, rows] = await Promise.all([data.points, data.faces, data.rows].map(unpacked));
   const owners = new Uint32Array(rows), paint = new Uint8Array(4 * owners.length).fill(255);  // NiiVue takes a clear mesh for fibres
   const mesh = new niivue.NVMesh(new Float32Array(points), new Uint32Array(faces), "cortex", paint, 1, true, nv.gl);
-  const ramps = data.ramps.map((ramp) => ramp.map(channels)), colours = data.maps.map((map) => channels(map.colour));
+  const ramps = data.ramps.map((ramp) => ramp.map(channels));
   nv.addMesh(mesh);
   nv.setSliceType(nv.sliceTypeRender);
   nv.setRenderAzimuthElevation(90, 10);
@@ -50,8 +46,8 @@ async function meshStage(nv, data) {
   return (values, map, threshold) => {
     owners.forEach((row, vertex) => {
       const value = row && values[row - 1], [low, high] = ramps[value > 0 ? 0 : 1];
-      const share = map && (Math.abs(value) - threshold) / Math.max(map.top - threshold, 0.1);
-      const shade = !value ? [190, 190, 190] : map ? low.map((own, c) => own + Math.min(share, 1) * (high[c] - own)) : colours[value - 1];
+      const share = (Math.abs(value) - threshold) / Math.max(map.top - threshold, 0.1);
+      const shade = !value ? [190, 190, 190] : low.map((own, c) => own + Math.min(share, 1) * (high[c] - own));
       paint.set([...shade, 255], 4 * vertex);
     });
     mesh.rgba255 = paint;
@@ -74,19 +70,13 @@ async function startViewer() {
   const stage = await (data.points ? meshStage : volumeStage)(nv, data);
   const draw = (move) => {
     const k = Number(byId("viewer-map").value), threshold = Number(byId("viewer-threshold").value);
-    const values = new Float32Array(count), at = (map, row) => z[128 + codes[map * count + row]];
-    for (let row = 0; row < count; row++) {
-      let best = Math.max(k, 0);
-      for (let map = 1; k < 0 && map < data.maps.length; map++) if (at(map, row) > at(best, row)) best = map;
-      const value = at(best, row);
-      if ((k < 0 ? value : Math.abs(value)) >= threshold) values[row] = k < 0 ? best + 1 : value;
-    }
+    const values = Float32Array.from(codes.subarray(k * count, (k + 1) * count), (code) => Math.abs(z[128 + code]) >= threshold ? z[128 + code] : 0);
     byId("viewer-level").value = threshold.toFixed(1);
     stage(values, data.maps[k], threshold, move);
   };
   byId("viewer-threshold").addEventListener("input", () => draw(false));
-  byId("viewer-map").addEventListener("change", ({ target }) => choose(target.value < 0 ? null : target.value));
-  document.addEventListener("chosen", ({ detail }) => { byId("viewer-map").value = detail ?? -1; draw(true); });
+  byId("viewer-map").addEventListener("change", ({ target }) => choose(target.value));
+  document.addEventListener("chosen", ({ detail }) => { byId("viewer-map").value = detail ?? byId("viewer-map").value; draw(true); });
   byId("viewer-save").addEventListener("click", () => {
     const ratio = nv.opts.forceDevicePixelRatio;
     nv.setHighResolutionCapable(PRINT_PIXELS / canvas.clientWidth);
@@ -94,8 +84,6 @@ async function startViewer() {
     download(canvas.toDataURL(), `${byId("viewer-map").selectedOptions[0].text}.png`);
     nv.setHighResolutionCapable(ratio);
   });
-  const first = document.querySelector(".network:has(.tag.signal)") ?? document.querySelector(".network");
-  byId("viewer-map").value = first.id.split("-")[1];
   draw(true);
   byId("viewer").dataset.ready = "yes";
 }

@@ -4,7 +4,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from plds_cli.model.core.dynamics import modes
 from plds_cli.model.core.emission import update_emission
 from plds_cli.model.core.lasso import solve_lasso
 from plds_cli.model.core.lattice import Lattice
@@ -88,11 +87,3 @@ def test_smooth_maps_solve_the_dense_system(moments):
     assert_allclose(
         emission.C.ravel(), np.linalg.solve(system, (data.Y.T @ posterior.means / R[:, None]).ravel()), atol=1e-9
     )
-
-
-def test_modes_of_a_damped_rotation():
-    turn = 2 * np.pi / 8
-    constants, frequencies = modes(
-        np.exp(-1 / 5) * np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
-    )
-    assert_allclose([constants, frequencies], [[5], [1 / 8]])

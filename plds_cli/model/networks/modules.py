@@ -1,0 +1,47 @@
+"""An order of a graph's nodes in which those of one brain network stand together."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from plds_cli.model.core.records import Array
+
+MOST_MODULES = 8  # about as many as the usual resting networks, and as a reader can tell apart by colour
+ARTEFACTS = "artefacts"
+SCHAEFER = re.compile(r"\d+Networks_[LR]H_([^_]+)")
+
+
+@dataclass(frozen=True)
+class Modules:
+    order: list[int]  # the nodes, module by module
+    of_node: list[int]  # each node's place in `names`
+    names: list[str]
+
+
+def _clusters(correlation: Array) -> tuple[Array, Array]:
+    """Return the leaves' order and each node's cluster, from Ward's clustering of the rows of a correlation matrix."""
+    from scipy.cluster import hierarchy
+
+    if (d := len(correlation)) < 3:
+        return np.arange(d), np.ones(d, int)
+    tree = hierarchy.linkage(np.nan_to_num(correlation), "ward")
+    return hierarchy.leaves_list(tree), hierarchy.fcluster(tree, min(round(d**0.5), MOST_MODULES), "maxclust")
+
+
+def modules_of(names: Sequence[str], correlation: Array, artefacts: Array) -> Modules:
+    """Return the networks in Schaefer's names, or else clusters of the (d, d) `correlation`. Artefacts come last."""
+    kept, labels = np.flatnonzero(~artefacts), [ARTEFACTS] * len(names)
+    matches = [SCHAEFER.match(name) for name in names]
+    if 2 * sum(map(bool, matches)) > len(names):
+        own = [found[1] if (found := matches[k]) else "other" for k in kept]
+        leaves = np.argsort([own.index(label) for label in own], kind="stable")
+    else:
+        leaves, clusters = _clusters(correlation[np.ix_(kept, kept)])
+        own = [f"cluster {number}" for number in clusters]
+    for k, label in zip(kept, own, strict=True):
+        labels[k] = label
+    order = [*kept[leaves.astype(int)].tolist(), *np.flatnonzero(artefacts).tolist()]
+    listed = list(dict.fromkeys(labels[k] for k in order))
+    return Modules(order, [listed.index(label) for label in labels], listed)

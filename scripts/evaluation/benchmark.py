@@ -10,6 +10,7 @@ import argparse
 import compileall
 import logging
 import os
+import subprocess
 import sys
 import tempfile
 import time
@@ -39,6 +40,7 @@ from plds_cli.threads import use_threads
 from scripts.evaluation.timing import PEERS, PLDS, command, ours, race, time_inside, timed
 from scripts.evaluation.workloads import MNI_2MM, REST, fine_scan, matrix, paper_scan
 
+FIRST_RELEASE = "7b0d3b7"
 PAPER_FIT = "fit scan.nii.gz --mask mask.nii.gz -d 11"
 COARSE_FIT = f"fit {REST}/bold.nii.gz --mask {REST}/mask.nii.gz -d 30"
 FINE_FIT = "fit fine.nii.gz --mask brain.nii.gz -d 30 --fwhm 6"
@@ -52,6 +54,7 @@ PAPER_MINUTES = {
 # Most of CanICA's time goes on x**3, for which NumPy's AVX-512 code is three times as slow as its plain code.
 WITHOUT_AVX512 = "NPY_DISABLE_CPU_FEATURES=X86_V4 AVX512_ICL AVX512_SPR"
 DECOMPRESS = """
+import subprocess
 import sys
 from isal import igzip
 file, buffer = igzip.open(sys.argv[1]), bytearray(2**22)
@@ -160,6 +163,18 @@ def atlas(threads: int) -> None:
         seconds, peak = ours("fit nodes.npy --nodes columns", threads)
         print(f"{d} × 1200: {seconds:.1f} s, {peak:.0f} MB; its report {ours('report nodes.plds', threads)[0]:.1f} s")
     race([*PEERS, "graphical_lasso", "nodes.npy", "0"], seconds, 15, threads)
+
+
+def first_release(threads: int) -> None:
+    """The paper's generator at (1000, 30, 300), against the first release, which is taken from git."""
+    repository = Path(__file__).parents[2]
+    archive = subprocess.check_output(["git", "-C", repository, "archive", "--prefix=first/", FIRST_RELEASE])
+    subprocess.run(["tar", "-x"], input=archive, check=True)
+    np.save("paper.npy", matrix(1000, 30, 300))
+    line = "fit paper.npy -d 30 --orientation time-rows"
+    first = command(["env", "PYTHONPATH=first", *PLDS, *line.split(), "-q", "--overwrite"], threads, 5)[0]
+    own = ours(line, threads, 5)[0]
+    print(f"{own:.2f} s against {first:.2f} s: {own / first:.1f}× as long")
 
 
 def light_growth(threads: int) -> None:

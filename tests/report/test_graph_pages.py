@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import plds_cli as plds
 from plds_cli.model.graph.records import INSTANT, Link
@@ -44,7 +44,7 @@ def many_regions(count=60):
 
 def chain(rng, volumes, count):
     """Each region follows its neighbour."""
-    noise = rng.standard_normal((volumes, count + 1))
+    noise = signal.lfilter([1], [1, -0.6], rng.standard_normal((volumes, count + 1)), axis=0)
     return noise[:, 1:] + 0.8 * noise[:, :-1]
 
 

@@ -203,6 +203,8 @@ def test_a_dask_cluster_gives_the_same_fits_and_survives_a_killed_worker(serial)
         os.kill(workers[0], signal.SIGKILL)
         assert process.wait() == 0
         cli(f"group study --mask mask.nii.gz -d 3 -o spread --scheduler {cluster.scheduler_address}")
+        cli(f"group study --mask mask.nii.gz -d 3 -o light --light --scheduler {cluster.scheduler_address}")
+        assert Path("light/graph.tsv").read_text() == Path("spread/graph.tsv").read_text()
     assert_same_fits("out", "serial")
     cli("group study --mask mask.nii.gz -d 3 -o here")
     assert_same_fits("spread", "here")

@@ -369,6 +369,7 @@ if __name__ == "__main__":
         study,
         atlas,
         light_growth,
+        first_release,
         canica,
         whole_brain,
         share,

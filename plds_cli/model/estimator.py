@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from plds_cli.model.core.course import Course, Estimate, finished_estimate, stop_rule, warm_up_rule
 from plds_cli.model.core.dynamics import transitions, update_dynamics, whitener
 from plds_cli.model.core.em import iterate
 from plds_cli.model.core.emission import evidence_of, update_emission
@@ -26,16 +25,19 @@ from plds_cli.model.core.records import (
     no_progress,
 )
 from plds_cli.model.core.rotation import order_and_sign, turned, varimax
+from plds_cli.model.core.stages import Estimate, Trace, finished_estimate, stop_rule, warm_up_rule
 from plds_cli.model.core.start import SvdModel, noise_floor, paper_start, whitened_start
-from plds_cli.model.held import HeldProblem, held_stop_rule, noise_under, sharpening
+from plds_cli.model.fixed_maps import FixedMapsProblem, FixedMapsState, noise_under
 from plds_cli.model.networks.shrinkage import shrink
-from plds_cli.model.selection.sparsity import choose_lambda_a
+from plds_cli.model.selection.sparsity import PATIENCE, Validation, with_lambda_a
 from plds_cli.options.groups import AUTO, Estimation
 from plds_cli.threads import threaded_blas
 
 
 @dataclass(frozen=True)
 class _State:
+    """The parameters, and the posterior and objective under them."""
+
     dynamics: Dynamics
     emission: Emission
     posterior: Posterior
@@ -89,10 +91,11 @@ class _Problem:
             emission = replace(emission, C=turned(emission.C, np.linalg.inv(M)))
         return self.step(replace(state, emission=emission, posterior=posterior.transformed(M)))
 
-    def hastened_step(self, state: _State) -> _State:
-        """From states carried on the way they last moved (Nesterov 1983), which takes a half to a third of the steps.
+    def momentum_step(self, state: _State) -> _State:
+        """Return the state after a parameter-expanded step with momentum (Nesterov 1983).
 
-        A step that overshoots is taken again without. The move is what no change of frame can account for.
+        The momentum is the part of the states' last change that no change of frame accounts for. A step that raises the
+        objective is taken again without it.
         """
         X, earlier, reached = state.posterior.means, state.earlier, None
         if earlier is not None:
@@ -124,7 +127,7 @@ def estimate(
 
     warm_up = iterate(
         problem.e_step(*start(data, svd, floor)),
-        problem.hastened_step if options.rotation == "oblique" else problem.expanded_step,
+        problem.momentum_step if options.rotation == "oblique" else problem.expanded_step,
         warm_up_rule(options, data.n_values),
         progress,
         "Warm-up",
@@ -135,43 +138,42 @@ def estimate(
     )
     if options.rotation == "oblique":
         emission = _oblique_maps(problem, warm_up.state, lattice)
-        found = _under_held_maps(problem, emission, options, progress, sort=True)
+        found = _under_fixed_maps(problem, emission, options, progress, sort=True)
     else:
         found = _in_orthogonal_frame(problem, warm_up.state, options, progress)
-    searches |= found.course.searches
-    return replace(found, course=replace(found.course, warm_up=np.array(warm_up.history), searches=searches))
+    searches |= found.trace.searches
+    return replace(found, trace=replace(found.trace, warm_up=np.array(warm_up.history), searches=searches))
 
 
 def estimate_on_nodes(data: Data, C: Array, options: Estimation, progress: Progress = no_progress) -> Estimate:
-    """Fit all but the maps, which keep their order and sign."""
+    """Return the fit of all but the (p, d) maps `C`, which keep their order and sign."""
     emission = Emission(C.astype(np.float64), noise_under(data, C))
     problem = _Problem(data, emission.R, Penalties(penalize_diagonal=options.penalize_diagonal))
-    return _under_held_maps(problem, emission, options, progress, sort=False)
+    return _under_fixed_maps(problem, emission, options, progress, sort=False)
 
 
-def _lambda_a(states: Array, dynamics: Dynamics, data: Data, options: Estimation) -> tuple[float, dict[str, Search]]:
-    if options.lambda_a != AUTO:
-        return float(options.lambda_a), {}
-    search = choose_lambda_a(states, data.timeline, options.penalize_diagonal).times(sharpening(dynamics))
-    return search.chosen, {"lambda_a": search}
+def _penalised(
+    problem: _Problem, state: _State | FixedMapsState, options: Estimation
+) -> tuple[Penalties, dict[str, Search]]:
+    scan = state.posterior.means, state.dynamics, problem.data.timeline, problem.penalties
+    return with_lambda_a(problem.penalties, options.lambda_a, lambda: [Validation.of(*scan, PATIENCE)])
 
 
 def _in_orthogonal_frame(problem: _Problem, state: _State, options: Estimation, progress: Progress) -> Estimate:
-    """Q = I, and EM moves all the rest."""
+    """Return the fit with Q = I, in which EM moves all the other parameters."""
     data = problem.data
     if options.rotation == "varimax":
         state = _rotated(state, varimax(state.emission.C))
-    lambda_a, searches = _lambda_a(state.posterior.means, state.dynamics, data, options)
-    penalties = replace(problem.penalties, lambda_a=lambda_a)
+    penalties, searches = _penalised(problem, state, options)
     penalty = penalties.on_graph(state.dynamics.A) + penalties.on_maps(state.emission.C)
     state, step = replace(state, objective=penalty - state.posterior.loglik), replace(problem, penalties=penalties).step
     descent = iterate(state, step, stop_rule(data, state.emission.R, options), progress)
     state = _rotated(descent.state, order_and_sign(descent.state.emission.C))
-    return finished_estimate(data, state.dynamics, state.emission, Course.of(penalties, [], descent, searches))
+    return finished_estimate(data, state.dynamics, state.emission, Trace.of(penalties, [], descent, searches))
 
 
 def _oblique_maps(problem: _Problem, state: _State, lattice: Lattice | None) -> Emission:
-    """Turn the maps, and shrink their noise unless smoothness has tamed it. The state's own are overwritten."""
+    """Return the maps in the oblique frame, shrunk unless smoothness is on. Those of `state` are overwritten."""
     if problem.penalties.lambda_c:
         state = problem.step(state)
     emission = state.emission
@@ -182,25 +184,25 @@ def _oblique_maps(problem: _Problem, state: _State, lattice: Lattice | None) -> 
     return emission
 
 
-def _under_held_maps(
+def _under_fixed_maps(
     problem: _Problem, emission: Emission, options: Estimation, progress: Progress, sort: bool
 ) -> Estimate:
-    """The maps are scaled and sorted in place."""
+    """Return the fit of the dynamics. The maps of `emission` are scaled, and with `sort` ordered, in place."""
     data, C = problem.data, emission.C
     plain = evidence_of(data, emission, np.float64)
-    held = HeldProblem(problem.with_roughness(plain, C), data.timeline, problem.penalties)
-    state = held.settled(options, data, progress)
-    lambda_a, searches = _lambda_a(state.posterior.means, state.dynamics, data, options)
-    held = replace(held, penalties=replace(held.penalties, lambda_a=lambda_a))
-    state = held.rescaling_step(state)
-    descent = iterate(state, held.step, held_stop_rule(data, emission, options), progress)
+    fixed = FixedMapsProblem(problem.with_roughness(plain, C), data.timeline, problem.penalties)
+    state = fixed.settled(options, data, progress)
+    penalties, searches = _penalised(problem, state, options)
+    fixed = replace(fixed, penalties=penalties)
+    state = fixed.rescaling_step(state)
+    descent = fixed.converged(state, data, emission.R, options, progress)
 
     U = order_and_sign(C, state.scale) if sort else np.eye(C.shape[1])
     turned(C, state.scale[:, None] * U, out=C)
     dynamics, evidence = descent.state.dynamics.transformed(U), plain.scaled(state.scale).turned(U)
-    course = Course.of(held.penalties, [], descent, searches)
-    course = replace(course, objective=course.objective + held.penalties.on_maps(C))
-    return Estimate(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), course)
+    trace = Trace.of(fixed.penalties, [], descent, searches)
+    trace = replace(trace, objective=trace.objective + fixed.penalties.on_maps(C))
+    return Estimate(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), trace)
 
 
 def _rotated(state: _State, U: Array) -> _State:

@@ -12,7 +12,7 @@ from plds_cli.errors import PldsError, UsageError
 from plds_cli.options.commands import COMMANDS, MASK_SOURCES, MaskOptions
 from plds_cli.options.declare import Group, checked
 from plds_cli.options.groups import Runtime
-from plds_cli.options.held import as_files
+from plds_cli.options.in_memory import as_files
 from plds_cli.text_files import read_text
 from plds_cli.threads import use_threads
 

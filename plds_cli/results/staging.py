@@ -99,6 +99,18 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def _stage(beside: Path, name: Path) -> Iterator[Path]:
+    """Yield a new hidden folder, which is removed afterwards. An error of the disk is told of `name`."""
+    stage = _hidden(beside, "partial")
+    with writing(name):
+        try:
+            stage.mkdir(parents=True)
+            yield stage
+        finally:
+            _remove(stage)
+
+
 @dataclass(frozen=True)
 class Destination:
     """The place of a result: a folder of `command`, or a single file where that is None."""
@@ -150,23 +162,18 @@ class Destination:
     def staged(self) -> Iterator[Path]:
         """Yield where to write. An error inside the block leaves everything as it was."""
         place = self.path.resolve()
-        stage = _hidden(place / INSIDE if self.command and place.is_dir() else place, "partial")
-        with writing(self.path):
+        with _stage(place / INSIDE if self.command and place.is_dir() else place, self.path) as stage:
+            made = stage if self.command else stage / self.path.name
+            yield made
+            self._check()
+            if self.command and place.is_dir():
+                self._exchange(place, stage, self.command)
+                return
             try:
-                stage.mkdir(parents=True)
-                made = stage if self.command else stage / self.path.name
-                yield made
-                self._check()
-                if self.command and place.is_dir():
-                    self._exchange(place, stage, self.command)
-                    return
-                try:
-                    made.replace(place)
-                except OSError:
-                    self._check()  # another process got there first
-                    raise
-            finally:
-                _remove(stage)
+                made.replace(place)
+            except OSError:
+                self._check()  # another process got there first
+                raise
 
     def _exchange(self, place: Path, stage: Path, command: str) -> None:
         """The record leaves first and comes last, so the folder is never taken for a result in between."""
@@ -193,16 +200,11 @@ def _swap_or_undo(folder: Path, stage: Path, outgoing: list[Path], incoming: lis
 @contextmanager
 def replacing_inside(folder: Path) -> Iterator[Path]:
     """Yield where to write several files, which then replace their namesakes in `folder`: all of them, or none."""
-    stage = _hidden(folder / INSIDE, "partial")
-    with writing(folder):
-        try:
-            _clear_after_kill(folder)
-            stage.mkdir()
-            yield stage
-            incoming = files_in(stage)
-            _swap_or_undo(folder, stage, [path for path in incoming if (folder / path).is_file()], incoming)
-        finally:
-            _remove(stage)
+    with _stage(folder / INSIDE, folder) as stage:
+        _clear_after_kill(folder)
+        yield stage
+        incoming = files_in(stage)
+        _swap_or_undo(folder, stage, [path for path in incoming if (folder / path).is_file()], incoming)
 
 
 @contextmanager

@@ -6,9 +6,9 @@ import numpy as np
 
 from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.files import scan_name
-from plds_cli.model.core.course import Course, Estimate
 from plds_cli.model.core.records import Array, Dynamics
 from plds_cli.model.core.residuals import residuals_of
+from plds_cli.model.core.stages import Estimate, Trace
 from plds_cli.model.forecast.forecaster import make_forecaster
 from plds_cli.model.forecast.scoring import SvdBaseline
 from plds_cli.model.graph.lags import TimeCourses
@@ -23,6 +23,7 @@ CARPET_ROWS, DVARS_VOXELS = 150, 4000
 
 
 def _training_runs(dataset: Dataset) -> list[TrainingRun]:
+    """Return what forecasts need of each run's cleaning, and the raw values by which the run is recognised."""
     Y, timeline, runs = dataset.data.Y, dataset.data.timeline, []
     columns = probe_columns(Y.shape[1])
     for k, (cleaning, rows) in enumerate(zip(dataset.transforms, timeline.runs, strict=True)):
@@ -36,14 +37,14 @@ def _training_runs(dataset: Dataset) -> list[TrainingRun]:
     return runs
 
 
-def common_fields(dynamics: Dynamics, course: Course) -> dict[str, Any]:
-    """The fields of a Fit that do not depend on the kind of observations."""
-    penalties = {name: getattr(course.penalties, name) for name in ("lambda_a", "lambda_c", "smoothness")}
+def common_fields(dynamics: Dynamics, trace: Trace) -> dict[str, Any]:
+    """Return the fields of a `Fit` that do not depend on the kind of observations."""
+    penalties = {name: getattr(trace.penalties, name) for name in ("lambda_a", "lambda_c", "smoothness")}
     return (
         vars(dynamics)
         | {"Q": dynamics.noise}
         | penalties
-        | {name: value for name, value in vars(course).items() if name != "penalties"}
+        | {name: value for name, value in vars(trace).items() if name != "penalties"}
     )
 
 
@@ -57,14 +58,13 @@ def framewise_motion(dataset: Dataset) -> Array | None:
 
 
 def _carpet(dataset: Dataset, zmaps: Array) -> Carpet:
+    """Return a sample of the voxels in one byte a value, ordered by network, with the traces of motion and DVARS."""
     Y, pairs = dataset.data.Y, dataset.data.timeline.pairs
     rows = np.linspace(0, len(zmaps) - 1, min(len(zmaps), CARPET_ROWS)).astype(int)
     rows = rows[np.argsort(zmaps[rows].argmax(axis=1), kind="stable")]
-    step, sample, dvars = (
-        np.abs(Y[:, rows]).max(axis=0) / 127,
-        Y[:, :: 1 + Y.shape[1] // DVARS_VOXELS],
-        np.full(len(Y), np.nan),
-    )
+    step = np.abs(Y[:, rows]).max(axis=0) / np.iinfo(np.int8).max
+    sample = Y[:, :: 1 + Y.shape[1] // DVARS_VOXELS]
+    dvars = np.full(len(Y), np.nan)
     dvars[pairs] = np.sqrt(np.square(sample[pairs] - sample[pairs - 1]).mean(axis=1))
     measured = joined(dataset, "displacement") is None
     return Carpet(rows, np.rint(Y[:, rows] / step).astype(np.int8), step, framewise_motion(dataset), measured, dvars)
@@ -72,10 +72,8 @@ def _carpet(dataset: Dataset, zmaps: Array) -> Carpet:
 
 def scan_record(dataset: Dataset) -> dict[str, Any]:
     """Return what a fit's record says of its files, and of the motion that they report."""
-    first, moved = (
-        dataset.runs[0].source,
-        [run.displacement.mean() for run in dataset.runs if run.displacement is not None],
-    )
+    first = dataset.runs[0].source
+    moved = [run.displacement.mean() for run in dataset.runs if run.displacement is not None]
     return {
         "observations": "gaussian",
         "scans": [str(run.source.path.absolute()) for run in dataset.runs],
@@ -89,7 +87,7 @@ def scan_record(dataset: Dataset) -> dict[str, Any]:
 
 
 def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions) -> Fit:
-    """The fit of one dataset, with as much of its record as the numbers give. See `described`."""
+    """Return the `Fit` of an estimate. `describe.described` then completes its record."""
     data, emission, states = dataset.data, fitted.emission, fitted.posterior.means
     timeline, series = data.timeline, fitted.evidence.series
     residuals = residuals_of(data, emission.C, states)
@@ -101,7 +99,7 @@ def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions)
     info = scan_record(dataset) | {"variance_explained": explained, "variance_by_network": shares}
     info |= {"frame": plan.nodes.frame} if plan.nodes else {}
     return Fit(
-        **common_fields(fitted.dynamics, fitted.course),
+        **common_fields(fitted.dynamics, fitted.trace),
         C=emission.C,
         R=emission.R,
         states=states,

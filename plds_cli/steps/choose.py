@@ -17,11 +17,11 @@ from plds_cli.model.selection.sweep import PenaltySweep, sweep_penalties
 from plds_cli.options.commands import FitOptions, ScanOptions
 from plds_cli.options.groups import AUTO, Estimation
 from plds_cli.results.melodic import require_volume
-from plds_cli.steps.nodes import Given, given_nodes
+from plds_cli.steps.nodes import GivenNodes, given_nodes
 
 
-def tied_voxels(name: object, space: Space, index: Array, options: ScanOptions) -> Lattice | None:
-    """The voxels' neighbours. Without a grid there are none, and the options that need one are refused."""
+def voxel_lattice(name: object, space: Space, index: Array, options: ScanOptions) -> Lattice | None:
+    """Return which voxels are neighbours, or None without a grid. Options that need a grid are then refused."""
     if isinstance(space, Grid):
         return lattice(space, index)
     if options.melodic:
@@ -43,7 +43,7 @@ def warn_of_noise(name: object, dim: int, count: int | None) -> None:
 
 
 def starting_point(name: object, data: Data, dim: int | str) -> tuple[SvdModel, Dimension]:
-    """The principal components to start from, and why there are so many."""
+    """Return the principal components that EM starts from, and the record of how d was chosen."""
     if isinstance(dim, int):
         spectrum = leading_spectrum(data, dim + 1)
         start, scree = start_model(data, dim, spectrum), leading_scree(data, spectrum, dim)
@@ -65,12 +65,13 @@ class Plan:
     lattice: Lattice | None = None
     scree: Dimension | None = None
     sweep: PenaltySweep | None = None
-    nodes: Given | None = None
+    nodes: GivenNodes | None = None
     above_noise: int | None = None  # of a group, whose scans have no scree of their own
 
 
 def choose(dataset: Dataset, options: FitOptions) -> Plan:
-    data, tied = dataset.data, tied_voxels(dataset.name, dataset.space, dataset.index, options)
+    """Return the plan of a fit: its given nodes, or its d and start, and the penalties that a sweep chose."""
+    data, tied = dataset.data, voxel_lattice(dataset.name, dataset.space, dataset.index, options)
     if nodes := given_nodes(dataset.name, dataset.space, dataset.index, options):
         with naming(dataset.name):
             return Plan(baseline_model(data, len(nodes.names)), options, nodes=nodes)

@@ -67,7 +67,7 @@ def fit_counts(scans: Sequence[Scan], options: FitOptions) -> Fit:
         "inputs": input_records(read.files),
     }
     return Fit(
-        **common_fields(state.dynamics, found.course),
+        **common_fields(state.dynamics, found.trace),
         C=state.C,
         R=mean,
         states=state.path.means,

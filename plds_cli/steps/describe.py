@@ -45,15 +45,15 @@ def _warn_of_doubts(fit: Fit, options: ScanOptions) -> None:
 
 
 def _edge_counts(fit: Fit) -> dict[str, int]:
-    """The supported edges. A fit of counts has no tests, so its edges are the weights that the lasso kept."""
+    """Return the counts of supported edges. A fit of counts has no tests, so its edges are the nonzero weights of A."""
     kept = int(np.count_nonzero(fit.A) - np.count_nonzero(fit.A.diagonal()))
     return (edge_counts(fit.graph) if fit.graph else {"edges": kept}) | {"nonzero_weights": kept}
 
 
 def described(fit: Fit, options: ScanOptions, warnings: list[str], **known: Any) -> Fit:
-    """Check the fit, and complete its record. `known` gives `inputs` and overrides the name, subject and session.
+    """Return the fit with its record complete and its maps in double precision, after warning of any doubts.
 
-    Its maps, which were in the precision of the data, are in double precision from here on.
+    `known` gives the `inputs`, and overrides the name, the subject and the session.
     """
     if not all(np.isfinite(array).all() for array in (fit.A, fit.C, fit.R, fit.states, fit.zmaps, fit.loglik)):
         raise PldsError(f"The fit of {fit.info['scans'][0]} is not finite. Try a smaller -d, or --standardize.")

@@ -4,7 +4,7 @@ from plds_cli import log
 from plds_cli.errors import naming
 from plds_cli.inputs.dataset import Dataset
 from plds_cli.model import estimator
-from plds_cli.model.core.course import Estimate
+from plds_cli.model.core.stages import Estimate
 from plds_cli.steps.choose import Plan
 
 

@@ -6,8 +6,8 @@ from plds_cli.inputs.cleaning.displacement import UNALIGNED_MM, largest_excursio
 from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.masks.anatomy import rim, ventricles
 from plds_cli.inputs.spaces import Grid
-from plds_cli.model.core.course import Estimate
 from plds_cli.model.core.records import Array
+from plds_cli.model.core.stages import Estimate
 from plds_cli.model.networks import labels
 from plds_cli.model.networks.reliability import reliability
 from plds_cli.model.networks.responses import Responses, task_responses

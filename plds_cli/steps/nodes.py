@@ -25,24 +25,25 @@ from plds_cli.text_files import check_file
 
 
 @dataclass(frozen=True)
-class Given:
+class GivenNodes:
     names: tuple[str, ...]
     maps: Array  # (p, d)
     labels: tuple[int, ...]  # of an atlas; none for other nodes
     frame: str  # the same for all fits on these nodes, whose graphs can then be compared edge by edge
 
-    def part(self, columns: Array) -> "Given":
+    def part(self, columns: Array) -> "GivenNodes":
         """Return those of the nodes that one scan of a study has."""
         labels = tuple(self.labels[k] for k in columns if self.labels)
         return replace(self, names=tuple(self.names[k] for k in columns), labels=labels)
 
 
 def frame_of(C: Array) -> str:
+    """Return a short hash of maps, by which fits are known to have the same nodes."""
     return hashlib.sha256(C.tobytes()).hexdigest()[:16]
 
 
 def _model_behind(nodes: str) -> Path | None:
-    """The file that holds the maps of a fit or of a group. An older group has them in each of its fits."""
+    """Return the file that holds the maps of a fit or a group, or None if `nodes` is neither."""
     path = Path(nodes)
     if made_by(path, "group") and has_measures(path):
         return path / names.MEASURES / names.SCANS
@@ -62,7 +63,7 @@ def node_files(options: Testing) -> list[Path]:
 
 
 def check_node_options(options: ScanOptions) -> None:
-    """Before the slow part."""
+    """Refuse options that conflict with `--nodes`, or files that are missing, before any scan is read."""
     for name in ("node_names", "node_map") if not options.nodes else ():
         if getattr(options, name):
             raise UsageError(f"{flag(name)} is about the nodes of --nodes. Add that, or leave it out.")
@@ -74,6 +75,7 @@ def check_node_options(options: ScanOptions) -> None:
 
 
 def _of_fit(path: Path, name: object, space: Space, index: Array, resample: bool) -> tuple[Nodes, str]:
+    """Return an earlier fit's maps on the elements `index` of `space`, and its frame."""
     if path.name == names.SCANS:
         group = read_measures(path.parents[1])
         voxels, nodes, frame = group.voxels, Nodes(group.nodes, group.C, group.atlas_labels or None), group.frame
@@ -90,7 +92,8 @@ def _of_fit(path: Path, name: object, space: Space, index: Array, resample: bool
     return replace(nodes, maps=np.where(rows[:, None] > 0, nodes.maps[rows.astype(int) - 1], 0)), frame
 
 
-def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) -> Given | None:
+def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) -> GivenNodes | None:
+    """Return the nodes that `--nodes` names, on the elements `index` of `space`, or None without that option."""
     if options.nodes is None:
         return None
     if options.nodes == COLUMNS:
@@ -110,4 +113,4 @@ def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) 
         raise PldsError(f"-d is {options.dim}, but --nodes {options.nodes} has {len(nodes.names)} nodes. Leave out -d.")
     nodes = renamed(nodes, Path(options.node_names)) if options.node_names else nodes
     source = name if options.nodes == COLUMNS else options.nodes
-    return Given(*usable(nodes, names.networks(len(nodes.names)), source), frame)
+    return GivenNodes(*usable(nodes, names.networks(len(nodes.names)), source), frame)

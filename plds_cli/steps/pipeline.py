@@ -23,7 +23,7 @@ from plds_cli.steps.write import write
 def fit_gaussian(
     scans: Sequence[Scan], options: FitOptions, destination: Destination | None, warnings: list[str], **known: Any
 ) -> Fit:
-    """`known` is what a study says of the scan, such as its subject."""
+    """Return the fit of BOLD runs, written to any `destination`. `known` is what a study says of the scan."""
     dataset = clean(read(scans, options), options)
     dataset = replace(dataset, space=with_column_atlas(dataset.space, options.column_atlas, options.column_names))
     with recording(dataset.files) as inputs:
@@ -44,6 +44,7 @@ def fit_scans(
 
 
 def finish(fit: Fit, options: ScanOptions, destination: Destination | None, warnings: list[str], **known: Any) -> Fit:
+    """Return the fit with its record complete, after writing it to any `destination`."""
     fit = described(fit, options, warnings, **known)
     if destination:
         write(fit, destination, options)

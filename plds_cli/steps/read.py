@@ -26,7 +26,7 @@ from plds_cli.inputs.scans.series import Scan
 from plds_cli.options.commands import FitOptions, ScanOptions
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO
-from plds_cli.options.held import is_held
+from plds_cli.options.in_memory import is_in_memory
 from plds_cli.steps.nodes import check_node_options, node_files
 from plds_cli.threads import threads_in_use
 
@@ -34,12 +34,12 @@ COUNTS_ONLY = ("link", "inference", "covariates", "history")
 
 
 def as_list(items: Any) -> list[Any]:
-    """One path, array, image or DataFrame, or several."""
-    return [items] if isinstance(items, str | os.PathLike | np.ndarray) or is_held(items) else list(items)
+    """Return a list, given one path, array, image or DataFrame, or several."""
+    return [items] if isinstance(items, str | os.PathLike | np.ndarray) or is_in_memory(items) else list(items)
 
 
 def files_named(options: ScanOptions) -> list[str]:
-    """The input files among the options."""
+    """Return the input files among the options."""
     lists = (options.confounds, options.censor, options.inputs, getattr(options, "covariates", ()), [options.mask])
     return [name for names in lists for name in names if name and name != AUTO] + list(map(str, node_files(options)))
 

@@ -1,1 +1,1 @@
-"""What the commands over many scans share: members, workers, the ledger and comparisons."""
+"""What the commands over many scans share: members, workers and comparisons."""

@@ -18,11 +18,11 @@ from plds_cli.results.staging import Destination, OutputExistsError, clear_unfin
 from plds_cli.results.study import DONE, FAILED, SKIPPED, Outcome
 from plds_cli.steps.pipeline import fit_scans
 from plds_cli.steps.read import as_list, files_named
+from plds_cli.study.batch.ledger import Ledger, claim_names, shared_dimension
+from plds_cli.study.batch.resume import finished_info, former_defaults
 from plds_cli.study.entries import read_entry
 from plds_cli.study.launch import start_workers
-from plds_cli.study.ledger import Ledger, claim_names, shared_dimension
 from plds_cli.study.members import Job, announce, make_jobs, page_comparison
-from plds_cli.study.resume import finished_info, former_defaults
 
 
 def _fit_one(job: Job) -> Outcome:

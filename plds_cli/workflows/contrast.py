@@ -20,11 +20,11 @@ from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.contrast import Contrast, clearest, write_contrast
 from plds_cli.results.maps import MapWriter
-from plds_cli.results.members import GroupScans
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_json
-from plds_cli.study.design import StudyDesign, study_design
-from plds_cli.study.scans import read_group
+from plds_cli.study.contrast.design import StudyDesign, study_design
+from plds_cli.study.contrast.own_maps import GroupScans
+from plds_cli.study.contrast.scans import read_group
 
 # The chance of a needless warning that the effect goes with the scans' quality, shared among its measures.
 QUALITY_LEVEL = 0.05

@@ -25,33 +25,33 @@ from plds_cli.options.groups import AUTO
 from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.cohort import write_graphs, write_population
+from plds_cli.results.disk_list import DiskList
 from plds_cli.results.fit_folder import write_networks
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.measures import write_measures
-from plds_cli.results.shelf import Shelf
 from plds_cli.results.staging import Destination
 from plds_cli.results.study import Outcome
 from plds_cli.results.text import provenance, write_json, write_records
-from plds_cli.steps.choose import tied_voxels, warn_of_noise
-from plds_cli.steps.nodes import Given, frame_of, given_nodes
+from plds_cli.steps.choose import voxel_lattice, warn_of_noise
+from plds_cli.steps.nodes import GivenNodes, frame_of, given_nodes
 from plds_cli.steps.read import as_list, files_named
-from plds_cli.study.cache import SCRATCH, Cached, all_or_none, pooled_part, read_all, with_data
-from plds_cli.study.finishing import Finished, Frame, finish_scan, measure_columns, placed
+from plds_cli.study.group.cache import SCRATCH, Cached, all_or_none, pooled_part, read_all, with_data
+from plds_cli.study.group.finishing import Finished, Frame, finish_scan, measure_columns, placed
+from plds_cli.study.group.population import Gathering
 from plds_cli.study.launch import start_workers
 from plds_cli.study.members import announce, choices, make_jobs, page_comparison, study_dimension
-from plds_cli.study.population import Gathering
 from plds_cli.study.workers import Workers
 
 # What a scan's folder takes, roughly, and the size of a group's folder that is worth a word beforehand.
 BYTES_PER_EDGE, BYTES_PER_LOADING, LARGE_BYTES = 300, 30, 2e8
 
 
-def _estimate(scans: list[Cached], voxels: MapWriter, nodes: Given | None, workers: Workers) -> CohortEstimate:
+def _estimate(scans: list[Cached], voxels: MapWriter, nodes: GivenNodes | None, workers: Workers) -> CohortEstimate:
     def map_scans(function: Callable[[Data, Any], Any], arguments: Iterable[Any]) -> Iterator[Any]:
         return all_or_none(scans, workers.map(partial(with_data, function), zip(scans, arguments, strict=True)))
 
-    options, study = scans[0].job.options, Study(map_scans, Shelf)
-    tied = tied_voxels("each scan", voxels.space, voxels.index, options)
+    options, study = scans[0].job.options, Study(map_scans, DiskList)
+    tied = voxel_lattice("each scan", voxels.space, voxels.index, options)
     if nodes:
         rows = (np.searchsorted(voxels.index, scan.index()) for scan in scans)
         return estimate_cohort_on_nodes(study, rows, nodes.maps, options, log.progress)
@@ -175,7 +175,7 @@ def _write_group(
         "n_voxels": len(frame.voxels.index),
         "lambda_a": cohort and cohort.shared.penalties.lambda_a,
         "smoothness": cohort and cohort.shared.penalties.smoothness,
-        "stop_reason": cohort and cohort.course.stop_reason,
-        "objective": cohort and cohort.course.objective,
+        "stop_reason": cohort and cohort.trace.stop_reason,
+        "objective": cohort and cohort.trace.objective,
     }
     write_json(folder / names.record("group"), record | population.summary() | provenance(options, warnings))

@@ -31,7 +31,7 @@ from plds_cli.results.model_file import load_fit
 from plds_cli.results.prediction import Prediction
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_columns, write_json, write_rows
-from plds_cli.steps.unseen import read_unseen
+from plds_cli.steps.holdout import read_holdout
 
 MAX_STEPS = 100_000
 
@@ -144,7 +144,7 @@ def _score_counts(fit: Fit, options: PredictOptions, region: Array) -> Predictio
 
 def _score(fit: Fit, options: PredictOptions, given: dict[str, Any], region: Array) -> Prediction:
     assert fit.forecaster and fit.svd
-    unseen = read_unseen(fit, str(options.scan), given)
+    unseen = read_holdout(fit, str(options.scan), given)
     columns, width = unseen.columns, _width(options.level)
     if not region[columns].any():
         raise PldsError(f"The region has no usable {fit.space.unit} in {options.scan}. Choose another --band-region.")

@@ -20,7 +20,7 @@ from plds_cli.options.commands import FORMER_DEFAULTS, FitOptions, StatesOptions
 from plds_cli.options.config import configured
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO, Cleaning, Voxels
-from plds_cli.options.held import is_held
+from plds_cli.options.in_memory import is_in_memory
 from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.fit import Fit
@@ -165,7 +165,7 @@ def states(
     with configured(StatesOptions, config, options) as (chosen, warnings):
         items, fits = [series] if isinstance(series, Fit) else as_list(series), []
         from_tables = all(
-            isinstance(item, np.ndarray) or is_held(item) or (not isinstance(item, Fit) and is_table(item))
+            isinstance(item, np.ndarray) or is_in_memory(item) or (not isinstance(item, Fit) and is_table(item))
             for item in items
         )
         _check_usage(chosen, options, from_tables)

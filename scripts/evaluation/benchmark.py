@@ -171,7 +171,7 @@ def first_release(threads: int) -> None:
     archive = subprocess.check_output(["git", "-C", repository, "archive", "--prefix=first/", FIRST_RELEASE])
     subprocess.run(["tar", "-x"], input=archive, check=True)
     np.save("paper.npy", matrix(1000, 30, 300))
-    line = "fit paper.npy -d 30 --orientation time-rows"
+    line = "fit paper.npy -d 30"
     first = command(["env", "PYTHONPATH=first", *PLDS, *line.split(), "-q", "--overwrite"], threads, 5)[0]
     own = ours(line, threads, 5)[0]
     print(f"{own:.2f} s against {first:.2f} s: {own / first:.1f}× as long")
@@ -219,7 +219,7 @@ def peers(threads: int) -> None:
         seconds, found = thirty(Y, size[1], threads)
         print(
             f"{size}: plds {seconds:.3f} s, log-likelihood {found.posterior.loglik:.0f}, "
-            f"objective {found.course.objective[-1]:.0f}"
+            f"objective {found.trace.objective[-1]:.0f}"
         )
         for name in filter(find_spec, ("dynamax", "statsmodels", "pykalman")):
             race([*PEERS, name, "peer.npy", str(size[1])], seconds, target, threads)
@@ -242,7 +242,7 @@ def floor(threads: int) -> None:
         Y = matrix(*size)
         (seconds, found), least = thirty(Y, size[1], threads), floor_seconds(Y, size[1], threads)
         print(
-            f"{size}: {seconds:.2f} s, {seconds / least:.2f}× the floor, objective {found.course.objective[-1]:.0f}; "
+            f"{size}: {seconds:.2f} s, {seconds / least:.2f}× the floor, objective {found.trace.objective[-1]:.0f}; "
             f"the paper {minutes} min"
         )
 

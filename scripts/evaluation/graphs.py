@@ -20,6 +20,7 @@ import plds_cli as plds
 from plds_cli.model.comparison.distances import match_columns
 from plds_cli.model.core.records import Array
 from scripts.evaluation.beds import DATA, FIRST_SEED, Answer, Canvas, chain_arrows, population, scores, simulations
+from scripts.evaluation.peers import pcmci_links, varlingam_weights
 from scripts.evaluation.tables import heading, row
 
 FDR, SEEDS = 0.05, 12
@@ -53,18 +54,12 @@ def var(series: Array) -> Answer:
 
 
 def varlingam(series: Array) -> Answer:
-    from lingam import VARLiNGAM
-
-    weights = np.abs(VARLiNGAM(lags=1, criterion=None, random_state=0).fit(series).adjacency_matrices_)
+    weights = np.abs(varlingam_weights(series))
     return Answer(weights.max(axis=0), weights.any(axis=0), 0.5 + 0.5 * np.sign(weights[0] - weights[0].T))
 
 
 def pcmci(series: Array) -> Answer:
-    from tigramite.data_processing import DataFrame
-    from tigramite.independence_tests.parcorr import ParCorr
-    from tigramite.pcmci import PCMCI
-
-    found = PCMCI(DataFrame(series), ParCorr()).run_pcmciplus(tau_max=1, pc_alpha=0.01)
+    found = pcmci_links(series)
     links, arrows = found["graph"].transpose(2, 1, 0), (found["graph"][..., 0].T == "-->").astype(float)
     return Answer(1 - found["p_matrix"].min(axis=2).T, (links != "").any(axis=0), 0.5 + 0.5 * (arrows - arrows.T))
 

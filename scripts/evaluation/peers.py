@@ -8,6 +8,7 @@ peers.py NAME DATA.npy D             print the seconds of a graph or of 30 EM it
 import sys
 import time
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -73,22 +74,33 @@ def pykalman(Y: np.ndarray, d: int) -> tuple[float, float]:
     return time.perf_counter() - start, np.nan  # its full R is singular when p > T
 
 
-def varlingam(Y: np.ndarray, _: int) -> tuple[float, float]:
+def varlingam_weights(Y: np.ndarray) -> np.ndarray:
     from lingam import VARLiNGAM
 
-    start = time.perf_counter()
-    VARLiNGAM(lags=1, criterion=None).fit(Y)
-    return time.perf_counter() - start, np.nan
+    return VARLiNGAM(lags=1, criterion=None, random_state=0).fit(Y).adjacency_matrices_
 
 
-def pcmci(Y: np.ndarray, _: int) -> tuple[float, float]:
+def pcmci_links(Y: np.ndarray) -> dict[str, np.ndarray]:
     from tigramite.data_processing import DataFrame
     from tigramite.independence_tests.parcorr import ParCorr
     from tigramite.pcmci import PCMCI
 
+    return PCMCI(DataFrame(Y), ParCorr()).run_pcmciplus(tau_max=1, pc_alpha=0.01)
+
+
+def _timed(method: Callable[[np.ndarray], object], Y: np.ndarray) -> tuple[float, float]:
+    method(Y[:50, :2])  # for its imports
     start = time.perf_counter()
-    PCMCI(DataFrame(Y), ParCorr()).run_pcmciplus(tau_max=1, pc_alpha=0.01)
+    method(Y)
     return time.perf_counter() - start, np.nan
+
+
+def varlingam(Y: np.ndarray, _: int) -> tuple[float, float]:
+    return _timed(varlingam_weights, Y)
+
+
+def pcmci(Y: np.ndarray, _: int) -> tuple[float, float]:
+    return _timed(pcmci_links, Y)
 
 
 if __name__ == "__main__":

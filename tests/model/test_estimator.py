@@ -42,16 +42,16 @@ def test_objective_never_rises_under_any_penalty(seed, **options):
     found = fitted(
         Y, 2, Lattice(np.column_stack([np.arange(5), np.arange(1, 6)]), 6, 3.0), timeline, max_iter=12, tol=0, **options
     )
-    assert len(found.course.objective) == 12
-    assert (np.diff(found.course.objective) <= 1e-10).all()
+    assert len(found.trace.objective) == 12
+    assert (np.diff(found.trace.objective) <= 1e-10).all()
     (A, B, pi0), C = (getattr(found.dynamics, name) for name in ("A", "B", "pi0")), found.emission.C
     means, covs, loglik = dense_posterior(Y, A, C, found.emission.R, pi0, timeline, B, found.dynamics.Q)
     rough = np.kron(np.diag(timeline.observed), options["smoothness"] * np.diff(C, axis=0).T @ np.diff(C, axis=0))
     widened = np.eye(52) + covs.reshape(52, 52) @ rough
     loglik -= 0.5 * (np.linalg.slogdet(widened)[1] + means.ravel() @ rough @ np.linalg.solve(widened, means.ravel()))
     edges = np.abs(A).sum() - (not options["penalize_diagonal"]) * np.abs(A.diagonal()).sum()
-    expected = found.course.penalties.lambda_a * edges + options["lambda_c"] * np.square(C).sum() - loglik
-    assert found.course.objective[-1] == pytest.approx(expected, abs=1e-6)
+    expected = found.trace.penalties.lambda_a * edges + options["lambda_c"] * np.square(C).sum() - loglik
+    assert found.trace.objective[-1] == pytest.approx(expected, abs=1e-6)
 
 
 def test_planted_networks_in_the_papers_mask_are_recovered(data):
@@ -109,7 +109,7 @@ def test_correlated_innovations_are_recovered_and_no_penalty_turns_the_frame(rng
 def test_momentum_ends_the_warm_up_no_higher_than_plain_em_in_fewer_steps(data):
     scan, mask = (nib.load(data / "abide" / name).get_fdata() for name in ("bold.nii.gz", "mask.nii.gz"))
     Y = standardised(scan[(mask > 0) & (scan.std(axis=3) > 0)].T)
-    hastened, plain = (fitted(Y, 12, rotation=name, tol=1e-8).course.warm_up for name in ("oblique", "varimax"))
+    hastened, plain = (fitted(Y, 12, rotation=name, tol=1e-8).trace.warm_up for name in ("oblique", "varimax"))
     assert (np.diff(hastened) < 0).all()
     assert len(hastened) < 0.7 * len(plain)
     assert hastened[-1] <= plain[-1]

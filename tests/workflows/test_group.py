@@ -15,7 +15,7 @@ from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Data, Timeline, no_progress
 from plds_cli.model.simulation import System
 from plds_cli.options.groups import Estimation
-from plds_cli.results.shelf import Shelf
+from plds_cli.results.disk_list import DiskList
 from tests.inputs.masks.test_masks import LAS
 from tests.support import Scene, aligned_graph, cli, dense_posterior, image, matched, refused, rows, save_study
 from tests.workflows.test_batch import assert_same_fits, statuses
@@ -38,7 +38,7 @@ def test_objective_is_the_sum_over_scans_and_falls(rng, rotation, lambda_c, smoo
         pairs,
         no_progress,
     )
-    assert (np.diff(found.course.objective) < (1e-10 if rotation == "oblique" else 0)).all()  # held maps settle sooner
+    assert (np.diff(found.trace.objective) < (1e-10 if rotation == "oblique" else 0)).all()  # held maps settle sooner
     C, expected = found.shared.C, lambda_c * np.square(found.shared.C).sum()
     steps = np.diff(C[:3], axis=0)  # the smoothness factor is a zero seen through these, less its normaliser
     for scan, own in zip(scans, found.scans, strict=True):
@@ -53,7 +53,7 @@ def test_objective_is_the_sum_over_scans_and_falls(rng, rotation, lambda_c, smoo
             Q=own.dynamics.Q,
         )[2]
         expected += 3 * (abs(A[0, 1]) + abs(A[1, 0])) - loglik - len(scan.Y) * np.log(2 * np.pi)
-    assert found.course.objective[-1] == pytest.approx(expected)
+    assert found.trace.objective[-1] == pytest.approx(expected)
 
 
 def test_shared_maps_beat_single_fits_and_a_planted_difference_is_found(rng):
@@ -120,14 +120,14 @@ def test_kirby21_scans_are_identified_from_their_graphs_alone(data):
     assert found.rate >= 0.8
 
 
-def test_a_shelf_gives_back_its_items_in_order_and_holds_none_in_memory(rng):
-    items, shelf = rng.standard_normal((40, 50_000)), Shelf()
+def test_a_disk_list_gives_back_its_items_in_order_and_holds_none_in_memory(rng):
+    items, disk_list = rng.standard_normal((40, 50_000)), DiskList()
     tracemalloc.start()
     for k, item in enumerate(items):
-        shelf.append(item.copy())
-        assert len(shelf) == k + 1
-        assert np.array_equal(next(iter(shelf)), items[0])
+        disk_list.append(item.copy())
+        assert len(disk_list) == k + 1
+        assert np.array_equal(next(iter(disk_list)), items[0])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < items.nbytes / 4
-    assert np.array_equal(list(zip(shelf, shelf, strict=True)), np.stack([items, items], axis=1))
+    assert np.array_equal(list(zip(disk_list, disk_list, strict=True)), np.stack([items, items], axis=1))

@@ -1,42 +1,39 @@
 """The estimator of a group, through the stages of one scan's."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from plds_cli.model.cohort.problem import CohortProblem, Own, Shared, Study
-from plds_cli.model.core.course import WARM_UP_TOL, Course, rounding_error, warm_up_rule
+from plds_cli.model.cohort.problem import CohortProblem, ScanParameters, Shared, Study
 from plds_cli.model.core.em import Descent, Stopping, iterate
 from plds_cli.model.core.emission import project
 from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.oblique import oblique
-from plds_cli.model.core.records import Array, Data, Dynamics, Emission, Penalties, PerScan, Posterior, Progress, Search
+from plds_cli.model.core.records import Array, Data, Dynamics, Penalties, PerScan, Progress, Search
 from plds_cli.model.core.rotation import order_and_sign, varimax
 from plds_cli.model.core.spectrum import leading_spectrum
+from plds_cli.model.core.stages import WARM_UP_TOL, Trace, rounding_error, warm_up_rule
 from plds_cli.model.core.start import SvdModel, noise_floor, start_model
-from plds_cli.model.held import held_stop_rule, noise_under, sharpening
+from plds_cli.model.fixed_maps import noise_under
 from plds_cli.model.selection.smoothness import choose_smoothness
-from plds_cli.model.selection.sparsity import GRID, lean_choice, validation_errors
+from plds_cli.model.selection.sparsity import GRID, Validation, with_lambda_a
 from plds_cli.options.groups import AUTO, Estimation
 
 
 @dataclass(frozen=True)
 class CohortEstimate:
     shared: Shared
-    scans: PerScan[Own]
-    course: Course
+    scans: PerScan[ScanParameters]
+    trace: Trace
 
 
-# Maps that will be held are settled to this much per data value. Their start is the group's principal components, and
+# Maps that will be fixed are settled to this much per data value. Their start is the group's principal components, and
 # what EM adds after the first few iterations is the slow drift of the weakest of them.
-HELD_TOL = 3e-3
+OBLIQUE_WARM_UP_TOL = 3e-3
 VALIDATED = 10  # scans that choose lambda_a, as their mean error is then steady
-
-# The held-out errors of one scan along the grid of lambda_a, its transitions, and its `sharpening`.
-_Validation = tuple[Array, int, float]
 
 
 @dataclass(frozen=True)
@@ -52,12 +49,12 @@ class Start:
         return cls(start_model(data, d, spectrum), project(data, spectrum.scores[:, : 2 * d + 10]))
 
 
-def _introduce(L: Any, data: Data, start: Start) -> tuple[Array, Own, float, float, Search | None]:
+def _introduce(L: Any, data: Data, start: Start) -> tuple[Array, ScanParameters, float, float, Search | None]:
     """A scan's principal maps, its first parameters, its size, its rounding error, and its own smoothness."""
     svd, d = start.svd, start.svd.states.shape[1]
     floor = noise_floor(data, svd.noise)
     R, maps = np.maximum(svd.noise, floor), start.maps.astype(np.float64)
-    own = Own(Dynamics(0.5 * np.eye(d), np.zeros(d), np.zeros_like(svd.dynamics.B)), R, floor)
+    own = ScanParameters(Dynamics(0.5 * np.eye(d), np.zeros(d), np.zeros_like(svd.dynamics.B)), R, floor)
     return maps, own, data.n_values, rounding_error(data, R), None if L is None else choose_smoothness(data, R, d, L)
 
 
@@ -67,51 +64,33 @@ def _merged(first: Array, second: Array) -> Array:
     return both @ np.linalg.eigh(both.T @ both)[1][:, ::-1][:, : max(first.shape[1], second.shape[1])]
 
 
-def _validate(shared: Shared, data: Data, own: Own) -> _Validation:
-    return _validated(shared.posterior(data, own), own.dynamics, data, shared.penalties)
-
-
-def _validated(posterior: Posterior, dynamics: Dynamics, data: Data, penalties: Penalties) -> _Validation:
-    errors = validation_errors(posterior.means, data.timeline, penalties.penalize_diagonal, len(GRID))
-    return errors, len(data.timeline.pairs), sharpening(dynamics)
+def _validate(shared: Shared, data: Data, own: ScanParameters) -> Validation:
+    return Validation.of(shared.posterior(data, own).means, own.dynamics, data.timeline, shared.penalties, len(GRID))
 
 
 def _settle(
-    shared: Shared, options: Estimation, data: Data, task: tuple[Own, bool]
-) -> tuple[Dynamics, Array, list[_Validation]]:
-    state = shared.held(data, task[0]).settled(options, data)
-    found = [_validated(state.posterior, state.dynamics, data, shared.penalties)] if task[1] else []
+    shared: Shared, options: Estimation, data: Data, task: tuple[ScanParameters, bool]
+) -> tuple[Dynamics, Array, list[Validation]]:
+    state = shared.with_fixed_maps(data, task[0]).settled(options, data)
+    scan = state.posterior.means, state.dynamics, data.timeline, shared.penalties
+    found = [Validation.of(*scan, len(GRID))] if task[1] else []
     scale = np.full(shared.C.shape[1], np.nan)
     scale[task[0].nodes] = state.scale
     return state.dynamics, scale, found
 
 
-def _descend(shared: Shared, options: Estimation, data: Data, own: Own) -> Descent[Own]:
-    held = shared.held(data, own)
-    descent = iterate(
-        held.e_step(own.dynamics, np.ones(len(own.dynamics.A))),
-        held.step,
-        held_stop_rule(data, Emission(own.part(shared.C), own.R), options),
-    )
+def _descend(shared: Shared, options: Estimation, data: Data, own: ScanParameters) -> Descent[ScanParameters]:
+    fixed = shared.with_fixed_maps(data, own)
+    start = fixed.e_step(own.dynamics, np.ones(len(own.dynamics.A)))
+    descent = fixed.converged(start, data, own.R, options)
     return Descent(replace(own, dynamics=descent.state.dynamics), descent.history, descent.stop_reason)
 
 
-def _with_lambda_a(
-    problem: CohortProblem, validations: Callable[[], Iterable[_Validation]], options: Estimation
-) -> tuple[CohortProblem, dict[str, Search]]:
-    searches, lambda_a = {}, options.lambda_a
-    if lambda_a == AUTO:
-        errors, pairs, factor = (np.mean(each, axis=0) for each in zip(*validations(), strict=True))
-        searches["lambda_a"] = lean_choice(errors, float(pairs)).times(float(factor))
-        lambda_a = searches["lambda_a"].chosen
-    return replace(problem, penalties=replace(problem.penalties, lambda_a=float(lambda_a))), searches
-
-
-def _under_held_maps(
-    problem: CohortProblem, C: Array, scans: PerScan[Own], options: Estimation, progress: Progress
-) -> tuple[Array, PerScan[Own], Course]:
+def _under_fixed_maps(
+    problem: CohortProblem, C: Array, scans: PerScan[ScanParameters], options: Estimation, progress: Progress
+) -> tuple[Array, PerScan[ScanParameters], Trace]:
     """Each scan finds its dynamics alone. The maps take the scale at which the innovations' mean variance is 1."""
-    study, scales, validations = problem.study, list[Array](), list[_Validation]()
+    study, scales, validations = problem.study, list[Array](), list[Validation]()
     searched = (options.lambda_a == AUTO and k % -(-len(scans) // VALIDATED) == 0 for k in range(len(scans)))
     settled = study.new_list()
     for dynamics, own_scale, found in study.map_scans(
@@ -120,7 +99,8 @@ def _under_held_maps(
         settled.append(dynamics)
         scales.append(own_scale)
         validations += found
-    problem, searches = _with_lambda_a(problem, lambda: validations, options)
+    penalties, searches = with_lambda_a(problem.penalties, options.lambda_a, lambda: validations)
+    problem = replace(problem, penalties=penalties)
     scale = np.sqrt(np.nanmean(np.square(scales), axis=0))
     rescaled = (
         replace(own, dynamics=replace(dynamics.transformed(np.diag((own_scale / scale)[own.nodes])), Q=dynamics.Q))
@@ -134,27 +114,32 @@ def _under_held_maps(
     longest = max(descents, key=lambda descent: len(descent.history))
     length = len(longest.history)
     objective = np.sum([np.pad(each.history, (0, length - len(each.history)), "edge") for each in descents], axis=0)
-    course = Course(
+    trace = Trace(
         problem.penalties, np.zeros(0), objective + problem.penalties.on_maps(C), longest.stop_reason, searches
     )
-    return C, fitted, course
+    return C, fitted, trace
 
 
 def _in_orthogonal_frame(
-    problem: CohortProblem, C: Array, scans: PerScan[Own], options: Estimation, stopping: Stopping, progress: Progress
-) -> tuple[Array, PerScan[Own], Course]:
+    problem: CohortProblem,
+    C: Array,
+    scans: PerScan[ScanParameters],
+    options: Estimation,
+    stopping: Stopping,
+    progress: Progress,
+) -> tuple[Array, PerScan[ScanParameters], Trace]:
     if options.rotation == "varimax":
         U = varimax(C)
         C, scans = C @ U, problem.turned(scans, U)
-    problem, searches = _with_lambda_a(
-        problem, partial(problem.study.map_scans, partial(_validate, problem.share(C)), scans), options
-    )
+    validations = partial(problem.study.map_scans, partial(_validate, problem.share(C)), scans)
+    penalties, searches = with_lambda_a(problem.penalties, options.lambda_a, validations)
+    problem = replace(problem, penalties=penalties)
     descent = iterate(problem.visit_all(C, scans), problem.step, stopping, progress)
-    return descent.state.shared.C, descent.state.scans, Course.of(problem.penalties, [], descent, searches)
+    return descent.state.shared.C, descent.state.scans, Trace.of(problem.penalties, [], descent, searches)
 
 
-def _finished(problem: CohortProblem, C: Array, scans: PerScan[Own], course: Course) -> CohortEstimate:
-    return CohortEstimate(replace(problem, penalties=course.penalties).share(C), scans, course)
+def _finished(problem: CohortProblem, C: Array, scans: PerScan[ScanParameters], trace: Trace) -> CohortEstimate:
+    return CohortEstimate(replace(problem, penalties=trace.penalties).share(C), scans, trace)
 
 
 def estimate_cohort(
@@ -183,7 +168,7 @@ def estimate_cohort(
     warm_up = iterate(
         problem.visit_all(C, scans),
         problem.pooled_step,
-        warm_up_rule(options, values, HELD_TOL if options.rotation == "oblique" else WARM_UP_TOL),
+        warm_up_rule(options, values, OBLIQUE_WARM_UP_TOL if options.rotation == "oblique" else WARM_UP_TOL),
         progress,
         "Warm-up",
     )
@@ -192,18 +177,20 @@ def estimate_cohort(
     if options.rotation == "oblique":
         C = problem.maps(warm_up.state) if options.lambda_c else C
         C = C @ oblique(C, 1 / sum((1 / own.R for own in scans), np.zeros(p)), lattice)
-        C, scans, course = _under_held_maps(problem, C, scans, options, progress)
+        C, scans, trace = _under_fixed_maps(problem, C, scans, options, progress)
     else:
         stopping = Stopping(options.max_iter, options.tol * values, rounding)
-        C, scans, course = _in_orthogonal_frame(problem, C, scans, options, stopping, progress)
-    U, course = order_and_sign(C), replace(course, warm_up=np.array(warm_up.history))
-    return _finished(problem, C @ U, problem.turned(scans, U), course)
+        C, scans, trace = _in_orthogonal_frame(problem, C, scans, options, stopping, progress)
+    U, trace = order_and_sign(C), replace(trace, warm_up=np.array(warm_up.history))
+    return _finished(problem, C @ U, problem.turned(scans, U), trace)
 
 
-def _introduce_to_nodes(C: Array, data: Data, rows: Array) -> Own:
+def _introduce_to_nodes(C: Array, data: Data, rows: Array) -> ScanParameters:
     nodes = np.flatnonzero(C[rows].any(axis=0))
     R, d = noise_under(data, C[rows][:, nodes]), len(nodes)
-    return Own(Dynamics(np.zeros((d, d)), np.zeros(d), np.zeros((d, data.timeline.inputs.shape[1]))), R, R, rows, nodes)
+    return ScanParameters(
+        Dynamics(np.zeros((d, d)), np.zeros(d), np.zeros((d, data.timeline.inputs.shape[1]))), R, R, rows, nodes
+    )
 
 
 def estimate_cohort_on_nodes(
@@ -212,4 +199,4 @@ def estimate_cohort_on_nodes(
     """Return the fit under the given maps `C`, of which each scan has its `rows`."""
     problem = CohortProblem(study, Penalties(penalize_diagonal=options.penalize_diagonal), None)
     scans = study.listed(study.map_scans(partial(_introduce_to_nodes, C), rows))
-    return _finished(problem, *_under_held_maps(problem, C, scans, options, progress))
+    return _finished(problem, *_under_fixed_maps(problem, C, scans, options, progress))

@@ -25,7 +25,7 @@ from plds_cli.model.core.records import (
     Posterior,
 )
 from plds_cli.model.core.smoothness import descend, roughness
-from plds_cli.model.held import HeldProblem
+from plds_cli.model.fixed_maps import FixedMapsProblem
 from plds_cli.threads import for_blocks
 
 # Calls function(data of scan s, arguments[s]) for every scan, wherever its data is, and yields the results in order.
@@ -46,7 +46,7 @@ class Study:
 
 
 @dataclass(frozen=True)
-class Own:
+class ScanParameters:
     """The parameters of one scan."""
 
     dynamics: Dynamics
@@ -66,31 +66,31 @@ class Shared:
     penalties: Penalties
     roughness: Array | float = 0.0  # s C' L C
 
-    def evidence(self, data: Data, own: Own) -> Evidence:
+    def evidence(self, data: Data, own: ScanParameters) -> Evidence:
         evidence = evidence_of(data, Emission(own.part(self.C), own.R))
         return replace(evidence, J=evidence.J + self.roughness)
 
-    def held(self, data: Data, own: Own) -> HeldProblem:
-        return HeldProblem(self.evidence(data, own), data.timeline, self.penalties)
+    def with_fixed_maps(self, data: Data, own: ScanParameters) -> FixedMapsProblem:
+        return FixedMapsProblem(self.evidence(data, own), data.timeline, self.penalties)
 
-    def posterior(self, data: Data, own: Own) -> Posterior:
+    def posterior(self, data: Data, own: ScanParameters) -> Posterior:
         return smooth(own.dynamics, self.evidence(data, own), data.timeline)
 
 
 @dataclass(frozen=True)
 class _Visit:
     objective: float
-    updated: Own
+    updated: ScanParameters
     pull: Array  # (p, d) R^-1 Y' X
     second_moment: Array
     transitions: Transitions
 
 
-def _visit(shared: Shared, data: Data, own: Own) -> _Visit:
+def _visit(shared: Shared, data: Data, own: ScanParameters) -> _Visit:
     posterior, timeline = shared.posterior(data, own), data.timeline
     B, S = project(data, posterior.means).astype(np.float64), posterior.second_moment(timeline)
     R = noise_variances(data, shared.C, B, S, own.floor)
-    updated = Own(update_dynamics(posterior, timeline, own.dynamics, shared.penalties), R, own.floor)
+    updated = ScanParameters(update_dynamics(posterior, timeline, own.dynamics, shared.penalties), R, own.floor)
     objective = shared.penalties.on_graph(own.dynamics.A) - posterior.loglik
     return _Visit(objective, updated, B / R[:, None], S, transitions(posterior, timeline))
 
@@ -104,9 +104,9 @@ class CohortState:
     """Parameters, their objective, and what the visits under them returned."""
 
     shared: Shared
-    scans: PerScan[Own]
+    scans: PerScan[ScanParameters]
     objective: float
-    updated: PerScan[Own]
+    updated: PerScan[ScanParameters]
     pull: Array
     second_moments: PerScan[Array]
     transitions: Transitions  # of all scans together
@@ -122,7 +122,7 @@ class CohortProblem:
         s = self.penalties.smoothness
         return Shared(C, self.penalties, s * roughness(C, self.laplacian) if s else 0.0)
 
-    def visit_all(self, C: Array, scans: PerScan[Own]) -> CohortState:
+    def visit_all(self, C: Array, scans: PerScan[ScanParameters]) -> CohortState:
         shared, objective, pull, sums = self.share(C), self.penalties.on_maps(C), np.zeros_like(C), None
         updated, moments = self.study.new_list(), self.study.new_list()
         for visit in self.study.map_scans(partial(_visit, shared), scans):
@@ -163,6 +163,6 @@ class CohortProblem:
         scans = (replace(own, dynamics=Dynamics(W[:, :d], own.dynamics.pi0, W[:, d:])) for own in state.updated)
         return self.visit_all(self.maps(state) @ np.linalg.inv(M), self.turned(scans, M))
 
-    def turned(self, scans: Iterable[Own], M: Array) -> PerScan[Own]:
+    def turned(self, scans: Iterable[ScanParameters], M: Array) -> PerScan[ScanParameters]:
         """For the states x M."""
         return self.study.listed(replace(own, dynamics=own.dynamics.transformed(M)) for own in scans)

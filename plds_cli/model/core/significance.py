@@ -5,13 +5,14 @@ import numpy as np
 from plds_cli.model.core.records import Array
 
 
-def q_values(p: Array) -> Array:
+def q_values(p: Array, n_tests: int | None = None) -> Array:
     """Return the q-values of Benjamini and Hochberg (1995) for a row of p-values. NaN is no test, and stays NaN.
 
-    This is `scipy.stats.false_discovery_control`, whose import would take as long as a whole fit.
+    With `n_tests`, these are the smallest of so many. This is `scipy.stats.false_discovery_control`, whose import
+    would take as long as a whole fit.
     """
     order = np.argsort(p)[: np.isfinite(p).sum()]
-    scaled = p[order] * len(order) / np.arange(1, len(order) + 1)
+    scaled = p[order] * (n_tests or len(order)) / np.arange(1, len(order) + 1)
     q = np.full(len(p), np.nan)
     q[order] = np.minimum.accumulate(scaled[::-1])[::-1]
     return q

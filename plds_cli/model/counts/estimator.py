@@ -5,18 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from plds_cli.model.core.course import Course, warm_up_rule
 from plds_cli.model.core.dynamics import transitions, update_dynamics, whitener
 from plds_cli.model.core.em import Stopping, iterate
 from plds_cli.model.core.records import Array, Data, Dynamics, Penalties, Progress, Timeline, no_progress
 from plds_cli.model.core.rotation import order_and_sign, varimax
+from plds_cli.model.core.stages import Trace, warm_up_rule
 from plds_cli.model.core.start import SvdModel
 from plds_cli.model.counts.emission import RateProblem, prior_precisions, stacked, update_rates
 from plds_cli.model.counts.records import CountModel
 from plds_cli.model.latent.chain import Chain, Path, dynamics_chain
 from plds_cli.model.latent.inference import Sites, bound, laplace, variational
 from plds_cli.model.latent.observations import Counts, count_slopes, mean_rate
-from plds_cli.model.selection.sparsity import choose_lambda_a
+from plds_cli.model.selection.sparsity import sparsest_good_penalty, validation_errors
 from plds_cli.options.groups import AUTO, Estimation
 
 FIRST_PERSISTENCE, WARM_UP_TOL = 0.8, 1e-5
@@ -35,7 +35,7 @@ class CountState:
 @dataclass(frozen=True)
 class CountEstimate:
     state: CountState
-    course: Course
+    trace: Trace
     zmaps: Array
     rates: Array  # (T, n) posterior mean
 
@@ -139,7 +139,8 @@ def estimate_counts(
     U = varimax(state.C) if options.rotation == "varimax" else np.eye(C.shape[1])
     lambda_a = options.lambda_a
     if lambda_a == AUTO:
-        searches["lambda_a"] = choose_lambda_a(state.path.means @ U, timeline, options.penalize_diagonal)
+        errors = validation_errors(state.path.means @ U, timeline, options.penalize_diagonal)
+        searches["lambda_a"] = sparsest_good_penalty(errors, len(timeline.pairs))
         lambda_a = searches["lambda_a"].chosen
 
     problem = replace(problem, penalties=Penalties(float(lambda_a), options.lambda_c, 0.0, options.penalize_diagonal))
@@ -158,5 +159,5 @@ def estimate_counts(
         model.link, *observations_of(state.C, state.model, timeline).predictor(state.path.means, state.path.covs)
     )
     return CountEstimate(
-        state, Course.of(problem.penalties, warm_up.history, descent, searches), state.C / errors, rates
+        state, Trace.of(problem.penalties, warm_up.history, descent, searches), state.C / errors, rates
     )

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plds_cli.model.core.course import Estimate
 from plds_cli.model.core.dynamics import transitions
 from plds_cli.model.core.kalman import Filtered, recur, run_filter
 from plds_cli.model.core.records import Array, Data, Dynamics
 from plds_cli.model.core.residuals import Residuals, degrees_of_freedom
+from plds_cli.model.core.stages import Estimate
 from plds_cli.model.forecast.tuning import persistence, transition
 from plds_cli.threads import threaded_blas
 

@@ -47,7 +47,8 @@ def choose_controls(scans: Iterable[LagMatrix]) -> Controls:
         gram = gram + scan.gram
         sizes.append(own)
     d, total = scan.d, np.sum(sizes, axis=0)
-    most = np.minimum(MOST_SHARE * np.median(sizes, axis=0), MOST_CONTROLS).astype(int)
+    typical = np.ma.median(np.ma.masked_equal(sizes, 0), axis=0).filled(0)  # among the scans that have the node
+    most = np.minimum(MOST_SHARE * typical, MOST_CONTROLS).astype(int)
     return Controls(
         neighbours=select_forward(gram, np.zeros((d, 0), int), slice(0, d), total[0], most[0]),
         past=select_forward(gram, _own_lags(scan), slice(d, 2 * d), total[1], most[1]),

@@ -12,20 +12,20 @@ from plds_cli.model.core.records import Array
 # With fewer effective degrees of freedom than this, their own estimate is too rough for a standard error.
 LEAST_DOF = 10
 # The degrees of freedom of an estimate that is taken to be normal.
-NORMAL = 1e9
+INFINITE_DOF = 1e9
 
 
 class Estimate(NamedTuple):
     value: Array  # NaN where it cannot be computed
     error: Array  # its standard error; NaN where the data are too few for one
-    dof: Array | float = NORMAL  # of the t distribution of value / error
+    dof: Array | float = INFINITE_DOF  # of the t distribution of value / error
 
     @property
     def t(self) -> Array:
         return self.value / self.error
 
 
-def enough(dof: Array) -> Array:
+def dof_or_nan(dof: Array) -> Array:
     """Return `dof`, with NaN where it is too small for a test."""
     return np.where(dof >= LEAST_DOF, dof, np.nan)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.controls import Controls
-from plds_cli.model.graph.estimates import Estimate, SameVolume, enough
+from plds_cli.model.graph.estimates import Estimate, SameVolume, dof_or_nan
 from plds_cli.model.graph.lags import LagMatrix
 from plds_cli.model.graph.regression import COLLINEAR, membership, regress
 
@@ -18,7 +18,7 @@ def _with_error(scan: LagMatrix, fisher_z: Array, residuals: Array, n_controls: 
     value = np.where(scan.n_free > n_controls + 3, (fisher_z + fisher_z.T) / 2, np.nan)
     np.fill_diagonal(value, 0)
     profile = scan.bartlett.profile(residuals)
-    return Estimate(value, enough(scan.effective_n(profile, profile) - n_controls - 3) ** -0.5)
+    return Estimate(value, dof_or_nan(scan.effective_n(profile, profile) - n_controls - 3) ** -0.5)
 
 
 def _partial_correlation(scan: LagMatrix, neighbours: Array) -> Estimate:

@@ -4,7 +4,7 @@ import numpy as np
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.controls import Controls
-from plds_cli.model.graph.estimates import Estimate, Lagged, enough
+from plds_cli.model.graph.estimates import Estimate, Lagged, dof_or_nan
 from plds_cli.model.graph.lags import LagMatrix
 from plds_cli.model.graph.regression import membership, regress, selection_z
 
@@ -15,13 +15,13 @@ def _coefficients(scan: LagMatrix, controls: Array) -> tuple[Estimate, Array]:
     residuals = scan.residuals(controls, found.of_controls)
     # Each regressor takes one whole degree of freedom from the residuals, however few their bandwidth leaves them.
     profile = scan.bartlett.profile(residuals)
-    whole = scan.own_effective_n(profile)[:, None]
-    dof = enough(np.floor(whole) - found.n_controls - 1)
+    n_effective = scan.own_effective_n(profile)[:, None]
+    dof = dof_or_nan(np.floor(n_effective) - found.n_controls - 1)
     # A control that was picked as the best of many takes more of the residual variance than one that was not.
     own_lags = scan.columns.shape[1] // scan.d - 1
     search = (selection_z(scan.d) ** 2 - 1) * np.maximum(found.n_controls - own_lags, 0)
-    share_left = dof / (whole + search)
-    error = found.scale / np.sqrt(scan.effective_n(profile, scan.profile) * share_left)
+    dof_share = dof / (n_effective + search)
+    error = found.scale / np.sqrt(scan.effective_n(profile, scan.profile) * dof_share)
     value = np.where(scan.n_free > found.n_controls + 1, found.coefficient, np.nan)
     return Estimate(value, error, dof), residuals
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.core.significance import t_to_z
-from plds_cli.model.graph.estimates import Estimate, Timing, enough
+from plds_cli.model.graph.estimates import Estimate, Timing, dof_or_nan
 from plds_cli.model.graph.lags import LagMatrix
 
 # The spectrum is taken to be flat over this many neighbouring frequencies.
@@ -47,7 +47,7 @@ def estimate_timing(scan: LagMatrix) -> Timing:
     correlation[~np.outer(live, live)] = np.nan
     return Timing(
         Estimate(correlation - correlation.T, np.sqrt(np.maximum(_asymmetry_variance(series), 1e-18))),
-        Estimate(correlation + correlation.T, np.sqrt(2 / enough(scan.effective_n(profile, profile)))),
+        Estimate(correlation + correlation.T, np.sqrt(2 / dof_or_nan(scan.effective_n(profile, profile)))),
     )
 
 

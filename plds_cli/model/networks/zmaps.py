@@ -5,7 +5,7 @@ import scipy
 
 from plds_cli.model.core.emission import LEAST_NOISE, project
 from plds_cli.model.core.records import Array, Data
-from plds_cli.model.core.significance import wallace_z
+from plds_cli.model.core.significance import q_values, wallace_z
 from plds_cli.threads import cached_width, for_blocks, map_blocks
 
 # Frequencies are weighed in bands of this many, which steadies the share of each that the regression has taken.
@@ -78,8 +78,8 @@ def thresholded(zmaps: Array, fdr: float) -> Array:
 
     result, bar = np.zeros(zmaps.shape, zmaps.dtype, order="F"), -ndtri(fdr / 2)
     for kept, z in zip(result.T, map(np.ascontiguousarray, zmaps.T), strict=True):
-        size = np.abs(z)
-        ranked = -np.sort(-size[size >= bar])
-        passing = ranked[2 * ndtr(-ranked.astype(float)) <= fdr * np.arange(1, len(ranked) + 1) / len(size)]
-        np.copyto(kept, z, where=size >= passing.min(initial=np.inf))
+        candidates = np.flatnonzero(np.abs(z) >= bar)
+        p = 2 * ndtr(-np.abs(z[candidates]).astype(float))
+        passing = candidates[q_values(p, len(z)) <= fdr]
+        kept[passing] = z[passing]
     return result

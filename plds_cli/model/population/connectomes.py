@@ -23,7 +23,7 @@ from plds_cli.threads import map_ahead
 # amount serves all, as an amount that followed a scan's length would make groups differ by their length.
 SHRINKAGE = 0.5
 # Past this many values a study keeps three digits of each, which is a thousandth of how much people differ.
-MOST_SINGLE = 2**22
+MOST_FLOAT32_VALUES = 2**22
 # Fisher's z of a correlation of exactly 1 would be infinite.
 MOST_CORRELATION = 1 - 1e-7
 
@@ -64,7 +64,7 @@ def connectomes_of(
     controls = choose_controls(LagMatrix.of(scan, lags) for scan in scans)
     ordered, pairs = (edge_indices(len(controls.past), symmetric) for symmetric in (False, True))
     count = len(pairs[0])
-    dtype = np.float32 if 5 * count * len(scans) <= MOST_SINGLE else np.float16
+    dtype = np.float32 if 5 * count * len(scans) <= MOST_FLOAT32_VALUES else np.float16
     correlations, edges, innovations = (np.empty((len(scans), width), dtype) for width in (count, 3 * count, count))
     found = Connectomes(correlations, edges, innovations, np.empty(len(scans), np.float32))
 

@@ -10,13 +10,13 @@ from plds_cli.model.graph.records import edge_indices
 from plds_cli.model.population.connectomes import Connectomes
 from plds_cli.model.population.linear_model import LinearModel
 from plds_cli.model.population.prediction import Prediction, predict_effect
-from plds_cli.model.population.shuffles import Effects, NodeEffects, Shuffles, column_effects, graph_effects
+from plds_cli.model.population.shuffles import Effects, NodeEffects, SignFlips, column_effects, graph_effects
 from plds_cli.model.population.weights import standardised_gram, weighted
 
 
 @dataclass(frozen=True)
 class GraphContrast:
-    shuffles: Shuffles  # with the weighted model, for further families of tests
+    shuffles: SignFlips  # with the weighted model, for further families of tests
     whole_graph_p: float  # NaN without any pair of nodes
     nodes: NodeEffects
     correlations: Effects
@@ -24,7 +24,7 @@ class GraphContrast:
     prediction: Prediction | None
 
 
-def _edge_effects(shuffles: Shuffles, rows: Connectomes) -> Effects:
+def _edge_effects(shuffles: SignFlips, rows: Connectomes) -> Effects:
     """Return the tests of the direct edges.
 
     A lagged edge moves its pair's partial correlation too. So as in one scan (9), a same-volume edge differs only if
@@ -34,11 +34,14 @@ def _edge_effects(shuffles: Shuffles, rows: Connectomes) -> Effects:
     both = column_effects(shuffles, [rows.edges, rows.innovations], count + pairs)
     own, instant = slice(count), slice(count - pairs, count)
     z, p, p_fwe = both.z[own], both.p[own], both.p_fwe[own]
-    agree = np.heaviside(z[instant] * both.z[count:], 0)
+    agree, first = np.heaviside(z[instant] * both.z[count:], 0), z.copy()
     z[instant] = agree * np.sign(z[instant]) * np.minimum(np.abs(z[instant]), np.abs(both.z[count:]))
+    # The interval's end nearest zero moves by as many standard errors as z has lost.
+    lost = both.weight[own] * (1 - np.divide(z, first, out=np.ones(count), where=first != 0))
+    low, high = both.low[own] - np.maximum(lost, 0), both.high[own] - np.minimum(lost, 0)
     p[instant] = np.maximum(np.maximum(p[instant], both.p[count:]), 1 - agree)
     p_fwe[instant] = np.maximum(np.maximum(p_fwe[instant], both.p_fwe[count:]), 1 - agree)
-    return Effects(both.weight[own], both.low[own], both.high[own], z, p, q_values(p), p_fwe)
+    return Effects(both.weight[own], low, high, z, p, q_values(p), p_fwe)
 
 
 def contrast_graph(
@@ -46,9 +49,9 @@ def contrast_graph(
 ) -> GraphContrast:
     """Return all the tests. `rows` and their `tangent` coordinates have a row for each row of the model."""
     gram, count = standardised_gram(tangent)
-    shuffles = Shuffles(weighted(model, gram, count), permutations, seed)
+    shuffles = SignFlips(weighted(model, gram, count), permutations, seed)
     # Direct edges are mostly the noise of their estimate, so a short scan costs them more than it costs correlations.
-    of_edges = Shuffles(weighted(model, *standardised_gram(rows.edges)), permutations, seed)
+    of_edges = SignFlips(weighted(model, *standardised_gram(rows.edges)), permutations, seed)
     return GraphContrast(
         shuffles,
         *graph_effects(shuffles, tangent, edge_indices(d, symmetric=True), d),

@@ -117,13 +117,13 @@ def _design_effect(model: LinearModel, errors: Array, n_clusters: int) -> Array:
     return robust / np.maximum(np.square(errors).sum(axis=0) / model.dof, 1e-300)
 
 
-def least_squares(model: LinearModel, residuals: Array, sizes: Array) -> Coefficients:
-    """Return the effect on each column, from its `model.residuals` and its own sum of squares, `sizes`."""
+def least_squares(model: LinearModel, residuals: Array, sum_squares: Array) -> Coefficients:
+    """Return the effect on each column, from its `model.residuals` and its own `sum_squares`."""
     from scipy.special import fdtrc, ndtri, stdtrit
 
     effect, dof, k = model.residuals(model.effect), model.dof, model.effect.shape[1]
     total = np.einsum("nm,nm->m", residuals, residuals, dtype=np.float64)
-    total[~(total > (100 * np.finfo(residuals.dtype).eps) ** 2 * sizes)] = np.nan
+    total[~(total > (100 * np.finfo(residuals.dtype).eps) ** 2 * sum_squares)] = np.nan
     explained = model.contrast.T.astype(residuals.dtype) @ residuals
     r_squared = np.minimum(np.square(explained).sum(axis=0) / total, 1 - 1e-12)
     weights = np.linalg.pinv(effect) @ model.contrast @ explained

@@ -54,7 +54,7 @@ class _Part(NamedTuple):
     null: Array  # (shuffles, columns) the partial R²; zero for a column that cannot be tested
 
 
-class Shuffles:
+class SignFlips:
     """One model and one set of flips, for all the families of a contrast."""
 
     def __init__(self, model: LinearModel, count: int, seed: int) -> None:
@@ -88,8 +88,21 @@ class Shuffles:
         products = self._flipped_products(model, (residuals / norms).astype(np.float32))
         if len(products) == 1:
             products *= normaliser[:, 0]
-            return _Part(columns, found, np.square(products[0], out=products[0]))
-        return _Part(columns, found, np.square(normaliser @ products.transpose(1, 0, 2)).sum(axis=1))
+            null = np.square(products[0], out=products[0])
+        else:
+            null = np.square(normaliser @ products.transpose(1, 0, 2)).sum(axis=1)
+        observed = self._as_if_complete(found.r_squared, model)
+        return _Part(columns, found._replace(r_squared=observed), self._as_if_complete(null, model))
+
+    def _as_if_complete(self, r_squared: Array, model: LinearModel) -> Array:
+        """Return the R² that would be as significant among all the people, so that columns with gaps can be pooled.
+
+        Under the null, -(dof + k/2 - 1) log(1 - R²) is nearly χ² with k degrees of freedom (Bartlett 1938).
+        """
+        if model.dof == self.model.dof:
+            return r_squared
+        offset = model.effect.shape[1] / 2 - 1
+        return 1 - np.maximum(1 - r_squared, 0) ** ((model.dof + offset) / (self.model.dof + offset))
 
     def parts(self, values: Array) -> Iterator[_Part]:
         """Yield the effect (17) and its null (19) on the columns of `values`, each among the rows that have it."""
@@ -120,7 +133,7 @@ def _p_values(observed: Array, null: Array) -> Array:
     return np.where(np.isfinite(observed), (1 + reaching) / (1 + len(null)), np.nan)
 
 
-def column_effects(shuffles: Shuffles, value_blocks: Iterable[Array], n_columns: int) -> Effects:
+def column_effects(shuffles: SignFlips, value_blocks: Iterable[Array], n_columns: int) -> Effects:
     """Return the tests of one family of `n_columns` columns, which come in blocks of (n, some)."""
     found, start = np.full((len(Coefficients._fields), n_columns), np.nan), 0
     largest, counts = np.zeros(shuffles.count), np.zeros(BINS)
@@ -139,7 +152,7 @@ def column_effects(shuffles: Shuffles, value_blocks: Iterable[Array], n_columns:
     return Effects(weight, weight - half_width, weight + half_width, z, p, q_values(p), _p_values(r_squared, largest))
 
 
-def graph_effects(shuffles: Shuffles, tangent: Array, ends: tuple[Array, ...], d: int) -> tuple[float, NodeEffects]:
+def graph_effects(shuffles: SignFlips, tangent: Array, ends: tuple[Array, ...], d: int) -> tuple[float, NodeEffects]:
     """Return the p-value of the whole graph, and the tests of its d nodes (20). `ends` are each column's nodes."""
     sums = np.zeros((1 + shuffles.count, d))  # the first row is the data's
     for part in shuffles.parts(tangent):

@@ -20,8 +20,11 @@ BLOCK_VALUES = 2**24
 
 
 def standardised_gram(values: Array) -> tuple[Array, int]:
-    """Return X X' and the width of X: the columns of `values` that vary, standardised, with 0 in the gaps."""
-    gram, count = np.zeros((len(values), len(values))), 0
+    """Return X X' and the width of X: the columns of `values` that vary, standardised, with 0 in the gaps.
+
+    A row with gaps is scaled up for them, or it would seem less noisy than it is.
+    """
+    gram, count, present = np.zeros((len(values), len(values))), 0, np.zeros(len(values))
     for part in blocks(values.shape[1], max(1, BLOCK_VALUES // len(values))):
         X = values[:, part].astype(np.promote_types(values.dtype, np.float32))
         known = np.isfinite(X)
@@ -32,7 +35,9 @@ def standardised_gram(values: Array) -> tuple[Array, int]:
         X /= np.where(sd > 0, sd, np.inf).astype(X.dtype)
         with threaded_blas(X.size * len(X)):
             gram, count = gram + X @ X.T, count + int(np.count_nonzero(sd))
-    return gram, count
+        present += known[:, sd > 0].sum(axis=1)
+    scale = np.sqrt(count / np.maximum(present, 1))
+    return gram * np.outer(scale, scale), count
 
 
 def _shrunk(log_variances: Array, n_columns: int) -> Array:

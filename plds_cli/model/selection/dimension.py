@@ -9,6 +9,8 @@ from plds_cli.model.core.spectrum import Spectrum
 from plds_cli.model.selection.noise import above_noise, above_noise_among, informative, searched
 
 FILTERED = 0.9  # data that has lost more than a tenth of its frequencies
+# A component rings if this share of its variance, about twice the even one, is in the first and last tenth of the runs.
+RUN_END, RINGING_SHARE = 0.1, 0.42
 ONLY_NOISE = "a spectrum in which nothing stands above the noise"
 
 
@@ -27,12 +29,15 @@ class Dimension:
 
 
 def rounded_mean(dims: list[int]) -> int:
-    """One d for several scans, as in the paper. Halves round up."""
+    """Return one d for several scans: their mean, as in the paper, with halves rounded up."""
     return int(np.mean(dims) + 0.5)
 
 
 def profile_likelihood(values: Array) -> Array:
-    """Zhu and Ghodsi (2006): two Gaussian groups with one variance, split after q = 1 ... n-1 values."""
+    """Return (n - 1,), the log-likelihood of splitting n eigenvalues after the first, the second and so on.
+
+    The two groups are Gaussian with one variance (Zhu and Ghodsi 2006).
+    """
     n = len(values)
     centred, q = (values - values.mean()) / values[0], np.arange(1, n)
     within = centred @ centred - np.cumsum(centred)[:-1] ** 2 * n / (q * (n - q))
@@ -41,7 +46,7 @@ def profile_likelihood(values: Array) -> Array:
 
 
 def elbows(values: Array, count: int) -> list[int]:
-    """Each elbow after the first comes from repeating the method on the values that remain."""
+    """Return up to `count` peaks of the profile likelihood, each found among the eigenvalues after the one before."""
     found = [0]
     while len(found) <= count and len(values) - found[-1] >= 2:
         found.append(found[-1] + 1 + int(profile_likelihood(values[found[-1] :]).argmax()))
@@ -49,12 +54,13 @@ def elbows(values: Array, count: int) -> list[int]:
 
 
 def _ringing(scores: Array, timeline: Timeline) -> int:
-    """How many time courses live at the ends of runs, where a recursive filter rings in every voxel at once."""
+    """Return how many of the (T, k) unit `scores` lie mostly at the ends of runs, where a recursive filter rings."""
     position = np.concatenate([(np.arange(n) + 0.5) / n for n in timeline.lengths])
-    return int((np.square(scores[np.abs(position - 0.5) > 0.4]).sum(axis=0) > 0.42).sum())
+    return int((np.square(scores[np.abs(position - 0.5) > 0.5 - RUN_END]).sum(axis=0) > RINGING_SHARE).sum())
 
 
 def _automatic(data: Data, spectrum: Spectrum, filtered: bool) -> tuple[int, str]:
+    """Return the number of components above the noise, and the reason to show for it."""
     count = above_noise(data, spectrum, searched(data))
     count -= _ringing(spectrum.scores[:, :count], data.timeline) * filtered
     if count == searched(data):
@@ -65,6 +71,7 @@ def _automatic(data: Data, spectrum: Spectrum, filtered: bool) -> tuple[int, str
 def choose_dimension(
     data: Data, spectrum: Spectrum, method: str = "auto", elbow: int = 1, variance: float = 0.8
 ) -> Dimension:
+    """Return d by `method`: above the noise (auto), at an `elbow` (profile), or at a share of `variance`."""
     values = informative(spectrum, data.timeline)
     found = elbows(values, max(3, elbow))
     count = None
@@ -81,7 +88,7 @@ def choose_dimension(
 
 
 def leading_scree(data: Data, spectrum: Spectrum, dim: int) -> Dimension:
-    """The scree behind a d that was given. A profile likelihood needs all the eigenvalues."""
+    """Return the record of a d that the user gave. It has a profile likelihood only if the spectrum is complete."""
     values, count = spectrum.eigenvalues, above_noise_among(data, dim, spectrum)
     if not spectrum.complete or len(values) < 2:
         return Dimension(dim, "the option -d", (), values, np.zeros(0), count)

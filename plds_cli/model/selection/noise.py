@@ -30,26 +30,31 @@ SAMPLE = 2000  # voxels that give the spread of the noise's variance
 # A frequency under this share of the mean power has been filtered out.
 STOP_BAND = 0.01
 
-Law = tuple[Array, Array]  # the eigenvalues of a covariance, and how many there are of each
+Histogram = tuple[Array, Array]  # the eigenvalues of a covariance, and how many there are of each
 
 _DECAYS = np.geomspace(1e-2, 1e5, 400)
 _SHARES = np.r_[0, np.geomspace(1e-6, 1, 100)]
 _NEARNESS = np.r_[np.geomspace(1e-7, 0.3, 60), 1 - np.geomspace(0.65, 1e-5, 60)][:, None]
 
 
-def _binned(values: Array, counts: Array) -> Law:
+def _binned(values: Array, counts: Array) -> Histogram:
+    """Return a histogram of eigenvalues, in `BINS` bins that each keep their mean."""
     bins = (values / values.max() * BINS).astype(int)
     totals = np.bincount(bins, counts)
     return np.bincount(bins, counts * values)[totals > 0] / totals[totals > 0], totals[totals > 0]
 
 
-def _spread(law: Law) -> float:
-    """One over the effective number of dimensions."""
+def _spread(law: Histogram) -> float:
+    """Return the inverse participation ratio of a spectrum: one over its effective number of dimensions."""
     return float(np.square(law[0]) @ law[1] / (law[0] @ law[1]) ** 2)
 
 
-def largest_eigenvalue(space: Law, time: Law) -> float:
-    """The least u / (x y) with u = sum s x / (1 - s x) over one spectrum, and likewise for y over the other."""
+def largest_eigenvalue(space: Histogram, time: Histogram) -> float:
+    """Return the upper edge of the spectrum of noise with a separable covariance (Paul and Silverstein 2009).
+
+    It is the minimum of u / (x y), where u = Σ s x / (1 - s x) over the spatial eigenvalues s, and likewise for y over
+    the temporal ones.
+    """
     curves = []
     for values, counts in (space, time):
         scaled = _NEARNESS * values / values.max()
@@ -58,15 +63,18 @@ def largest_eigenvalue(space: Law, time: Law) -> float:
     return float(np.exp((u - sum(np.interp(u, *curve) for curve in curves)).min()))
 
 
-def _smoothed(variances: Law, crowding: float) -> Law:
-    """Under the Gaussian blur of a sheet that leaves one in `crowding` dimensions. Its spectrum falls exponentially."""
+def _smoothed(variances: Histogram, crowding: float) -> Histogram:
+    """Return the spatial spectrum after a Gaussian blur in two dimensions, whose own spectrum falls exponentially.
+
+    The blur is as wide as divides the effective number of dimensions by `crowding`.
+    """
     decay, shares = np.interp(crowding, _DECAYS / 2 / np.tanh(_DECAYS / 2), _DECAYS), np.diff(_SHARES)
     blur = np.diff(np.exp(-decay * _SHARES)) / shares / np.expm1(-decay) + 1e-12
     return _binned(np.outer(blur, variances[0]).ravel(), np.outer(shares, variances[1]).ravel())
 
 
 def informative(spectrum: Spectrum, timeline: Timeline) -> Array:
-    """The eigenvalues, less one for each frequency that a temporal filter has emptied."""
+    """Return the eigenvalues, less one for each frequency that a temporal filter has emptied."""
     series, count = spectrum.scores * np.sqrt(spectrum.eigenvalues), 0
     for run in timeline.runs:
         taper = np.hanning(run.stop - run.start + 2)[1:-1, None]
@@ -92,7 +100,7 @@ class NoiseTest:
         self.smooth = p > T
 
     def ratio(self, k: int) -> float:
-        """Eigenvalue k, counted from 1, over the largest that the noise would give."""
+        """Return eigenvalue k, counted from 1, over the largest that noise alone would give."""
         removed, left = k - 1, self.values[k:]
         counts = np.maximum(self.widths - self.power[:, :removed].sum(axis=1), 1e-3)
         counts *= (self.freedom - removed) / counts.sum()
@@ -108,7 +116,7 @@ class NoiseTest:
         return float(self.values[removed] / largest_eigenvalue(space, time))
 
     def count(self, usual: int) -> int:
-        """Searched for among the first `usual` components, and at the gaps after them."""
+        """Return how many components stand above the noise. Past the first `usual`, only a gap can end the count."""
         gaps = 1 + np.flatnonzero(self.values[:-1] > GAP * self.values[1:])
         for k in range(self.most, 0, -1):
             if (k <= usual or k in gaps) and (ratio := self.ratio(k)) > (CLEAR if k <= usual else GAP):
@@ -119,9 +127,10 @@ class NoiseTest:
 
 
 def _equalised(data: Data, spectrum: Spectrum, k: int) -> NoiseTest:
-    """With the same noise in every voxel. Standardising does the opposite: it quietens it where the signal is strong.
+    """Return the test of the data with each voxel divided by the sd of its noise.
 
-    A voxel's noise is what `k` components of the other voxels leave of it.
+    A voxel's noise is what `k` components of the other voxels leave of it. Standardising would not do, as it makes the
+    noise smallest where the signal is strong.
     """
     scores, shares = spectrum.scores[:, :k].T.astype(data.Y.dtype), np.stack([np.ones(k), 1 / spectrum.eigenvalues[:k]])
     parts = map_blocks(lambda some: shares @ np.square(scores @ data.Y[:, some]), data.Y.shape[1], data.Y.size * k)
@@ -132,33 +141,33 @@ def _equalised(data: Data, spectrum: Spectrum, k: int) -> NoiseTest:
 
 
 def searched(data: Data) -> int:
-    """How far the search for components without a gap goes."""
+    """Return the most components to search for where the spectrum has no gap."""
     return max(
         min(data.timeline.n_observed // VOLUMES_PER_NETWORK, data.Y.shape[1] // SERIES_PER_NETWORK), FEWEST_SEARCHED
     )
 
 
 def above_noise(data: Data, spectrum: Spectrum, usual: int) -> int:
-    """From the whole spectrum. A first count says how to equalise the voxels for the second."""
+    """Return the number of components above the noise. A first count says how to equalise the voxels for the second."""
     first = NoiseTest(data, spectrum).count(usual)
     return first and _equalised(data, spectrum, first).count(usual)
 
 
 def extent_to_judge(p: int) -> tuple[int, int]:
-    """The most volumes to judge a given d on, and the step between the voxels that are used."""
+    """Return the most volumes to check a given d on, and the step between the voxels that are used."""
     if p <= MOST_VOLUMES:
         return int(min(MOST_WORK / p**2, MOST_VALUES / p)), 1
     return MOST_VOLUMES, int(np.ceil(p * MOST_VOLUMES**2 / MOST_WORK))
 
 
 def _part_to_judge(data: Data) -> tuple[int, int]:
-    """A large scan is judged on so many of its first volumes, and on voxels this far apart."""
+    """Return how many of its first volumes a scan is checked on, and the step between its voxels."""
     T = min(len(data.Y), extent_to_judge(data.Y.shape[1])[0])
     return T, int(np.ceil(data.Y.shape[1] * T * min(T, data.Y.shape[1]) / MOST_WORK))
 
 
 def above_noise_among(data: Data, d: int, spectrum: Spectrum | None = None) -> int:
-    """How many of d given components stand above the noise."""
+    """Return how many of the d leading components stand above the noise."""
     timeline, (T, step) = data.timeline, _part_to_judge(data)
     # The test takes two spectra. With one at hand, the other costs no more on all the voxels than both do on half.
     if not (spectrum and spectrum.complete and len(data.Y) == T and step <= 2):

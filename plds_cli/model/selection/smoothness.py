@@ -16,25 +16,26 @@ PROBE_MAPS = 24
 
 
 def choose_smoothness(data: Data, R: Array, d: int, L: sparse.csr_array) -> Search:
-    """Smooth the principal maps of four fifths of the volumes, and see how much of the other fifth they span.
+    """Return the search for the weight s of the Laplacian `L`, by holdout validation.
 
-    The held-out volumes have no say in the maps. In-sample, noise in the maps would pass for signal.
+    The principal maps of four fifths of the volumes are smoothed, and the error is the share of the other fifth that
+    they do not span. On the training volumes, noise in the maps would pass for signal.
     """
     seen = np.flatnonzero(data.timeline.observed)
     is_held = np.zeros(len(seen), bool)
     is_held[2 * len(seen) // 5 : 3 * len(seen) // 5] = True
-    held = data.Y[seen[is_held]]
+    holdout = data.Y[seen[is_held]]
     training = Data(data.Y[seen[~is_held]], Timeline.of(int((~is_held).sum())))
     scores = leading_spectrum(training, d).scores[:, :d]
     rough = project(training, scores[:, :: -(-scores.shape[1] // PROBE_MAPS)])
     weight = (R[:, None] ** -0.5).astype(rough.dtype)
-    total = float(np.einsum("tp,tp->p", held, held, dtype=np.float64) @ (1 / R))
+    total = float(np.einsum("tp,tp->p", holdout, holdout, dtype=np.float64) @ (1 / R))
     values, errors, maps = GRID / R.mean(), [], rough.copy()
     for s in values:
         if s:
             smooth_maps(L, s, R, np.zeros(rough.shape[1]), rough, maps, 1e-3)
         basis = np.linalg.qr(maps * weight)[0]
-        errors.append(1 - float(np.square(held @ (basis * weight), dtype=np.float64).sum()) / total)
+        errors.append(1 - float(np.square(holdout @ (basis * weight), dtype=np.float64).sum()) / total)
         if errors[-1] > min(errors):
             break
     gains = errors[0] - np.array(errors)

@@ -1,10 +1,15 @@
 """Choose lambda_a by blocked cross-validation of one-step prediction, on the states alone."""
 
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from plds_cli.model.core.dynamics import regressors
 from plds_cli.model.core.lasso import Lasso
-from plds_cli.model.core.records import Array, Penalties, Search, Timeline
+from plds_cli.model.core.records import Array, Dynamics, Penalties, Search, Timeline
+from plds_cli.options.declare import AUTO
 from plds_cli.threads import threaded_blas
 
 FOLDS = 5
@@ -14,13 +19,13 @@ TARGETS = 32
 GRID = 2.0 ** np.arange(5, -3.1, -0.25)
 PATIENCE = 4
 # The minimum predicts best but keeps many false edges. Give up this share of what the edges gain for a sparser graph.
-LEAN = 0.15
+GAIN_GIVEN_UP = 0.15
 # Below this, a third of the absent edges get in. The search goes there only when a few spikes rule the error.
 LEAST = 1.0
 
 
 def validation_errors(states: Array, timeline: Timeline, penalize_diagonal: bool, patience: int = PATIENCE) -> Array:
-    """Mean squared held-out error along GRID, from sparse to dense, until `patience` candidates past the best."""
+    """Return the mean squared held-out error along `GRID`, until `patience` candidates past the best."""
     d, n_inputs = states.shape[1], timeline.inputs.shape[1]
     targets = np.linspace(0, d - 1, min(d, TARGETS)).astype(int)
     Z, X = regressors(states, timeline, timeline.pairs), states[timeline.pairs][:, targets]
@@ -40,11 +45,40 @@ def validation_errors(states: Array, timeline: Timeline, penalize_diagonal: bool
     return np.array(errors)
 
 
-def lean_choice(errors: Array, n_pairs: float) -> Search:
-    values = GRID[: len(errors)] * np.sqrt(n_pairs)
-    allowed = errors.min() + LEAN * (errors[0] - errors.min())
-    return Search(values, errors, float(max(values[np.argmax(errors <= allowed)], LEAST * np.sqrt(n_pairs))))
+def penalty_scale(dynamics: Dynamics) -> float:
+    """Return the factor by which correlated innovations widen the lasso's gradient, and so should raise lambda_a."""
+    return float(np.sqrt(np.median(np.linalg.inv(dynamics.noise).diagonal())))
 
 
-def choose_lambda_a(states: Array, timeline: Timeline, penalize_diagonal: bool) -> Search:
-    return lean_choice(validation_errors(states, timeline, penalize_diagonal), len(timeline.pairs))
+class Validation(NamedTuple):
+    """What one scan says of lambda_a."""
+
+    errors: Array  # along `GRID`
+    n_transitions: float
+    scale: float  # see `penalty_scale`
+
+    @classmethod
+    def of(
+        cls, states: Array, dynamics: Dynamics, timeline: Timeline, penalties: Penalties, patience: int
+    ) -> "Validation":
+        errors = validation_errors(states, timeline, penalties.penalize_diagonal, patience)
+        return cls(errors, len(timeline.pairs), penalty_scale(dynamics))
+
+
+def sparsest_good_penalty(errors: Array, n_transitions: float) -> Search:
+    """Return the search, with the largest penalty that keeps most of the gain in prediction."""
+    unit = np.sqrt(n_transitions)
+    values = GRID[: len(errors)] * unit
+    allowed = errors.min() + GAIN_GIVEN_UP * (errors[0] - errors.min())
+    return Search(values, errors, float(max(values[np.argmax(errors <= allowed)], LEAST * unit)))
+
+
+def with_lambda_a(
+    penalties: Penalties, option: float | str, validations: Callable[[], Iterable[Validation]]
+) -> tuple[Penalties, dict[str, Search]]:
+    """Return the penalties with lambda_a from `option` or from the scans' mean error, and any search for it."""
+    if option != AUTO:
+        return replace(penalties, lambda_a=float(option)), {}
+    errors, n_transitions, scale = (np.mean(each, axis=0) for each in zip(*validations(), strict=True))
+    search = sparsest_good_penalty(errors, float(n_transitions)).times(float(scale))
+    return replace(penalties, lambda_a=search.chosen), {"lambda_a": search}

@@ -6,10 +6,10 @@ from itertools import product
 
 import numpy as np
 
-from plds_cli.model.core.course import Estimate
 from plds_cli.model.core.emission import evidence_of
 from plds_cli.model.core.kalman import run_filter
 from plds_cli.model.core.records import Array, Data, Progress, Timeline
+from plds_cli.model.core.stages import Estimate
 from plds_cli.model.core.start import SvdModel, start_model
 from plds_cli.options.groups import Estimation
 
@@ -41,7 +41,7 @@ def sweep_penalties(
     estimate: Callable[[Data, SvdModel, Estimation], Estimate],
     progress: Progress,
 ) -> PenaltySweep:
-    """Fit the first four fifths of each run, and predict the rest one step ahead with the networks alone."""
+    """Return the score of each pair: fit four fifths of each run, and predict the rest one step ahead."""
     timeline = data.timeline
     is_early = np.concatenate([np.arange(n) < 4 * n // 5 for n in timeline.lengths])
     lengths = [4 * n // 5 for n in timeline.lengths]

@@ -84,12 +84,12 @@ def _held_out(
 
     var, logdet = prepared(raw)
     own = prepared(raw.without_lags()) if options.model == "ihmm-cov" else (var, logdet)
-    # The rival is the strongest stationary VAR here: free or shrunken, with Gaussian or heavy tails.
-    rivals = [one_state(data, logdet, heavy) for data in (var, var.without_lags()) for heavy in (False, True)]
+    # The baseline is the strongest stationary VAR here: free or shrunken, with Gaussian or heavy tails.
+    baselines = [one_state(data, logdet, heavy) for data in (var, var.without_lags()) for heavy in (False, True)]
     return {
         options.model: score(*own, _best(_chains(own[0].take(training), options, rng, progress, "Held-out check"))),
-        ONE_STATE: one_state(*own, True) if options.model == "ihmm-cov" else rivals[options.model == "ihmm-var"],
-        ONE_VAR: max(rivals, key=np.sum),
+        ONE_STATE: one_state(*own, True) if options.model == "ihmm-cov" else baselines[options.model == "ihmm-var"],
+        ONE_VAR: max(baselines, key=np.sum),
     }
 
 

@@ -1,4 +1,7 @@
-"""The graph on public simulations, with default options, on the subjects that were set aside."""
+"""The graph on public simulations, with default options.
+
+Single scans are of the subjects that were set aside. The population takes all its subjects, and so is not.
+"""
 
 from pathlib import Path
 

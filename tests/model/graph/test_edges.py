@@ -9,7 +9,8 @@ from scipy import signal, stats
 
 from plds_cli.model.core.records import Timeline
 from plds_cli.model.core.significance import q_values, t_to_z
-from plds_cli.model.graph.lags import TimeCourses
+from plds_cli.model.graph.controls import choose_controls
+from plds_cli.model.graph.lags import LagMatrix, TimeCourses
 from plds_cli.model.graph.records import edge_counts
 from plds_cli.model.graph.scan import scan_graph
 from plds_cli.model.simulation import System
@@ -160,3 +161,12 @@ def test_a_coupling_that_comes_and_goes_gets_no_arrow(rng):
     assert graph(series @ [[1, 1], [0, 1]]).order[1, 0] > 0.9
     series[:, 1] += 2 * (np.arange(4000) // 40 % 3 == 0) * series[:, 0]
     assert graph(series).order[0, 1] == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_node_that_most_scans_lack_still_gets_its_controls(rng):
+    scans = []
+    for k in range(5):
+        series = rng.standard_normal((300, 4))
+        series[:, 3] = (series[:, 3] + series[:, 0]) * (k < 2)
+        scans.append(LagMatrix.of(TimeCourses(series, Timeline.of(300), 1), 3))
+    assert 0 in choose_controls(scans).neighbours[3]

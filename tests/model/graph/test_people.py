@@ -1,4 +1,7 @@
-"""The graph on real people: it comes back on another day, and finds nothing where there is nothing."""
+"""The graph on real people: it comes back on another day, and finds nothing where there is nothing.
+
+The strangers, the echo bed and the whole-brain runs include people on whom the method was chosen.
+"""
 
 from pathlib import Path
 

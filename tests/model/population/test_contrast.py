@@ -12,14 +12,14 @@ from sklearn.linear_model import Ridge
 
 from plds_cli.model.population.connectomes import tangent_coordinates
 from plds_cli.model.population.prediction import held_out_predictions, predict_effect
-from plds_cli.model.population.shuffles import Shuffles, column_effects, graph_effects
+from plds_cli.model.population.shuffles import SignFlips, column_effects, graph_effects
 from plds_cli.model.population.weights import standardised_gram, weighted
 from scripts.evaluation.beds import FIRST_SEED
 from scripts.evaluation.studies import NULLS, alarms, model_of
 
 
 def effects(model, values, count=5000, seed=0):
-    return column_effects(Shuffles(model, count, seed), [values[:, :3], values[:, 3:]], values.shape[1])
+    return column_effects(SignFlips(model, count, seed), [values[:, :3], values[:, 3:]], values.shape[1])
 
 
 def test_16_tangent_coordinates_are_the_logarithm_and_a_missing_node_costs_only_its_own(rng):
@@ -89,7 +89,7 @@ def test_18_weights_find_each_persons_variance_and_are_equal_where_people_are(rn
 
 def test_19_and_20_a_shuffle_is_the_same_test_of_the_flipped_effect(rng):
     levels, covariates, values = np.arange(24) % 3, rng.standard_normal((24, 2)), rng.standard_normal((24, 6))
-    shuffles = Shuffles(model_of(np.eye(3)[levels, 1:], covariates, families=np.arange(24) // 2), 30, 0)
+    shuffles = SignFlips(model_of(np.eye(3)[levels, 1:], covariates, families=np.arange(24) // 2), 30, 0)
     known, ends = sm.add_constant(covariates), np.tril_indices(4, -1)
     left, r_squared = sm.OLS(np.eye(3)[levels, 1:], known).fit().resid, []
     for signs in [np.ones(12), *shuffles.signs]:
@@ -140,3 +140,19 @@ def test_a_pattern_that_follows_only_a_site_or_a_family_predicts_nothing(rng):
 def test_real_people_who_do_not_differ_seldom_raise_an_alarm(data, null):
     raised = [alarms(study.contrast(99, k)) for k, study in enumerate(null(150, FIRST_SEED, step=6))]
     assert (np.mean(raised, axis=0) < 0.1).all()
+
+
+def test_columns_that_few_people_have_neither_raise_alarms_nor_hide_others(rng):
+    effect, values = rng.standard_normal((100, 1)), rng.standard_normal((100, 1000))
+    values[10:, 100:200] = np.nan
+    values[:, 0] += 0.7 * effect[:, 0]
+    found = effects(model_of(effect, np.zeros((100, 0))), values, 999)
+    assert (found.p[100:200] < 0.05).mean() < 0.13
+    assert np.flatnonzero(found.p_fwe < 0.05).tolist() == [0]
+
+
+def test_18_gaps_earn_a_person_no_weight(rng):
+    values = rng.standard_normal((30, 2000))
+    values[0, :1000] = np.nan
+    model = weighted(model_of(rng.standard_normal((30, 1)), np.zeros((30, 0))), *standardised_gram(values))
+    assert model.weights[0] == pytest.approx(1, abs=0.1)

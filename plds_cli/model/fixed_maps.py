@@ -1,4 +1,4 @@
-"""The dynamics under maps that are held: given as nodes, or found and turned to their frame before.
+"""The dynamics under fixed maps: given as nodes, or found and turned to their frame before.
 
 The likelihood is the same in every frame, so the L1 term would turn maps that were free to move. Only their scale is
 left to find, and it is the one that gives each network's innovations unit variance. Nothing here visits the voxels.
@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plds_cli.model.core.course import stop_rule
 from plds_cli.model.core.dynamics import LEAST_INNOVATION, correlation, sparse_dynamics, transitions, update_dynamics
-from plds_cli.model.core.em import Stopping, iterate
+from plds_cli.model.core.em import Descent, Stopping, iterate
 from plds_cli.model.core.emission import LEAST_NOISE, evidence_of
 from plds_cli.model.core.kalman import smooth
 from plds_cli.model.core.records import (
@@ -26,6 +25,8 @@ from plds_cli.model.core.records import (
     no_progress,
 )
 from plds_cli.model.core.residuals import lag_one, residuals_of
+from plds_cli.model.core.stages import stop_rule
+from plds_cli.model.selection.sparsity import penalty_scale
 from plds_cli.options.declare import AUTO
 from plds_cli.options.groups import Estimation
 from plds_cli.threads import threaded_blas
@@ -37,7 +38,7 @@ USUAL_LAMBDA = 2.0  # in units of sqrt(T)
 
 
 @dataclass(frozen=True)
-class Held:
+class FixedMapsState:
     dynamics: Dynamics
     scale: Array  # (d,) the factor on each map
     posterior: Posterior
@@ -45,24 +46,24 @@ class Held:
 
 
 @dataclass(frozen=True)
-class HeldProblem:
+class FixedMapsProblem:
     evidence: Evidence
     timeline: Timeline
     penalties: Penalties
 
     @property
     def work(self) -> float:
-        """Of the larger products of a step."""
+        """The multiplications in the larger products of a step, which decide whether to use threads."""
         T, d = self.evidence.H.shape
         return d * d * (T + d)
 
-    def e_step(self, dynamics: Dynamics, scale: Array) -> Held:
+    def e_step(self, dynamics: Dynamics, scale: Array) -> FixedMapsState:
         with threaded_blas(self.work):
             posterior = smooth(dynamics, self.evidence.scaled(scale), self.timeline)
-        return Held(dynamics, scale, posterior, self.penalties.on_graph(dynamics.A) - posterior.loglik)
+        return FixedMapsState(dynamics, scale, posterior, self.penalties.on_graph(dynamics.A) - posterior.loglik)
 
-    def start(self, correlated: bool) -> Held:
-        """An AR(1) for each network."""
+    def start(self, correlated: bool) -> FixedMapsState:
+        """Return the state under an AR(1) for each network."""
         series, rows, inputs = self.evidence.series, self.timeline.pairs, self.timeline.inputs
         own, d = lag_one(series, self.timeline), series.shape[1]
         errors = series[rows] - own * series[rows - 1]
@@ -71,8 +72,8 @@ class HeldProblem:
         dynamics = Dynamics(np.diag(own), np.zeros(d), np.zeros((d, inputs.shape[1])), Q)
         return self.e_step(dynamics, np.sqrt(innovations.diagonal()))
 
-    def rescaling_step(self, state: Held) -> Held:
-        """EM with the innovations' variances free, which then move into the maps."""
+    def rescaling_step(self, state: FixedMapsState) -> FixedMapsState:
+        """Return the state after an EM step that frees the innovations' variances, and moves them into the maps."""
         sums, first = transitions(state.posterior, self.timeline), state.posterior.means[self.timeline.starts]
         with threaded_blas(self.work):
             dynamics, innovations = sparse_dynamics(sums, first.mean(axis=0), state.dynamics, self.penalties)
@@ -80,36 +81,34 @@ class HeldProblem:
         Q = None if dynamics.Q is None else correlation(innovations, sums.count)
         return self.e_step(replace(dynamics.transformed(np.diag(1 / sd)), Q=Q), state.scale * sd)
 
-    def settled(self, options: Estimation, data: Data, progress: Progress = no_progress) -> Held:
-        """lambda_a can only be chosen once the states have their scale, so until then it has a usual value."""
+    def settled(self, options: Estimation, data: Data, progress: Progress = no_progress) -> FixedMapsState:
+        """Return the state once the maps' scale has converged. lambda_a, which depends on that, has a usual value."""
         state = self.start(options.rotation == "oblique")
-        usual = USUAL_LAMBDA * np.sqrt(len(self.timeline.pairs)) * sharpening(state.dynamics)
+        usual = USUAL_LAMBDA * np.sqrt(len(self.timeline.pairs)) * penalty_scale(state.dynamics)
         lambda_a = usual if options.lambda_a == AUTO else float(options.lambda_a)
         step = replace(self, penalties=replace(self.penalties, lambda_a=lambda_a)).rescaling_step
         stopping = Stopping(options.max_iter // 3, (options.tol or Estimation.tol) * _size(data, len(state.scale)))
         return iterate(step(state), step, stopping, progress, "Scale").state
 
-    def step(self, state: Held) -> Held:
+    def step(self, state: FixedMapsState) -> FixedMapsState:
         with threaded_blas(self.work):
             dynamics = update_dynamics(state.posterior, self.timeline, state.dynamics, self.penalties)
         return self.e_step(dynamics, state.scale)
+
+    def converged(
+        self, state: FixedMapsState, data: Data, R: Array, options: Estimation, progress: Progress = no_progress
+    ) -> Descent[FixedMapsState]:
+        """Return the end of EM for the dynamics alone, from `state`."""
+        stopping = replace(stop_rule(data, R, options), least_gain=options.tol * _size(data, len(state.scale)))
+        return iterate(state, self.step, stopping, progress)
 
 
 def _size(data: Data, d: int) -> float:
     return max(data.n_values, VALUES_PER_WEIGHT * d**2)
 
 
-def held_stop_rule(data: Data, emission: Emission, options: Estimation) -> Stopping:
-    return replace(stop_rule(data, emission.R, options), least_gain=options.tol * _size(data, emission.C.shape[1]))
-
-
-def sharpening(dynamics: Dynamics) -> float:
-    """How much correlated innovations widen the lasso's gradient at an absent edge. lambda_a must grow as much."""
-    return float(np.sqrt(np.median(np.linalg.inv(dynamics.noise).diagonal())))
-
-
 def noise_under(data: Data, C: Array) -> Array:
-    """R for given maps: what least squares on them leaves of each voxel, allowing for its own part in the fit."""
+    """Return (p,), each voxel's residual variance after least squares on the maps, corrected for its leverage."""
     basis = np.linalg.qr(C)[0]
     series = evidence_of(data, Emission(basis, np.ones(len(C))), np.float64).H
     left = residuals_of(data, basis, series).sum_squares / np.maximum(1 - np.square(basis).sum(axis=1), LEAST_NOISE)

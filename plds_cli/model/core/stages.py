@@ -24,7 +24,7 @@ WARM_UP_TOL = 1e-6
 
 
 @dataclass(frozen=True)
-class Course:
+class Trace:
     """How an estimate was reached."""
 
     penalties: Penalties
@@ -44,7 +44,7 @@ class Estimate:
     emission: Emission
     evidence: Evidence  # of the plain model, in double precision
     posterior: Posterior  # likewise, so `posterior.loglik` is log p(Y)
-    course: Course
+    trace: Trace
 
 
 def rounding_error(data: Data, R: Array) -> float:
@@ -59,11 +59,11 @@ def warm_up_rule(options: Estimation, n_values: float, tol: float = WARM_UP_TOL)
     return Stopping(0 if skipped else options.max_iter // 3, max(options.tol / 10, tol) * n_values)
 
 
-def finished_estimate(data: Data, dynamics: Dynamics, emission: Emission, course: Course) -> Estimate:
+def finished_estimate(data: Data, dynamics: Dynamics, emission: Emission, trace: Trace) -> Estimate:
     """Smooth once more under the plain model, in double precision."""
     emission = Emission(emission.C.astype(np.float64, copy=False), emission.R)
     evidence = evidence_of(data, emission, np.float64)
-    return Estimate(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), course)
+    return Estimate(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), trace)
 
 
 def stop_rule(data: Data, R: Array, options: Estimation) -> Stopping:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 
-def is_held(value: Any) -> bool:
+def is_in_memory(value: Any) -> bool:
     """A nibabel image, or a pandas DataFrame or Series."""
     return hasattr(value, "to_file_map") or hasattr(value, "to_csv")
 
@@ -33,7 +33,7 @@ def as_files(arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
                 return [named(name, item) for item in value]
             return (
                 _saved(value, Path(stack.enter_context(tempfile.TemporaryDirectory()), name))
-                if is_held(value)
+                if is_in_memory(value)
                 else value
             )
 

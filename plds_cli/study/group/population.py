@@ -16,11 +16,11 @@ from plds_cli.model.population.graph import PooledEstimates
 from plds_cli.model.population.means import SubjectMeans
 from plds_cli.results import names
 from plds_cli.results.cohort import Population
+from plds_cli.results.disk_list import DiskList
 from plds_cli.results.measures import Measures, Outside, RowFile
-from plds_cli.results.shelf import Shelf
 from plds_cli.results.study import Outcome
 from plds_cli.study.entries import Entry
-from plds_cli.study.finishing import Finished, Frame, placed
+from plds_cli.study.group.finishing import Finished, Frame, placed
 
 FEW_SUBJECTS = 5
 
@@ -30,8 +30,8 @@ class Gathering:
 
     def __init__(self, frame: Frame, subjects: list[str], folder: Path, light: bool) -> None:
         self.frame, self.subjects, self.light = frame, subjects, light
-        self.rows, self.entries, self._records = list[Outcome](), Shelf[Entry](), list[dict[str, Any]]()
-        self._courses, self._maps = Shelf[TimeCourses](), SubjectMeans(subjects)
+        self.rows, self.entries, self._records = list[Outcome](), DiskList[Entry](), list[dict[str, Any]]()
+        self._courses, self._maps = DiskList[TimeCourses](), SubjectMeans(subjects)
         self._moments = RowFile(folder, names.MOMENTS, len(subjects), np.float16)
         self._own_maps = RowFile(folder, names.OWN_MAPS, len(subjects), np.float32)
         self._scales, self._outside = list[Array](), list[Outside]()

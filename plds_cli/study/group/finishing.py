@@ -9,10 +9,10 @@ from plds_cli import log
 from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.spaces import Regions
 from plds_cli.model.cohort.estimator import CohortEstimate
-from plds_cli.model.cohort.problem import Own
+from plds_cli.model.cohort.problem import ScanParameters
 from plds_cli.model.comparison.dynamics import moments
-from plds_cli.model.core.course import Estimate, finished_estimate
 from plds_cli.model.core.records import Array, Emission
+from plds_cli.model.core.stages import Estimate, finished_estimate
 from plds_cli.model.core.start import baseline_model
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.networks.labels import Components, labelled
@@ -24,11 +24,11 @@ from plds_cli.results.study import DONE, QUALITY, Outcome, outcome
 from plds_cli.steps.assess import assess, scan_record
 from plds_cli.steps.choose import Plan, warn_of_noise
 from plds_cli.steps.label import described_networks, time_course_measures
-from plds_cli.steps.nodes import Given
+from plds_cli.steps.nodes import GivenNodes
 from plds_cli.steps.pipeline import finish
 from plds_cli.steps.read import input_records
-from plds_cli.study.cache import Cached
 from plds_cli.study.entries import Entry, light_entry, outside_of, read_entry
+from plds_cli.study.group.cache import Cached
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Frame:
     voxels: MapWriter
     names: list[str]  # of the nodes
     key: str  # the `frame` of a fit's record
-    nodes: Given | None
+    nodes: GivenNodes | None
     cohort: CohortEstimate | None  # without its scans. None where nothing was fitted
     above_noise: int | None  # how many of the group's components are
 
@@ -137,7 +137,7 @@ def _summarised(
     )
 
 
-def finish_scan(frame: Frame, task: tuple[Cached, Own]) -> Finished:
+def finish_scan(frame: Frame, task: tuple[Cached, ScanParameters]) -> Finished:
     """Assess the scan under the group's maps, and write its fit."""
     assert frame.cohort
     (cached, own), job = task, task[0].job
@@ -146,7 +146,7 @@ def finish_scan(frame: Frame, task: tuple[Cached, Own]) -> Finished:
         dataset = replace(dataset, space=frame.voxels.space)
     columns = np.arange(len(frame.names))[own.nodes]
     nodes = frame.nodes and frame.nodes.part(columns)
-    fitted = finished_estimate(dataset.data, own.dynamics, Emission(C, own.R), frame.cohort.course)
+    fitted = finished_estimate(dataset.data, own.dynamics, Emission(C, own.R), frame.cohort.trace)
     start = baseline_model(dataset.data, 1 if job.options.light else C.shape[1]) if nodes else cached.start().svd
     plan = Plan(start, job.options, nodes=nodes, above_noise=frame.above_noise)
     if job.options.light:

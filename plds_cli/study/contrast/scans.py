@@ -11,13 +11,13 @@ from plds_cli.inputs.masks.grids import locate
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.population.connectomes import connectomes_of
 from plds_cli.results import names
+from plds_cli.results.disk_list import DiskList
 from plds_cli.results.fit import time_courses
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.measures import Measures, fit_folders, has_measures, kept_of, read_connectomes, read_measures
-from plds_cli.results.members import GroupScans
 from plds_cli.results.model_file import load_fit, opened_model
-from plds_cli.results.shelf import Shelf
 from plds_cli.results.study import QUALITY
+from plds_cli.study.contrast.own_maps import GroupScans
 
 
 def _node_lists(paths: list[Path]) -> list[list[str]]:
@@ -51,7 +51,7 @@ def _measured(folder: Path, paths: list[Path]) -> GroupScans:
     place = {name: k for k, name in enumerate(nodes)}
     columns = [np.array([place[name] for name in own]) for own in listed]
     fullest = int(np.argmax([len(own) for own in columns]))
-    first, courses, votes, records = load_fit(paths[fullest]), Shelf[TimeCourses](), np.zeros(len(nodes)), []
+    first, courses, votes, records = load_fit(paths[fullest]), DiskList[TimeCourses](), np.zeros(len(nodes)), []
     common, C = first.index, np.zeros((len(first.C), len(nodes)))
     C[:, columns[fullest]] = first.C
     for path, own in zip(paths, columns, strict=True):

@@ -14,8 +14,8 @@ Item = TypeVar("Item")
 IN_MEMORY = 2**20  # bytes
 
 
-class Shelf(Generic[Item]):
-    """Its file is in the temporary folder, has no name, and goes with the shelf or the process."""
+class DiskList(Generic[Item]):
+    """Its file is in the temporary folder, has no name, and goes with the list or the process."""
 
     def __init__(self) -> None:
         self._file = SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115

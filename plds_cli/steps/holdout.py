@@ -30,14 +30,14 @@ UNKNOWN_LEVEL = 1e8
 
 
 @dataclass(frozen=True)
-class Unseen:
+class HoldoutScan:
     trial: Trial  # on the usable voxels
     columns: Array  # (p,) which of the fit's voxels those are
     first_volume: int  # the first one to score, counted in the file
 
 
 def _training_run(fit: Fit, raw: Array) -> int | None:
-    """The run that this scan begins with. It is known by its values, so a renamed or converted copy counts."""
+    """Return the number of the training run that this scan begins with, if any. It is recognised by its values."""
     columns, first = probe_columns(raw.shape[1]), fit.info["options"]["drop_first"]
     for number, run in enumerate(fit.runs):
         values = raw[first : first + len(run.probes), columns]
@@ -51,7 +51,7 @@ def _training_run(fit: Fit, raw: Array) -> int | None:
 
 
 def _cleaning(fit: Fit, given: dict[str, Any], training: int | None) -> Driven:
-    """The fit's options, with the files of this scan."""
+    """Return the fit's cleaning options, with the confounds, censoring and inputs of this scan."""
     own = {item.name: fit.info["options"].get(item.name, item.default) for item in fields(Driven)}
     for name in FILES:
         if own[name] and own[name] != [AUTO]:
@@ -68,7 +68,10 @@ def _cleaning(fit: Fit, given: dict[str, Any], training: int | None) -> Driven:
 
 
 def _trial(fit: Fit, run: Run, training: int | None, raw: Array, timeline: Timeline, columns: Array) -> Trial:
-    """The training scan goes on from its stored regression. Another starts knowing only how large drifts tend to be."""
+    """Return the scan with the starting point of its recursive cleaning.
+
+    A training scan goes on from its stored regression. Any other starts from a prior on the size of its drifts.
+    """
     stored = fit.runs[training or 0]
     stored = replace(stored, cleaning=stored.cleaning.restricted(columns))
     cleaning, input_drift, design = stored.cleaning, stored.input_drift, stored.cleaning.design
@@ -88,6 +91,7 @@ def _trial(fit: Fit, run: Run, training: int | None, raw: Array, timeline: Timel
 
 
 def _usable(name: str, raw: Array, observed: Array, fit: Fit) -> Array:
+    """Return (p,), True for the voxels that are finite and vary in this scan."""
     columns, varies, first = np.ones(raw.shape[1], bool), np.zeros(raw.shape[1], bool), raw[observed.argmax()]
     for t in np.flatnonzero(observed):
         columns &= np.isfinite(raw[t])
@@ -102,7 +106,8 @@ def _usable(name: str, raw: Array, observed: Array, fit: Fit) -> Array:
     return columns
 
 
-def read_unseen(fit: Fit, scan: str, given: dict[str, Any]) -> Unseen:
+def read_holdout(fit: Fit, scan: str, given: dict[str, Any]) -> HoldoutScan:
+    """Return the scan to score, read and checked against the fit."""
     orientation = given.get("orientation") or fit.info["options"].get("orientation", AUTO)
     source = open_scan(with_other_side(Path(scan)) if isinstance(fit.space, Hemispheres) else scan, orientation)
     index = require_same(scan, source.space, f"the fit of {fit.info['name']}", fit.space, fit.index)
@@ -136,4 +141,4 @@ def read_unseen(fit: Fit, scan: str, given: dict[str, Any]) -> Unseen:
     trial = _trial(fit, run, training, raw, Timeline.of(len(raw), observed, inputs), columns)
     which = "it is not a training scan" if training is None else "they were held out"
     log.info(f"Scoring {len(raw) - trial.drift.start} volumes of {scan}: {which}.")
-    return Unseen(trial, columns, options.drop_first + trial.drift.start)
+    return HoldoutScan(trial, columns, options.drop_first + trial.drift.start)

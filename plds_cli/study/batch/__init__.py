@@ -1,0 +1,1 @@
+"""What only `batch` needs: to share a folder among processes, and to resume."""

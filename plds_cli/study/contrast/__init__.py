@@ -1,0 +1,1 @@
+"""What only `contrast` needs: a group's scans, and the design."""

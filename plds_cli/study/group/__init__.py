@@ -1,0 +1,1 @@
+"""What only `group` needs: its scans on disk, each scan's results, and their sum."""

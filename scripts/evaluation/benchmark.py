@@ -37,7 +37,7 @@ from plds_cli.model.simulation import System, planted_cohort, sparse_graph
 from plds_cli.options.groups import Estimation
 from plds_cli.results.maps import write_nifti
 from plds_cli.threads import use_threads
-from scripts.evaluation.timing import PEERS, PLDS, command, ours, race, time_inside, timed
+from scripts.evaluation.timing import PEERS, PLDS, command, limited, ours, race, time_inside, timed
 from scripts.evaluation.workloads import MNI_2MM, REST, fine_scan, matrix, paper_scan
 
 FIRST_RELEASE = "7b0d3b7"
@@ -53,6 +53,11 @@ PAPER_MINUTES = {
 }
 # Most of CanICA's time goes on x**3, for which NumPy's AVX-512 code is three times as slow as its plain code.
 WITHOUT_AVX512 = "NPY_DISABLE_CPU_FEATURES=X86_V4 AVX512_ICL AVX512_SPR"
+THIRTY = """
+import logging, timeit, plds_cli
+logging.disable(logging.WARNING)
+print(min(timeit.repeat(lambda: plds_cli.fit("paper.npy", dim=30, max_iter=30, tol=0), number=1, repeat=5)))
+"""
 DECOMPRESS = """
 import subprocess
 import sys
@@ -174,7 +179,12 @@ def first_release(threads: int) -> None:
     line = "fit paper.npy -d 30"
     first = command(["env", "PYTHONPATH=first", *PLDS, *line.split(), "-q", "--overwrite"], threads, 5)[0]
     own = ours(line, threads, 5)[0]
-    print(f"{own:.2f} s against {first:.2f} s: {own / first:.1f}× as long")
+    print(f"the command: {own:.2f} s against {first:.2f} s: {own / first:.1f}× as long")
+    first, own = (
+        float(subprocess.check_output(["env", *path, sys.executable, "-c", THIRTY], env=limited(threads)))
+        for path in (["PYTHONPATH=first"], [])
+    )
+    print(f"30 iterations, without imports: {own:.2f} s against {first:.2f} s: {own / first:.1f}× as long")
 
 
 def light_growth(threads: int) -> None:

@@ -1,4 +1,11 @@
-"""Markov chains over state sequences: the infinite HMM, its sticky truncation, and the one-state model."""
+"""Markov chains over state sequences: the infinite HMM, its sticky truncation, and the one-state model.
+
+A sweep of the infinite HMM redraws every label with the states' parameters integrated out, tries one split or merge,
+and samples the Dirichlet-process concentrations. It then draws parameters once, to redraw whole stretches of labels,
+the prior's scale and the volumes' noise scales. Two choices differ from Nielsen (2015). Splits are proposed by a small
+two-state HMM, as restricted Gibbs scans cannot move a stretch of volumes. And the prior's scale has a firm prior around
+1: left free on a short scan, it shrinks until a state of a few volumes costs nothing.
+"""
 
 from dataclasses import dataclass
 

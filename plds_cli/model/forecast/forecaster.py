@@ -116,10 +116,11 @@ def forecast_variance(
     voxels = model.noise * (1 - 2 * rho * phi + rho**2)
     total, loading = voxels @ region**2, region @ C
     used = true = np.eye(len(A))
-    A = A if model.drive is None else model.dense
     for h in range(steps):
-        cov, used, true = model.dense @ cov @ model.dense.T + model.innovations, A @ used, model.dense @ true
-        error = cov + (true - used) @ model.spread @ (true - used).T
+        error = cov = model.dense @ cov @ model.dense.T + model.innovations
+        if model.drive is None:  # a fit of release 0.1 forecasts with A, whose bias adds to the error
+            used, true = A @ used, model.dense @ true
+            error = cov + (true - used) @ model.spread @ (true - used).T
         voxels[h] += np.einsum("pd,pd->p", C @ error, C)
         total[h] += loading @ error @ loading
     widening = model.widening[np.minimum(np.arange(steps), len(model.widening) - 1)]

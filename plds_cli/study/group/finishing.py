@@ -7,6 +7,7 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.inputs.dataset import Dataset
+from plds_cli.inputs.masks.nodes import COLUMNS
 from plds_cli.inputs.spaces import Regions
 from plds_cli.model.cohort.estimator import CohortEstimate
 from plds_cli.model.cohort.problem import ScanParameters
@@ -106,11 +107,16 @@ def _light_record(
     return scan_record(dataset) | sizes | {"n_censored": len(timeline.observed) - timeline.n_observed} | known
 
 
+def _column_courses(dataset: Dataset) -> TimeCourses:
+    """Return a table's columns themselves. A fit gives them back only to rounding, which a short scan can magnify."""
+    return TimeCourses(np.array(dataset.data.Y, np.float64), dataset.data.timeline, dataset.n_cleaning)
+
+
 def measure_columns(frame: Frame, cached: Cached) -> Finished:
     """With `--light`, a table's columns need no fit: they are the time courses."""
     dataset, warnings = cached.load()
-    series, columns = np.array(dataset.data.Y, np.float64), np.searchsorted(frame.voxels.index, dataset.index)
-    courses, ones = TimeCourses(series, dataset.data.timeline, dataset.n_cleaning), np.ones(len(columns))
+    courses, columns = _column_courses(dataset), np.searchsorted(frame.voxels.index, dataset.index)
+    series, ones = courses.values, np.ones(len(columns))
     record, job = _light_record(frame, cached, dataset, columns, warnings), cached.job
     labels = labelled(ones, time_course_measures(dataset, series), ones, None)
     entry = light_entry(job.folder, record, moments(series, courses.timeline), None)
@@ -159,4 +165,5 @@ def finish_scan(frame: Frame, task: tuple[Cached, ScanParameters]) -> Finished:
         fit = finish(fit, job.options, Destination.claim(job.folder, "fit", True), warnings, **known)
     assert fit.components
     row, networks = job.concluded(DONE, fit.info), (fit.zmaps, fit.own_maps, fit.components)
-    return _finished(frame, dataset, columns, row, time_courses(fit), read_entry(fit, False), networks)
+    courses = _column_courses(dataset) if job.options.nodes == COLUMNS else time_courses(fit)
+    return _finished(frame, dataset, columns, row, courses, read_entry(fit, False), networks)

@@ -84,6 +84,9 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
     if result.graph:
         kinds = f"{info['lagged_edges']} lagged ({info['leads']} leads), {info['instant_edges']} same-volume"
         edges = f"{info['edges']} supported at FDR {result.graph.fdr:g}: {kinds}"
+        rows, marked = result.graph.supported(), result.components and result.components.artefacts
+        if marked is not None and (touching := (marked[rows["source"]] | marked[rows["target"]]).sum()):
+            edges += f"; {touching} touch an artefact"
     show(
         f"{output}: {d} networks in {info['n_voxels']} {result.units[0]} × {info['n_volumes']} {result.units[1]}",
         f"  {'deviance' if result.counts else 'variance'} explained  {info['variance_explained']:.1%}",

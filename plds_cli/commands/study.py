@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 import plds_cli
+from plds_cli import log
 from plds_cli.commands.console import show, show_json, show_table
 from plds_cli.commands.flags import command
 from plds_cli.commands.scan import as_json
@@ -54,6 +55,8 @@ def compare(fits: tuple[str, ...], output: str | None, as_json: bool, **options:
             for metric, found in result.identification.items()
         ]
         show_table(["metric", "identified", "by_chance", "discriminability", "p"], rows)
+    elif len(result.fits) > 2:
+        log.info("No subject is known to have two scans, so there is no test-retest result.")
     if output:
         show(f"Written to {output}")
 

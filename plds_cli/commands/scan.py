@@ -84,7 +84,7 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
     if result.graph:
         kinds = f"{info['lagged_edges']} lagged ({info['leads']} leads), {info['instant_edges']} same-volume"
         edges = f"{info['edges']} supported at FDR {result.graph.fdr:g}: {kinds}"
-        rows, marked = result.graph.supported(), result.components and result.components.artefacts
+        rows, marked = result.graph.supported(), result.components.artefacts if result.components else None
         if marked is not None and (touching := (marked[rows["source"]] | marked[rows["target"]]).sum()):
             edges += f"; {touching} touch an artefact"
     show(

@@ -71,6 +71,8 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
         )
     output = output or names.fit_folder(first.name if isinstance(first, Bundle) else scan_name(first))
     result = plds_cli.fit(scans, output, **options)
+    from plds_cli.model.graph.records import touches
+
     info, d = result.info, result.dim
     edges = f"{info['edges']} of {d * (d - 1)} (lambda_a {info['lambda_a']:.3g})"
     labels = ", ".join(f"{count} {label}" for label, count in info["labels"].items() if count)
@@ -84,8 +86,7 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
     if result.graph:
         kinds = f"{info['lagged_edges']} lagged ({info['leads']} leads), {info['instant_edges']} same-volume"
         edges = f"{info['edges']} supported at FDR {result.graph.fdr:g}: {kinds}"
-        rows, marked = result.graph.supported(), result.components.artefacts if result.components else None
-        if marked is not None and (touching := (marked[rows["source"]] | marked[rows["target"]]).sum()):
+        if result.components and (touching := touches(result.graph.supported(), result.components.artefacts).sum()):
             edges += f"; {touching} touch an artefact"
     show(
         f"{output}: {d} networks in {info['n_voxels']} {result.units[0]} × {info['n_volumes']} {result.units[1]}",

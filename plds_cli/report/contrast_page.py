@@ -6,12 +6,13 @@ import numpy as np
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.records import INSTANT, LAGGED, links
+from plds_cli.model.population.connectomes import mean_correlation
 from plds_cli.model.population.power import detectable_noncentrality
 from plds_cli.options.commands import ContrastOptions, ReportOptions
 from plds_cli.report import sketches
 from plds_cli.report.gallery import gallery
 from plds_cli.report.glass import glass_brain
-from plds_cli.report.graph_section import Layout, Matrix, mean_correlation, tested_section
+from plds_cli.report.graph_section import Layout, Matrix, tested_section
 from plds_cli.report.html import render
 from plds_cli.report.methods import contrast_methods
 from plds_cli.report.quality import standing_out

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from plds_cli.model.core.records import Array
-from plds_cli.model.graph.records import CORRELATION, INSTANT, LAGGED, Link, edge_indices, links
+from plds_cli.model.graph.records import CORRELATION, INSTANT, LAGGED, Link, links, touches
 from plds_cli.model.networks.modules import Modules, modules_of
 from plds_cli.report import graph_drawing, palette
 from plds_cli.report.glass import Glass, View
@@ -26,22 +26,6 @@ class Matrix:
     pixels: Array  # (d, d, 3) in the order of the modules
     top: float
     rings: list[list[int]]  # the column and the row of the cells to mark
-
-
-def square(pairs: Array, d: int) -> Array:
-    """Return the symmetric (d, d) matrix of values in the order of `edge_indices`, with zeros on the diagonal."""
-    matrix = np.zeros((d, d))
-    matrix[edge_indices(d, symmetric=True)] = pairs
-    return matrix + matrix.T
-
-
-def mean_correlation(fisher_z: Array, d: int) -> Array:
-    """Return the (d, d) mean of (scans, pairs) Fisher's z over the scans that have each pair, as correlations."""
-    total, count = np.zeros(fisher_z.shape[1]), np.zeros(fisher_z.shape[1])
-    for row in fisher_z:
-        total += np.nan_to_num(row)
-        count += np.isfinite(row)
-    return square(np.tanh(total / np.maximum(count, 1)), d) + np.eye(d)
 
 
 @dataclass(frozen=True)
@@ -109,10 +93,11 @@ class GraphSection:
 
     @property
     def matrices(self) -> list[Matrix]:
-        d, found = len(self.layout.names), dict[str, Array]()
+        d = len(self.layout.names)
+        found = {kind: np.zeros((d, d)) for kind in {link.kind for link in self.links}}
         leads = np.zeros((d, d), bool)
         for link in self.links:
-            found.setdefault(link.kind, np.zeros((d, d)))[link.target, link.source] = link.weight
+            found[link.kind][link.target, link.source] = link.weight
             leads[link.target, link.source] |= link.lead and self.fdr is not None
         return [
             self.layout.matrix(
@@ -131,7 +116,7 @@ def untested_section(A: Array, layout: Layout) -> GraphSection:
 
 def tested_section(columns: dict[str, Array], layout: Layout, fdr: float) -> GraphSection:
     """`columns` are those of a graph.tsv, with nodes by number."""
-    marked, supported = layout.aside[columns["source"]] | layout.aside[columns["target"]], columns["supported"] == 1
+    marked, supported = touches(columns, layout.aside), columns["supported"] == 1
     clearest = np.flatnonzero(supported)
     clearest = clearest[np.lexsort((-np.abs(columns["z"][clearest]), marked[clearest]))]
     rows = [

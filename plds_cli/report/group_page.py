@@ -1,10 +1,11 @@
 """What the page of `group` has beyond that of any study: its networks, and the population's graph."""
 
 from plds_cli.inputs.masks.nodes import COLUMNS
+from plds_cli.model.population.connectomes import mean_correlation
 from plds_cli.options.commands import GroupOptions
 from plds_cli.report.gallery import MOST_GIVEN, loading_gallery
 from plds_cli.report.glass import glass_brain
-from plds_cli.report.graph_section import Layout, mean_correlation, tested_section
+from plds_cli.report.graph_section import Layout, tested_section
 from plds_cli.report.methods import group_methods
 from plds_cli.report.study_page import GroupSection
 from plds_cli.report.underlay import Underlay

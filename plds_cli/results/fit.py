@@ -15,7 +15,7 @@ from plds_cli.model.forecast.drift import HeldConfounds
 from plds_cli.model.forecast.forecaster import Forecaster
 from plds_cli.model.forecast.scoring import SvdBaseline
 from plds_cli.model.graph.lags import TimeCourses
-from plds_cli.model.graph.records import Graph
+from plds_cli.model.graph.records import Graph, touches
 from plds_cli.model.networks.labels import Components
 from plds_cli.model.networks.responses import Responses
 from plds_cli.model.selection.dimension import Dimension
@@ -165,7 +165,7 @@ def time_courses(fit: Fit) -> TimeCourses:
 def named_edges(columns: dict[str, Array], labels: Sequence[str], artefacts: Array) -> dict[str, Any]:
     """`columns` are those of a `Graph`. An edge is marked when either of its ends is an artefact."""
     named = {end: np.array(labels, object)[columns[end]].tolist() for end in ("source", "target")}
-    marked = artefacts[columns["source"]] | artefacts[columns["target"]]
+    marked = touches(columns, artefacts)
     return columns | named | {"artefact": marked.astype(int)}
 
 

@@ -4,7 +4,6 @@ Each large array is a .npy file with a row for each scan, which is written a row
 """
 
 import json
-from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from plds_cli.model.population.connectomes import Connectomes
 from plds_cli.results import hdf5, names
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.model_file import opened_model, read_space, write_space
+from plds_cli.results.study import QUALITY
 from plds_cli.results.text import to_json
 
 
@@ -100,7 +100,7 @@ def fit_folders(folder: Path) -> list[Path]:
     return sorted(path for path in folder.glob(f"*{names.FIT_SUFFIX}") if path.is_dir())
 
 
-def kept_of(record: dict[str, Any], keys: Iterable[str] = ()) -> dict[str, Any]:
+def kept_of(record: dict[str, Any]) -> dict[str, Any]:
     """Return what a study needs of a fit's record."""
-    usual = ("name", "subject", "session", "scans", "tr", "n_volumes", "n_censored", "mean_displacement", *keys)
+    usual = ("name", "subject", "session", "scans", "tr", "n_volumes", "n_censored", "mean_displacement", *QUALITY)
     return {key: record.get(key) for key in usual}

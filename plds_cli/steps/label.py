@@ -50,11 +50,11 @@ def time_course_measures(dataset: Dataset, series: Array) -> dict[str, Array]:
     return measures
 
 
-def _map_measures(dataset: Dataset, zmaps: Array) -> dict[str, Array]:
+def _artefact_regions(dataset: Dataset) -> dict[str, Array]:
     if not isinstance(dataset.space, Grid) or (outer := rim(dataset.space, dataset.index)) is None:
         return {}
     regions = {"rim": outer, "ventricles": ventricles(dataset.space, dataset.index)}
-    return {name: labels.shares_inside(zmaps, region) for name, region in regions.items() if region is not None}
+    return {name: region for name, region in regions.items() if region is not None}
 
 
 def described_networks(dataset: Dataset, fitted: Estimate, plan: Plan) -> tuple[Array, Array | None, labels.Components]:
@@ -67,9 +67,11 @@ def described_networks(dataset: Dataset, fitted: Estimate, plan: Plan) -> tuple[
     else:
         zmaps = z_maps(data, fitted.posterior.means, _removed(dataset))
         own = own_maps(data, fitted.posterior.means) if has_own else zmaps
-    measures = _map_measures(dataset, zmaps)
-    if plan.nodes and plan.nodes.labels:  # an atlas's regions are anatomy, wherever they lie
-        measures = {name: np.full(d, np.nan) for name in measures}
+    is_atlas = plan.nodes and plan.nodes.labels  # its regions are anatomy, wherever they lie
+    measures = {
+        name: np.full(d, np.nan) if is_atlas else labels.shares_inside(zmaps, region)
+        for name, region in _artefact_regions(dataset).items()
+    }
     measures |= time_course_measures(dataset, series)
     strengths = series[data.timeline.observed].var(axis=0) * fitted.evidence.J.diagonal()
     found = labels.labelled(repeated, measures, strengths, plan.scree.above_noise if plan.scree else plan.above_noise)

@@ -8,10 +8,9 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError
-from plds_cli.inputs.files import scan_name
 from plds_cli.inputs.masks.atlases import read_labels
 from plds_cli.inputs.masks.grids import onto_space
-from plds_cli.inputs.masks.nodes import names_for
+from plds_cli.inputs.masks.nodes import atlas_names
 from plds_cli.inputs.spaces import Grid, neighbours
 from plds_cli.model.networks.overlap import match_atlas
 from plds_cli.options.commands import ReportOptions
@@ -31,9 +30,7 @@ def _matches(fit: Fit, atlas: Path, options: ReportOptions) -> list[dict[str, An
     labels = onto_space(values, image, f"the fit of {fit.info['name']}", fit.space, options.resample_mask)[fit.index]
     if not (labels > 0).any():
         raise PldsError(f"{atlas} has no label on the fitted {fit.space.unit}. Use an atlas in the scan's space.")
-    table = Path(options.atlas_names or atlas.with_name(scan_name(atlas) + ".tsv"))  # where BIDS keeps it
-    labelled = tuple(np.unique(values[values > 0]).tolist())
-    called = names_for(table, labelled) if options.atlas_names or table.is_file() else {}
+    called = atlas_names(atlas, tuple(np.unique(values[values > 0]).tolist()), options.atlas_names)
     voxels = pairs = None
     if isinstance(fit.space, Grid):
         voxels, pairs = fit.space.voxels(fit.index), neighbours(fit.space, fit.index)

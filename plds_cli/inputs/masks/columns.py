@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from plds_cli.errors import PldsError
-from plds_cli.inputs.files import scan_name, with_extension
+from plds_cli.inputs.files import with_extension
 from plds_cli.inputs.masks.atlases import read_labels
-from plds_cli.inputs.masks.nodes import Nodes, distinct, names_for, names_inside, renamed
+from plds_cli.inputs.masks.nodes import Nodes, atlas_names, distinct, names_inside, renamed
 from plds_cli.inputs.spaces import Grid, Parcellation, Regions, Space
 from plds_cli.inputs.tables.values import counts_up
 from plds_cli.model.core.records import Array
@@ -58,8 +58,7 @@ def with_column_atlas(space: Space, atlas: str | None, names: str | None) -> Spa
     path = with_extension(Path(atlas))
     image, values = read_labels(path)
     labels = [int(label) for label in np.unique(values[values > 0])]
-    table = Path(names or path.with_name(scan_name(path) + ".tsv"))  # where BIDS keeps it
-    called = names_for(table, tuple(labels)) if names or table.is_file() else names_inside(path, 1)[0][0]
+    called = atlas_names(path, tuple(labels), names) or names_inside(path, 1)[0][0]
     own = _column_labels(space, labels, called, path)
     has_names = space.named and not _headings(space)
     titles = [

@@ -12,10 +12,10 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs import limits
-from plds_cli.inputs.files import with_extension
+from plds_cli.inputs.files import scan_name, with_extension
 from plds_cli.inputs.masks.grids import onto_space
 from plds_cli.inputs.masks.node_names import is_background, read_node_names
-from plds_cli.inputs.masks.selection import agreement, whole_labels
+from plds_cli.inputs.masks.selection import PATCHY, agreement, whole_labels
 from plds_cli.inputs.scans.images import open_image
 from plds_cli.inputs.spaces import Regions, Space, element_names
 from plds_cli.model.core.records import Array
@@ -24,8 +24,6 @@ COLUMNS = "columns"
 # A map of which the others leave less than this share of its sum of squares cannot be told from them.
 COLLINEAR = 1e-4
 MOST_LISTED = 40
-# In a map of labels, more than this share of neighbours have the same value.
-PATCHY = 0.5
 NEAR_WHOLE = 0.01
 
 
@@ -143,6 +141,12 @@ def names_for(path: Path, labels: tuple[int, ...]) -> dict[int, str]:
     if unnamed := [label for label in labels if label not in given]:
         raise PldsError(f"{path} has no name for label {unnamed[0]}. Give the table that belongs to this atlas.")
     return given
+
+
+def atlas_names(atlas: Path, labels: tuple[int, ...], table: str | None) -> dict[int, str]:
+    """Return the names in `table`, or else in the .tsv beside the atlas, where BIDS keeps them. There may be none."""
+    path = Path(table or atlas.with_name(scan_name(atlas) + ".tsv"))
+    return names_for(path, labels) if table or path.is_file() else {}
 
 
 def renamed(nodes: Nodes, path: Path) -> Nodes:

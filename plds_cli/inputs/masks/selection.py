@@ -13,6 +13,7 @@ from plds_cli.inputs.scans.images import Source, open_image
 from plds_cli.inputs.spaces import Grid, Regions, Space
 from plds_cli.model.core.records import Array
 
+PATCHY = 0.5  # in a map of labels, more than this share of neighbours have the same value
 LABEL_ROUNDING = 1e-3
 # Of the scan's bright (98th percentile) mean intensity. Air and skull lie below it.
 BRAIN_INTENSITY = 0.2
@@ -69,7 +70,7 @@ def probability_scale(values: Array, image: Source) -> float | None:
         return None
     if (levels != np.rint(levels)).any():
         return 1.0 if levels[-1] <= 1.001 else 100.0
-    return 100.0 if levels[-1] > 20 and agreement(values, image.space) < 0.5 else None
+    return 100.0 if levels[-1] > 20 and agreement(values, image.space) < PATCHY else None
 
 
 def place_mask(inside: Array, image: Source, scan: Source, resample: bool) -> Selection:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from plds_cli.model.core.linear_algebra import fisher_z
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.controls import Controls
 from plds_cli.model.graph.estimates import Estimate, SameVolume, dof_or_nan
@@ -12,10 +13,10 @@ from plds_cli.model.graph.regression import COLLINEAR, membership, regress
 NOISE_TO_SIGNAL = 1 / 3
 
 
-def _with_error(scan: LagMatrix, fisher_z: Array, residuals: Array, n_controls: Array) -> Estimate:
+def _with_error(scan: LagMatrix, z: Array, residuals: Array, n_controls: Array) -> Estimate:
     """Return the mean of [j, i] and [i, j], with the standard error of Fisher's z."""
     n_controls = (n_controls + n_controls.T) / 2
-    value = np.where(scan.n_free > n_controls + 3, (fisher_z + fisher_z.T) / 2, np.nan)
+    value = np.where(scan.n_free > n_controls + 3, (z + z.T) / 2, np.nan)
     np.fill_diagonal(value, 0)
     profile = scan.bartlett.profile(residuals)
     return Estimate(value, dof_or_nan(scan.effective_n(profile, profile) - n_controls - 3) ** -0.5)
@@ -35,10 +36,7 @@ def _less_go_betweens(partial: Estimate, neighbours: Array) -> Estimate:
 
 def _innovation_correlation(scan: LagMatrix, innovations: Array, past: Array) -> Estimate:
     """Return (8). It is zero for a pair that only a lag joins, and for two causes of one node."""
-    norms = np.linalg.norm(innovations, axis=0)
-    unit = innovations / np.where(norms > 0, norms, np.nan)
-    correlation = np.clip(unit.T @ unit, COLLINEAR - 1, 1 - COLLINEAR)
-    return _with_error(scan, np.arctanh(correlation), innovations, (past >= 0).sum(axis=1, keepdims=True))
+    return _with_error(scan, fisher_z(innovations, 1 - COLLINEAR), innovations, (past >= 0).sum(axis=1, keepdims=True))
 
 
 def estimate_instant(scan: LagMatrix, controls: Controls, innovations: Array) -> SameVolume:

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from plds_cli.model.core.autocorrelation import Bartlett, with_past
+from plds_cli.model.core.linear_algebra import orthonormal, unit_columns
 from plds_cli.model.core.records import Array, Timeline
 
 # A haemodynamic response is not an AR(1), and what one lag of the target leaves over is picked up from other nodes.
@@ -51,8 +52,7 @@ class LagMatrix:
 
         # The inputs enter with their own past, as no node follows a task exactly as it is modelled.
         known = np.column_stack([np.ones(len(counted)), _shifted(timeline.inputs, OWN_LAGS)]) * counted[:, None]
-        left, singular, _ = np.linalg.svd(known / np.maximum(np.linalg.norm(known, axis=0), 1e-300), False)
-        basis = left[:, singular > 1e-6]
+        basis = orthonormal(unit_columns(known), 1e-6)
         n_inputs = max(basis.shape[1] - 1, 0)  # the mean is among the regressors of cleaning
         n_free = int(counted.sum()) - courses.n_cleaning - n_inputs
         return cls(columns - basis @ (basis.T @ columns), counted, len(sd), n_free)

@@ -6,6 +6,7 @@ Two noisy views of one signal predict each other, and so do mixtures, but equall
 
 import numpy as np
 
+from plds_cli.model.core.linear_algebra import unit_columns
 from plds_cli.model.core.records import Array
 from plds_cli.model.core.significance import t_to_z
 from plds_cli.model.graph.estimates import Estimate, Timing, dof_or_nan
@@ -21,8 +22,7 @@ POSITIVE_PRIOR = 2.0
 def prewhitened(scan: LagMatrix) -> Array:
     """Return (T, d) of unit norm, filtered by the nodes' mean AR(1). One filter for all moves none of them in time."""
     ar1 = (scan.present * scan.previous).sum() / max(np.square(scan.previous).sum(), 1e-300)
-    filtered = scan.present - ar1 * scan.previous
-    return filtered / np.maximum(np.linalg.norm(filtered, axis=0), 1e-300)
+    return unit_columns(scan.present - ar1 * scan.previous)
 
 
 def _asymmetry_variance(series: Array) -> Array:

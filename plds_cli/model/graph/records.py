@@ -109,6 +109,11 @@ def edge_counts(graph: Graph) -> dict[str, int]:
     }
 
 
+def touches(columns: Mapping[str, Array], nodes: Array) -> Array:
+    """Return, for each row, whether either of its ends is among the `nodes`, which are (d,) flags."""
+    return nodes[columns["source"]] | nodes[columns["target"]]
+
+
 def links(columns: dict[str, Array]) -> list[Link]:
     """Return the rows as edges to draw. A lagged row of release 0.2 has no direction, and keeps the arrow it had."""
     rows = zip(*(columns[key] for key in ("source", "target", "weight", "kind", "direction")), strict=True)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from plds_cli.model.core.linear_algebra import unit_columns
 from plds_cli.model.core.records import Array, Timeline
 from plds_cli.threads import map_blocks
 
@@ -82,8 +83,7 @@ def temporal_measures(series: Array, timeline: Timeline, tr: float | None) -> di
 
 
 def _largest_correlation(first: Array, second: Array) -> Array:
-    first, second = (part / np.maximum(np.linalg.norm(part, axis=0), 1e-300) for part in (first, second))
-    return np.abs(first.T @ second).max(axis=1)
+    return np.abs(unit_columns(first).T @ unit_columns(second)).max(axis=1)
 
 
 def motion_measure(series: Array, timeline: Timeline, motion: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from plds_cli.model.core.autocorrelation import autocorrelations, usable_lags, with_past
 from plds_cli.model.core.lasso import least_squares
+from plds_cli.model.core.linear_algebra import orthonormal, unit_columns
 from plds_cli.model.core.records import Array, Timeline
 from plds_cli.model.core.significance import q_values
 
@@ -46,10 +47,7 @@ def _delayed(inputs: Array, timeline: Timeline, volumes: Array) -> Array:
 
 
 def _basis(columns: Array) -> Array:
-    left, singular, _ = np.linalg.svd(
-        columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), full_matrices=False
-    )
-    return left[:, singular > 1e-7]
+    return orthonormal(unit_columns(columns), 1e-7)
 
 
 def _without(basis: Array, values: Array) -> Array:

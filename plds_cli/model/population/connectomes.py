@@ -3,12 +3,13 @@
 A node that a scan lacks has NaN in its row and its column.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from plds_cli.model.core.autocorrelation import usable_lags
+from plds_cli.model.core.linear_algebra import fisher_z
 from plds_cli.model.core.records import Array, PerScan, Progress, no_progress
 from plds_cli.model.core.tangent import inverse_root, matrix_function
 from plds_cli.model.graph.controls import choose_controls
@@ -44,10 +45,7 @@ class Connectomes:
 def _fisher_z(courses: TimeCourses) -> Array:
     """Return (d, d), Fisher's z of the plain correlations of the observed volumes."""
     seen = courses.values[courses.timeline.observed]
-    centred = seen - seen.mean(axis=0)
-    norms = np.linalg.norm(centred, axis=0)
-    unit = centred / np.where(norms > 0, norms, np.nan)
-    return np.arctanh(np.clip(unit.T @ unit, -MOST_CORRELATION, MOST_CORRELATION))
+    return fisher_z(seen - seen.mean(axis=0), MOST_CORRELATION)
 
 
 def _noise(courses: TimeCourses) -> float:
@@ -71,13 +69,13 @@ def connectomes_of(
     def measure(scan: TimeCourses) -> tuple[Estimates, Array, float]:
         return estimate_edges(LagMatrix.of(scan, lags), controls), _fisher_z(scan), _noise(scan)
 
-    for k, (estimates, fisher_z, noise) in enumerate(map_ahead(measure, scans)):
+    for k, (estimates, z, noise) in enumerate(map_ahead(measure, scans)):
         lagged, instant = estimates.lagged.coefficient.value, estimates.instant.partial_correlation.value
-        found.correlations[k], found.noise[k] = fisher_z[pairs], noise
+        found.correlations[k], found.noise[k] = z[pairs], noise
         found.edges[k] = np.r_[lagged[ordered], instant[pairs]]
         found.innovations[k] = estimates.instant.innovation_correlation.value[pairs]
         if pooled:
-            pooled.add(estimates, fisher_z)
+            pooled.add(estimates, z)
         progress("Edges", k + 1, len(scans))
     return found
 
@@ -88,6 +86,20 @@ def _matrix(pairs: Array, d: int) -> Array:
     matrix[later, earlier] = matrix[earlier, later] = pairs
     np.fill_diagonal(matrix, np.where(np.isfinite(matrix).any(axis=0), 1, np.nan))
     return matrix
+
+
+def _mean_row(rows: Iterable[Array], width: int) -> Array:
+    """Return each column's mean over the rows that have it, or 0. One row is in memory at a time."""
+    total, counts = np.zeros((2, width))
+    for row in rows:
+        total += np.nan_to_num(row)
+        counts += np.isfinite(row)
+    return total / np.maximum(counts, 1)
+
+
+def mean_correlation(correlations: Array, d: int) -> Array:
+    """Return the (d, d) correlation matrix at the mean of the Fisher's z of `Connectomes.correlations`."""
+    return _matrix(np.tanh(_mean_row(correlations, correlations.shape[1])), d)
 
 
 def _shrunk(correlations: Array) -> Array:
@@ -118,10 +130,8 @@ class TangentSpace:
 
 def tangent_coordinates(correlations: Array, d: int, progress: Progress = no_progress) -> Array:
     """Return (scans, pairs), the `correlations` of `Connectomes` in the tangent space at their mean."""
-    total, counts = np.zeros((2, correlations.shape[1]))
-    for row in correlations:
-        total, counts = total + np.nan_to_num(np.tanh(row, dtype=np.float32)), counts + np.isfinite(row)
-    space, result = TangentSpace(_matrix(total / np.maximum(counts, 1), d)), np.empty(correlations.shape, np.float32)
+    mean = _mean_row((np.tanh(row, dtype=np.float32) for row in correlations), correlations.shape[1])
+    space, result = TangentSpace(_matrix(mean, d)), np.empty(correlations.shape, np.float32)
     for k, row in enumerate(
         map_ahead(lambda row: space.coordinates(_matrix(np.tanh(row, dtype=np.float32), d)), correlations)
     ):

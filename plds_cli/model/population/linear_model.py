@@ -6,16 +6,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from plds_cli.model.core.linear_algebra import orthonormal
 from plds_cli.model.core.records import Array
 from plds_cli.model.core.significance import t_to_z
 
 FEWEST_DOF = 2
-
-
-def orthonormal(columns: Array) -> Array:
-    """Return an orthonormal basis of `columns`, which are of about unit norm or less."""
-    left, singular, _ = np.linalg.svd(columns, full_matrices=False)
-    return left[:, singular > 1e-8]
+COLLINEAR = 1e-8  # a singular value, of columns of about unit norm, that counts as zero
 
 
 def sums_by(labels: Array, values: Array, count: int) -> Array:
@@ -64,13 +60,13 @@ class LinearModel:
     def nuisance(self) -> Array:
         """Orthonormal columns for the covariates and, between subjects, the mean."""
         mean = np.sqrt(self.weights / len(self.weights))[:, None]
-        return orthonormal(np.hstack([self._unit(self.covariates)] + [mean] * (not self.within)))
+        return orthonormal(np.hstack([self._unit(self.covariates)] + [mean] * (not self.within)), COLLINEAR)
 
     @cached_property
     def contrast(self) -> Array:
         """Orthonormal columns for what the covariates leave of the effect."""
         unit = self._unit(self.effect)
-        return orthonormal(unit - self.nuisance @ (self.nuisance.T @ unit))
+        return orthonormal(unit - self.nuisance @ (self.nuisance.T @ unit), COLLINEAR)
 
     @cached_property
     def n_means(self) -> int:

@@ -16,7 +16,6 @@ from plds_cli.results.fit import time_courses
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.measures import Measures, fit_folders, has_measures, kept_of, read_connectomes, read_measures
 from plds_cli.results.model_file import load_fit, opened_model
-from plds_cli.results.study import QUALITY
 from plds_cli.study.contrast.own_maps import GroupScans
 
 
@@ -56,7 +55,7 @@ def _measured(folder: Path, paths: list[Path]) -> GroupScans:
     C[:, columns[fullest]] = first.C
     for path, own in zip(paths, columns, strict=True):
         fit = load_fit(path)
-        records.append(kept_of(fit.info, QUALITY) | {"name": names.fit_name(path)})
+        records.append(kept_of(fit.info) | {"name": names.fit_name(path)})
         courses.append(time_courses(fit).placed(own, len(nodes)))
         votes[own] += (fit.components.artefacts if fit.components else 0) - 0.5
         places = locate(first.space, fit.space, fit.index)

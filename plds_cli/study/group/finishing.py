@@ -21,7 +21,7 @@ from plds_cli.results.fit import time_courses
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.measures import kept_of
 from plds_cli.results.staging import Destination
-from plds_cli.results.study import DONE, QUALITY, Outcome, outcome
+from plds_cli.results.study import DONE, Outcome, outcome
 from plds_cli.steps.assess import assess, scan_record
 from plds_cli.steps.choose import Plan, warn_of_noise
 from plds_cli.steps.label import described_networks, time_course_measures
@@ -86,7 +86,7 @@ def _finished(
     zmaps, own_maps = (None if maps is None else placed(maps, frame.shape, rows, columns) for maps in networks[:2])
     return Finished(
         row=row,
-        record=kept_of(entry.info, QUALITY),
+        record=kept_of(entry.info),
         courses=courses.placed(columns, d),
         artefacts=placed(networks[2].artefacts, (d,), columns),
         entry=entry,
@@ -108,7 +108,7 @@ def _light_record(
 
 
 def _column_courses(dataset: Dataset) -> TimeCourses:
-    """Return a table's columns themselves. A fit gives them back only to rounding, which a short scan can magnify."""
+    """Return a table's columns themselves. A fit gives them back only to rounding, and that can move an edge."""
     return TimeCourses(np.array(dataset.data.Y, np.float64), dataset.data.timeline, dataset.n_cleaning)
 
 

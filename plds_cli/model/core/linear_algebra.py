@@ -1,0 +1,23 @@
+"""Small steps on the columns of a matrix, which several estimators share."""
+
+import numpy as np
+
+from plds_cli.model.core.records import Array
+
+
+def unit_columns(columns: Array) -> Array:
+    """Return the columns scaled to unit norm. A column of zeros stays so."""
+    return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+
+
+def orthonormal(columns: Array, least: float) -> Array:
+    """Return an orthonormal basis of `columns`, without the directions whose singular value is `least` or less."""
+    left, singular, _ = np.linalg.svd(columns, full_matrices=False)
+    return left[:, singular > least]
+
+
+def fisher_z(centred: Array, most: float) -> Array:
+    """Return (d, d), Fisher's z of the columns' correlations, clipped at ±`most`. A column of zeros gives NaN."""
+    norms = np.linalg.norm(centred, axis=0)
+    unit = centred / np.where(norms > 0, norms, np.nan)
+    return np.arctanh(np.clip(unit.T @ unit, -most, most))

@@ -190,7 +190,8 @@ def _with_references(text: str) -> tuple[str, list[str]]:
 def group_methods(population: Population, measures: Measures, options: GroupOptions) -> tuple[str, list[str]]:
     d, lengths = len(measures.nodes), [record["n_volumes"] for record in measures.records]
     volumes = f"{min(lengths)} to {max(lengths)}" if len(set(lengths)) > 1 else lengths[0]
-    removed = ["the mean"] + ["a linear trend"] * options.detrend + ["confounds"] * bool(options.confounds)
+    removed = ["the mean"] + ["a linear trend"] * options.detrend
+    removed += ["confounds"] * any(record["has_confounds"] for record in measures.records)
     removed += [f"cosines below {options.high_pass:g} Hz"] if options.high_pass else []
     source = "the columns of the data" if options.nodes == "columns" else Path(options.nodes or "").name
     sentences = [
@@ -224,7 +225,7 @@ def contrast_methods(result: Contrast, options: ContrastOptions) -> tuple[str, l
         "The whole graph and each node were tested on the tangent-space coordinates of the correlation matrices "
         "(Varoquaux et al., 2010), and then each correlation and each direct edge on its own.",
         "The maps were those of dual regression." if result.maps else "",
-        f"P-values came from {options.permutations} random sign flips of the residuals of whole "
+        f"P-values came from {options.permutations} random sign flips of the adjusted effect, by whole "
         f"{'families' if options.family else 'subjects'} (Winkler et al., 2014).",
         f"The false-discovery rate of each family of tests was held at {result.fdr:g} (Benjamini and Hochberg, 1995), "
         "and family-wise p-values came from the largest statistic.",

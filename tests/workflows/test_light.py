@@ -56,3 +56,12 @@ def test_a_scans_record_does_not_grow_with_the_study(rng):
     scans = sorted(map(str, Path("study").iterdir()))[1:]
     subprocess.run([sys.executable, "-m", "plds_cli", "group", *scans, "--nodes", "columns", "-qo", "all"], check=True)
     assert scans[25] not in Path("all/sub-02_ses-0.plds/fit.json").read_text()
+
+
+def test_the_methods_name_confounds_that_no_flag_asked_for(rng):
+    tables(rng, 2)
+    np.savetxt("nuisance.txt", rng.standard_normal((80, 2)))
+    Path("list.tsv").write_text("scan\tconfounds\n" + "".join(f"{p}\tnuisance.txt\n" for p in Path("study").iterdir()))
+    for source, removed in (("study", "mean and a linear trend"), ("list.tsv", "mean, a linear trend and confounds")):
+        cli(f"group {source} --nodes columns --light -o out --overwrite")
+        assert f"removed the {removed} from" in Path("out/report.html").read_text()

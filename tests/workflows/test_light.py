@@ -65,3 +65,9 @@ def test_the_methods_name_confounds_that_no_flag_asked_for(rng):
     for source, removed in (("study", "mean and a linear trend"), ("list.tsv", "mean, a linear trend and confounds")):
         cli(f"group {source} --nodes columns --light -o out --overwrite")
         assert f"removed the {removed} from" in Path("out/report.html").read_text()
+
+
+def test_a_list_of_region_names_beside_the_tables_is_no_scan(rng):
+    source = tables(rng, 2)
+    Path("study/regions.txt").write_text("".join(f"area_{k}\n" for k in range(20)))
+    assert "4 fitted, 0 already finished, 0 failed" in cli(f"group {source} --light -o out").stdout

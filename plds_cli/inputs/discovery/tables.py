@@ -51,6 +51,8 @@ def _is_series(path: Path, neighbours: str) -> bool:
             if not name.endswith((".npy", ".mat")):
                 lines = read_text(path, MAX_TABLE_BYTES).rstrip().split("\n")
                 rows = cells_of(path, "\n".join(lines[:FIRST_LINES]), allow_empty=True).rows
+                if len(lines) > FIRST_LINES and {len(row) for row in rows} == {1} and not IS_NUMBER(rows[-1][0]):
+                    return False  # a list of names
                 headers = [k for k, row in enumerate(rows[:3]) if not all(map(IS_NUMBER, row[:3]))]
                 if any(_lists_people(rows[k:], neighbours) for k in headers):
                     return False

@@ -39,6 +39,11 @@ STORED = {
     "by_group": "contrast cohort --design design.tsv --effect group --adjust age --permutations 999",
     "networks": "group people -d 2 --participant-label 01 02 03 04",
     "by_session": "contrast networks --effect session --permutations 199",
+    "light": "group people --nodes columns --light",
+    "by_light": "contrast light --design design.tsv --effect group --adjust age --permutations 999",
+    "brains": "group images --mask mask.nii.gz -d 3",
+    "light_brains": "group images --mask mask.nii.gz -d 3 --light",
+    "by_brains": "contrast light_brains --design design.tsv --effect age --permutations 199",
 }
 # The other commands and extras, of which only the form is pinned.
 OTHERS = {
@@ -83,6 +88,11 @@ def write_inputs():
             table(f"people/sub-{subject:02d}_ses-{session}.tsv", series, regions[:5])
     lines = (f"sub-{subject:02d}\t{'ab'[subject % 2]}\t{20 + subject**2 % 7}\n" for subject in range(1, 11))
     Path("design.tsv").write_text("participant_id\tgroup\tage\n" + "".join(lines))
+
+    Path("images").mkdir()
+    for subject in range(1, 7):
+        scene.values[scene.mask] = np.rint(1000 + 20 * scene.system.sample(70, 0.7, rng)[1].T)
+        scene.save(f"images/sub-{subject:02d}.nii.gz", scene.values * scene.mask[..., None])
 
 
 def run(commands):
@@ -196,6 +206,8 @@ def answers():
         comparison = plds.compare(fits, permutations=9)
         found[f"{name} default"] = comparison.distances[comparison.metric]
         found |= {f"{name} {metric}": values for metric, values in comparison.distances.items()}
+    for name in filter(os.path.isdir, ("light", "light_brains")):  # since release 0.3
+        found[f"{name} dynamics"] = plds.compare([name], permutations=9).distances["dynamics"]
     found["states"] = plds.states("table.plds", model="slds", sweeps=10, chains=1).estimate.graphs
     return {name: values.tolist() for name, values in found.items()}
 

@@ -7,3 +7,4 @@ lambda-a: 1e-5
 lambda-c: 1e-5
 max-iter: 30
 tol: 0
+dim-from: mean

@@ -265,6 +265,7 @@ def group(
     *,
     config: str | Path | None = None,
     light: bool = False,
+    dim_from: str = "all",
     holdout: int = 0,
     report: bool = False,
     melodic: bool = False,

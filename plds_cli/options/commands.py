@@ -144,6 +144,9 @@ class GroupOptions(ScanOptions, Study):
     """Group"""
 
     light: bool = option(False, SWITCH, "Keep only the study's results, with no folder for each scan. Much faster.")
+    dim_from: str = option(
+        "all", choice("all", "mean"), "An automatic d comes from all the scans together, or is the mean of their own."
+    )
 
 
 class ContrastOptions(Writing):

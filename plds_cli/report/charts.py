@@ -53,10 +53,17 @@ def scree_chart(scans: Sequence[Dimension], names: Sequence[str] = ()) -> Figure
             lines += ax.plot(np.arange(len(values[:shown])) + 1, values[:shown], ".-", color=colour(k), ms=4, lw=1)
             ax.axvline(scan.dim, color=colour(k), ls="--", lw=1)
             _whole_ticks(ax)
+        if scan.noise is not None:
+            axes[0].plot(
+                1 + np.arange(len(scan.noise[:shown])), scan.noise[:shown] / scan.eigenvalues[0], ":", color=colour(k)
+            )
         elbows = np.array([elbow for elbow in scan.elbows if elbow <= shown], int)
         axes[0].plot(elbows, scan.eigenvalues[elbows - 1] / scan.eigenvalues[0], "o", mfc="none", color=INK, ms=8)
     axes[0].set(
-        yscale="log", xlabel="component", ylabel="eigenvalue / largest", title="Scree (dashes: d; rings: elbows)"
+        yscale="log",
+        xlabel="component",
+        ylabel="eigenvalue / largest",
+        title="Scree (dashes: d; dots: noise; rings: elbows)",
     )
     for ax in axes[1:]:
         ax.set(xlabel="split after component", ylabel="log-likelihood − best", title="Profile likelihood")

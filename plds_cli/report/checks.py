@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from plds_cli.model.core.records import Array
+from plds_cli.model.selection.dimension import Dimension
 from plds_cli.report import sketches
 from plds_cli.report.gallery import Gallery
 from plds_cli.report.palette import scale_colours
@@ -52,12 +53,19 @@ def noise(fit: Fit, shown: Gallery) -> dict[str, Any]:
     return {"low": low, "high": high, "cuts": cuts, "line": sketches.polyline(fit.R)}
 
 
+def scree_curve(scree: Dimension) -> sketches.Curve:
+    """Return the leading eigenvalues, beside the limit of the noise where the fit has stored it."""
+    values = scree.eigenvalues[
+        : max(40, 3 * scree.dim) if scree.noise is None else max(len(scree.noise), scree.dim + 1)
+    ]
+    noise = np.zeros(0) if scree.noise is None else scree.noise
+    logs, level = (np.log10(np.maximum(each / values[0], 1e-12)) for each in (values, noise))
+    title = "Spectrum" + (f", and noise of {scree.fwhm:.1f} mm FWHM" if scree.fwhm else "")
+    return sketches.curve(title, "component", "log₁₀ of eigenvalue / largest", None, logs, scree.dim, level)
+
+
 def diagnostics(fit: Fit) -> list[sketches.Curve]:
-    curves = []
-    if fit.scree:
-        values = fit.scree.eigenvalues[: max(40, 3 * fit.dim)]
-        logs = np.log10(np.maximum(values / values[0], 1e-12))
-        curves.append(sketches.curve("Scree", "component", "log₁₀ of eigenvalue / largest", None, logs, fit.dim))
+    curves = [scree_curve(fit.scree)] if fit.scree else []
     for name, search in fit.searches.items():
         scale, label = (np.log10, f"log₁₀ {name}") if search.values.min() > 0 else (np.asarray, name)
         title, chosen = f"Choice of {name}: {search.chosen:.3g}", float(scale(max(search.chosen, search.values.min())))

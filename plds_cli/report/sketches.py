@@ -1,7 +1,7 @@
 """Small drawings as inline SVG. A page may need hundreds, and each costs next to nothing."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -88,10 +88,16 @@ class Curve:
     up: str
     plot: Dots
     mark: float  # where a dashed line stands
+    level: list[tuple[float, float]]  # the points of a second, fainter line
 
 
-def curve(title: str, across: str, up: str, x: Array | None, y: Array, mark: float) -> Curve:
-    """Without `x`, the points are counted from 1."""
+def curve(
+    title: str, across: str, up: str, x: Array | None, y: Array, mark: float, level: Array | None = None
+) -> Curve:
+    """Without `x`, the points are counted from 1. `level` is a second line, over the first of them."""
     x = np.arange(1.0, len(y) + 1) if x is None else x
-    x, y = x[np.isfinite(y)], y[np.isfinite(y)]
-    return Curve(title, across, up, dots(np.sort(x), y[np.argsort(x)], (), None), float(_axis(x, 45, 295, 0.05)(mark)))
+    x, y, level = x[np.isfinite(y)], y[np.isfinite(y)], np.zeros(0) if level is None else level
+    x, y = np.sort(x), y[np.argsort(x)]
+    both = dots(np.r_[x, x[: len(level)]], np.r_[y, level], (), None)
+    plot, place = replace(both, points=both.points[: len(x)]), float(_axis(x, 45, 295, 0.05)(mark))
+    return Curve(title, across, up, plot, place, both.points[len(x) :])

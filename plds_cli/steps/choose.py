@@ -6,6 +6,7 @@ from functools import partial
 from plds_cli import log
 from plds_cli.errors import PldsError, naming
 from plds_cli.inputs.dataset import Dataset
+from plds_cli.inputs.masks.positions import geometry
 from plds_cli.inputs.spaces import Grid, Space, lattice
 from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Array, Data
@@ -13,6 +14,7 @@ from plds_cli.model.core.spectrum import full_spectrum, leading_spectrum
 from plds_cli.model.core.start import SvdModel, baseline_model, start_model
 from plds_cli.model.estimator import estimate
 from plds_cli.model.selection.dimension import Dimension, choose_dimension, leading_scree
+from plds_cli.model.selection.kernel import Geometry
 from plds_cli.model.selection.sweep import PenaltySweep, sweep_penalties
 from plds_cli.options.commands import FitOptions, ScanOptions
 from plds_cli.options.groups import AUTO, Estimation
@@ -42,14 +44,16 @@ def warn_of_noise(name: object, dim: int, count: int | None) -> None:
         )
 
 
-def starting_point(name: object, data: Data, dim: int | str) -> tuple[SvdModel, Dimension]:
+def starting_point(
+    name: object, data: Data, dim: int | str, where: Geometry | None = None
+) -> tuple[SvdModel, Dimension]:
     """Return the principal components that EM starts from, and the record of how d was chosen."""
     if isinstance(dim, int):
         spectrum = leading_spectrum(data, dim + 1)
-        start, scree = start_model(data, dim, spectrum), leading_scree(data, spectrum, dim)
+        start, scree = start_model(data, dim, spectrum), leading_scree(data, spectrum, where, dim)
     else:
         spectrum = full_spectrum(data)
-        scree = choose_dimension(data, spectrum)
+        scree = choose_dimension(data, spectrum, where)
         start = start_model(data, scree.dim, spectrum)
         log.info(f"Chose d = {scree.dim} from {scree.reason}. Set it with -d.")
     warn_of_noise(name, scree.dim, scree.above_noise)
@@ -76,7 +80,8 @@ def choose(dataset: Dataset, options: FitOptions) -> Plan:
         with naming(dataset.name):
             return Plan(baseline_model(data, len(nodes.names)), options, nodes=nodes)
     with naming(dataset.name):
-        (start, scree), sweep = starting_point(dataset.name, data, options.dim), None
+        where = geometry(dataset.space, dataset.index)
+        (start, scree), sweep = starting_point(dataset.name, data, options.dim, where), None
         if options.sweep or (options.sweep is None and options.sweep_a + options.sweep_c):
             candidates, fit = (options.sweep_a, options.sweep_c), partial(estimate, lattice=tied)
             sweep = sweep_penalties(data, scree.dim, options, candidates, fit, log.progress)

@@ -81,6 +81,7 @@ def described(fit: Fit, options: ScanOptions, warnings: list[str], **known: Any)
         **_edge_counts(fit),
         "nodes": fit.node_names,
         "labels": {label: fit.components.labels.count(label) for label in (SIGNAL, ARTEFACT, NOISE) if fit.components},
+        "noise_fwhm": fit.scree.fwhm if fit.scree else None,
         "spectral_radius": spectral_radius(fit.A),
         "directory": Path.cwd(),
     }

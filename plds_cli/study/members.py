@@ -10,6 +10,7 @@ from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.discovery.members import FILE_COLUMNS, Member, is_bids
 from plds_cli.inputs.files import name_choices, scan_name, with_extension
+from plds_cli.inputs.masks.positions import geometry
 from plds_cli.model.core.spectrum import full_spectrum
 from plds_cli.model.selection.dimension import choose_dimension, rounded_mean
 from plds_cli.options.commands import CompareOptions
@@ -92,8 +93,8 @@ def _own_dimension(job: Job) -> int:
         from plds_cli.steps.counts import count_dimension
 
         return count_dimension([job.member.source], job.options)
-    data = clean(read([job.member.source], job.options), job.options).data
-    return choose_dimension(data, full_spectrum(data)).dim
+    dataset = clean(read([job.member.source], job.options), job.options)
+    return choose_dimension(dataset.data, full_spectrum(dataset.data), geometry(dataset.space, dataset.index)).dim
 
 
 def study_dimension(jobs: list[Job], workers: Workers) -> int | None:

@@ -18,7 +18,7 @@ from plds_cli.inputs.masks.nodes import COLUMNS
 from plds_cli.model.cohort.estimator import CohortEstimate, estimate_cohort, estimate_cohort_on_nodes
 from plds_cli.model.cohort.problem import Study
 from plds_cli.model.core.records import Data
-from plds_cli.model.selection.noise import above_noise_among
+from plds_cli.model.selection.dimension import Dimension
 from plds_cli.options.commands import GroupOptions
 from plds_cli.options.config import configured
 from plds_cli.options.groups import AUTO
@@ -32,10 +32,11 @@ from plds_cli.results.measures import write_measures
 from plds_cli.results.staging import Destination
 from plds_cli.results.study import Outcome
 from plds_cli.results.text import provenance, write_json, write_records
-from plds_cli.steps.choose import voxel_lattice, warn_of_noise
+from plds_cli.steps.choose import voxel_lattice
 from plds_cli.steps.nodes import GivenNodes, frame_of, given_nodes
 from plds_cli.steps.read import as_list, files_named
-from plds_cli.study.group.cache import SCRATCH, Cached, all_or_none, pooled_part, read_all, with_data
+from plds_cli.study.group.cache import SCRATCH, Cached, all_or_none, read_all, with_data
+from plds_cli.study.group.dimension import judged_dimension, started
 from plds_cli.study.group.finishing import Finished, Frame, finish_scan, measure_columns, placed
 from plds_cli.study.group.population import Gathering
 from plds_cli.study.launch import start_workers
@@ -75,7 +76,12 @@ def _gather(scans: list[Cached], frame: Frame, finished: Iterable[Finished], fol
 
 
 def _fit_and_gather(
-    scans: list[Cached], voxels: MapWriter, options: GroupOptions, workers: Workers, folder: Path
+    scans: list[Cached],
+    voxels: MapWriter,
+    scree: Dimension | None,
+    options: GroupOptions,
+    workers: Workers,
+    folder: Path,
 ) -> tuple[Gathering, CohortEstimate | None]:
     nodes = given_nodes("the study", voxels.space, voxels.index, options)
     labels = list(nodes.names) if nodes else names.networks(int(scans[0].job.options.dim))
@@ -85,10 +91,8 @@ def _fit_and_gather(
         frame = Frame(voxels, labels, nodes.frame, nodes, None, None)
         return _gather(scans, frame, workers.map(partial(measure_columns, frame), scans), folder), None
     cohort = _estimate(scans, voxels, nodes, workers)
-    count = None if nodes else above_noise_among(pooled_part(scans), len(labels))
-    warn_of_noise("The group", len(labels), count)
     key = nodes.frame if nodes else frame_of(cohort.shared.C)
-    frame = Frame(voxels, labels, key, nodes, replace(cohort, scans=[]), count)
+    frame = Frame(voxels, labels, key, nodes, replace(cohort, scans=[]), scree.above_noise if scree else None)
     finished = workers.map(partial(finish_scan, frame), zip(scans, cohort.scans, strict=True))
     return _gather(scans, frame, finished, folder), cohort
 
@@ -132,12 +136,16 @@ def group(
         destination = Destination.claim(output, "group", chosen.overwrite, inputs)
         with destination.staged() as folder, start_workers(chosen, len(members)) as workers:
             jobs = make_jobs(members, distinct_names([choices(member) for member in members]), chosen, folder)
-            if chosen.dim == AUTO and not chosen.nodes:
+            if chosen.dim == AUTO and not chosen.nodes and chosen.dim_from == "mean":
                 d = study_dimension(jobs, workers) or 1
                 jobs = [replace(job, options=replace(job.options, dim=d)) for job in jobs]
             scans, voxels, failed = read_all(jobs, workers)
             voxels = replace(voxels, space=with_column_atlas(voxels.space, chosen.column_atlas, chosen.column_names))
-            gathered, cohort = _fit_and_gather(scans, voxels, chosen, workers, folder)
+            scree = None if chosen.nodes else judged_dimension(scans, voxels)
+            if scree and scans[0].job.options.dim == AUTO:
+                scans, too_short = started(scans, scree.dim, workers)
+                failed += too_short
+            gathered, cohort = _fit_and_gather(scans, voxels, scree, chosen, workers, folder)
             shutil.rmtree(folder / SCRATCH)
             _write_group(folder, cohort, gathered, failed, chosen, warnings)
         return gathered.rows + failed

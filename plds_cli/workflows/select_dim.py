@@ -11,6 +11,7 @@ from plds_cli.errors import UsageError
 from plds_cli.inputs.cleaning.runs import per_run
 from plds_cli.inputs.dataset import load_dataset
 from plds_cli.inputs.files import scan_name
+from plds_cli.inputs.masks.positions import geometry
 from plds_cli.inputs.scans.series import Scan, gathered
 from plds_cli.model.core.spectrum import full_spectrum
 from plds_cli.model.selection.dimension import Dimension, choose_dimension, rounded_mean
@@ -36,7 +37,14 @@ class DimensionChoice:
         return {
             "dim": self.dim,
             "scans": [
-                {"path": path, "dim": s.dim, "elbows": s.elbows, "reason": s.reason, "above_noise": s.above_noise}
+                {
+                    "path": path,
+                    "dim": s.dim,
+                    "elbows": s.elbows,
+                    "reason": s.reason,
+                    "above_noise": s.above_noise,
+                    "noise_fwhm": s.fwhm,
+                }
                 for path, s in scans
             ],
         }
@@ -51,8 +59,10 @@ def _method(options: DimensionOptions) -> str:
 
 def _choose(scan: Scan, options: DimensionOptions, method: str) -> Dimension:
     dataset = load_dataset([scan], options, options, outliers=options.outliers)
-    spectrum = full_spectrum(dataset.data)
-    found = choose_dimension(dataset.data, spectrum, method, options.elbow or 1, options.variance or USUAL_VARIANCE)
+    spectrum, where = full_spectrum(dataset.data), geometry(dataset.space, dataset.index)
+    found = choose_dimension(
+        dataset.data, spectrum, where, method, options.elbow or 1, options.variance or USUAL_VARIANCE
+    )
     warn_of_noise(dataset.name, found.dim, found.above_noise)
     log.info(f"{dataset.name}: d = {found.dim}, from {found.reason}.")
     return found

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from plds_cli.model.core.emission import project
-from plds_cli.model.core.records import Array, Data
+from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.threads import map_blocks, threaded_blas
 
 # Eigenvalues under this share of the largest are zeros left by cleaning, or by storing the scan in single precision.
@@ -15,6 +15,8 @@ NULL = 1e-9
 SINGLE_NULL, SINGLE_CLEAR = 3e-8, 1e-5
 OVERSAMPLING = 10
 POWER_STEPS = 4
+# A frequency under this share of the mean power has been filtered out.
+STOP_BAND = 0.01
 
 
 @dataclass(frozen=True)
@@ -91,3 +93,13 @@ def leading_spectrum(data: Data, count: int) -> Spectrum:
     loadings = project(data, basis).astype(np.float64, copy=False)
     values, vectors = _decompose(loadings.T @ loadings)
     return _spectrum(values, basis @ vectors, complete=False)
+
+
+def informative(spectrum: Spectrum, timeline: Timeline) -> Array:
+    """Return the eigenvalues, less one for each frequency that a temporal filter has emptied."""
+    series, count = spectrum.scores * np.sqrt(spectrum.eigenvalues), 0
+    for run in timeline.runs:
+        taper = np.hanning(run.stop - run.start + 2)[1:-1, None]
+        power = np.square(np.abs(np.fft.rfft(series[run] * taper, axis=0))).sum(axis=1)
+        count += 2 * int((power > STOP_BAND * power.mean()).sum())
+    return spectrum.eigenvalues[: max(count, 2)]

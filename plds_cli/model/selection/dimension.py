@@ -1,13 +1,27 @@
 """How many networks the spectrum supports."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plds_cli.model.core.records import Array, Data, Timeline
-from plds_cli.model.core.spectrum import Spectrum
-from plds_cli.model.selection.noise import above_noise, above_noise_among, informative, searched
+from plds_cli.model.core.records import Array, Data, Item, Timeline
+from plds_cli.model.core.spectrum import Spectrum, full_spectrum, informative
+from plds_cli.model.selection.kernel import Geometry
+from plds_cli.model.selection.noise import PATIENCE, NoiseLevel, noise_level
 
+# Real scans have weak components without end. They are searched for up to one for this many volumes, as a graph
+# between more could not be tested. A group pools its tests, so its scans need only half as many.
+VOLUMES_PER_NETWORK, GROUP_VOLUMES_PER_NETWORK = 8, 4
+MOST_FOR_A_GROUP = 100  # beyond this, maps are parcels more than networks
+# A group's component must be this far over the limit of the noise, or its many volumes would turn the errors of that
+# model into networks. And each scan must keep this share of its noise, which bounds d where scans were band-passed.
+GROUP_CLEAR, LEAST_LEFT = 1.2, 0.25
+# Nor can a table hold a network for every few of its columns, unless it is tiny.
+SERIES_PER_NETWORK, FEWEST_SEARCHED = 3, 5
+# A given d, and a group's, are judged on part of the data: this many volumes or values, and this many multiplications.
+MOST_VOLUMES, MOST_VALUES, GROUP_VOLUMES, MOST_WORK = 1200, 3e6, 6000, 1e10
+LEAST_STRETCH = 20  # volumes of one scan of a group
 FILTERED = 0.9  # data that has lost more than a tenth of its frequencies
 # A component rings if this share of its variance, about twice the even one, is in the first and last tenth of the runs.
 RUN_END, RINGING_SHARE = 0.1, 0.42
@@ -22,6 +36,8 @@ class Dimension:
     eigenvalues: Array  # without the zeros that cleaning or filtering left
     profile: Array  # log-likelihood of a split after 1, 2, ... eigenvalues; empty if only the leading are known
     above_noise: int | None = None  # how many of the `dim` components are; None where that was not asked
+    noise: Array | None = None  # for the leading eigenvalues, the largest that noise would give in their place
+    fwhm: float | None = None  # the noise's smoothness in mm
 
     @property
     def only_noise(self) -> bool:
@@ -59,22 +75,40 @@ def _ringing(scores: Array, timeline: Timeline) -> int:
     return int((np.square(scores[np.abs(position - 0.5) > 0.5 - RUN_END]).sum(axis=0) > RINGING_SHARE).sum())
 
 
-def _automatic(data: Data, spectrum: Spectrum, filtered: bool) -> tuple[int, str]:
-    """Return the number of components above the noise, and the reason to show for it."""
-    count = above_noise(data, spectrum, searched(data))
-    count -= _ringing(spectrum.scores[:, :count], data.timeline) * filtered
-    if count == searched(data):
-        return count, "the eigenvalues that stand above the noise, as far as a scan of this size can support"
-    return count, "the eigenvalues that stand above the noise" if count else ONLY_NOISE
+def _searched(columns: int, most: int) -> int:
+    return max(min(most, columns // SERIES_PER_NETWORK), FEWEST_SEARCHED)
+
+
+def _level(data: Data, spectrum: Spectrum, geometry: Geometry | None, usual: int) -> NoiseLevel:
+    """Return the level of the noise, with a count that leaves out a filter's ringing."""
+    level = noise_level(data, spectrum, geometry, usual)
+    if len(informative(spectrum, data.timeline)) >= FILTERED * spectrum.rank:
+        return level
+    return replace(level, count=level.count - _ringing(spectrum.scores[:, : level.count], data.timeline))
+
+
+def _reason(count: int, usual: int, limit: str) -> str:
+    reason = "the eigenvalues that stand above the noise" if count else ONLY_NOISE
+    return reason + f", as far as {limit} of this size can support" * (count == usual)
+
+
+def _with_level(found: Dimension, level: NoiseLevel) -> Dimension:
+    shown = min(len(found.eigenvalues), len(level.ratios))
+    noise = found.eigenvalues[:shown] / level.ratios[:shown]
+    return replace(found, above_noise=min(found.dim, level.count), noise=noise, fwhm=level.fwhm)
 
 
 def choose_dimension(
-    data: Data, spectrum: Spectrum, method: str = "auto", elbow: int = 1, variance: float = 0.8
+    data: Data,
+    spectrum: Spectrum,
+    geometry: Geometry | None = None,
+    method: str = "auto",
+    elbow: int = 1,
+    variance: float = 0.8,
 ) -> Dimension:
     """Return d by `method`: above the noise (auto), at an `elbow` (profile), or at a share of `variance`."""
     values = informative(spectrum, data.timeline)
-    found = elbows(values, max(3, elbow))
-    count = None
+    found, level = elbows(values, max(3, elbow)), None
     if method == "profile":
         index = min(elbow, len(found))
         dim, reason = found[index - 1], f"elbow {index} of the profile likelihood"
@@ -82,14 +116,80 @@ def choose_dimension(
         share = np.cumsum(spectrum.eigenvalues) / spectrum.eigenvalues.sum()
         dim, reason = int(np.searchsorted(share, variance - 1e-12)) + 1, f"{variance:.0%} of the variance"
     else:
-        count, reason = _automatic(data, spectrum, len(values) < FILTERED * spectrum.rank)
-        dim = max(1, min(count, len(data.timeline.pairs) - 2))
-    return Dimension(dim, reason, tuple(found), values, profile_likelihood(values), count)
+        usual = _searched(data.Y.shape[1], data.timeline.n_observed // VOLUMES_PER_NETWORK)
+        level = _level(data, spectrum, geometry, usual)
+        dim, reason = max(1, min(level.count, len(data.timeline.pairs) - 2)), _reason(level.count, usual, "a scan")
+    chosen = Dimension(dim, reason, tuple(found), values, profile_likelihood(values))
+    return _with_level(chosen, level) if level else chosen
 
 
-def leading_scree(data: Data, spectrum: Spectrum, dim: int) -> Dimension:
+def _step(volumes: int, p: int) -> int:
+    """Return the step between voxels at which the Gram matrix of so many volumes takes `MOST_WORK`."""
+    return int(np.ceil(p / max(MOST_WORK / volumes**2, np.sqrt(MOST_WORK / volumes))))
+
+
+def _first_volumes(data: Data, count: int, step: int) -> Data:
+    """Return the first `count` volumes that were observed, and those between them, of every `step`-th voxel."""
+    timeline = data.timeline
+    T = 1 + np.flatnonzero(timeline.observed)[:count][-1]
+    lengths = np.diff([*timeline.starts[timeline.starts < T], T])
+    return Data(np.ascontiguousarray(data.Y[:T, ::step]), Timeline.of(lengths, timeline.observed[:T]))
+
+
+def leading_scree(data: Data, spectrum: Spectrum, geometry: Geometry | None, dim: int) -> Dimension:
     """Return the record of a d that the user gave. It has a profile likelihood only if the spectrum is complete."""
-    values, count = spectrum.eigenvalues, above_noise_among(data, dim, spectrum)
-    if not spectrum.complete or len(values) < 2:
-        return Dimension(dim, "the option -d", (), values, np.zeros(0), count)
-    return Dimension(dim, "the option -d", tuple(elbows(values, 3)), values, profile_likelihood(values), count)
+    values, (T, p) = spectrum.eigenvalues, data.Y.shape
+    given = Dimension(dim, "the option -d", (), values, np.zeros(0))
+    if spectrum.complete and len(values) > 1:
+        given = replace(given, elbows=tuple(elbows(values, 3)), profile=profile_likelihood(values))
+    volumes = min(T, max(MOST_VOLUMES, int(MOST_VALUES / p)))
+    # The test takes two spectra. With one at hand, the other costs no more on all the voxels than both do on half.
+    if (step := _step(volumes, p)) > 2 or volumes < T or not spectrum.complete:
+        data, geometry = _first_volumes(data, volumes, step), geometry and geometry.thinned(step)
+        spectrum = full_spectrum(data)
+    usual = max(dim, _searched(data.Y.shape[1], data.timeline.n_observed // VOLUMES_PER_NETWORK))
+    return _with_level(given, _level(data, spectrum, geometry, usual))
+
+
+def spread_evenly(scans: Sequence[Item]) -> Sequence[Item]:
+    """Return the scans that a group's d is judged on: all of them, unless there are hundreds."""
+    return scans[:: 1 + (len(scans) - 1) * LEAST_STRETCH // GROUP_VOLUMES]
+
+
+def _shared_count(scans: Sequence[Data], step: int, maps: Array, level: NoiseLevel) -> int:
+    """Return how many of a group's `maps` stand above the noise by what the maps before them leave within each scan.
+
+    Where people have one network in slightly different places, those differences are components of the group. But in
+    each person they only repeat the network's time course. The maps after those that count show what is left of noise.
+    """
+    energy, count = np.zeros((maps.shape[1], maps.shape[1])), level.count
+    for scan in scans:
+        triangle = np.linalg.qr(scan.Y[:, ::step] @ maps, mode="r")
+        energy[: len(triangle)] += np.square(triangle)
+    left = np.cumsum(energy[::-1], axis=0)[::-1]  # [k, j] what the first k maps leave of map j
+    own, of_noise = left.diagonal()[:count] / left[0, :count], left[:count, count:].sum(axis=1) / left[0, count:].sum()
+    counted = (own * level.ratios[:count] > GROUP_CLEAR * of_noise) & (of_noise > LEAST_LEFT)
+    return int((1 + np.flatnonzero(counted)).max(initial=0))
+
+
+def group_dimension(scans: Sequence[Data], geometry: Geometry | None, dim: int | None = None) -> Dimension:
+    """Return the d of scans that share their maps, or the record of a given one, from all of them end to end.
+
+    In a large study, each scan gives only its first volumes.
+    """
+    lengths, p = [scan.timeline.n_observed for scan in scans], scans[0].Y.shape[1]
+    step = _step(int(np.minimum(lengths, each := GROUP_VOLUMES // len(scans)).sum()), p)
+    parts = [_first_volumes(scan, each, step) for scan in scans]
+    timeline = Timeline.of(
+        [n for part in parts for n in part.timeline.lengths], np.concatenate([part.timeline.observed for part in parts])
+    )
+    data = Data(np.concatenate([part.Y for part in parts]), timeline)
+    usual = max(dim or 0, _searched(p, min(int(np.median(lengths)) // GROUP_VOLUMES_PER_NETWORK, MOST_FOR_A_GROUP)))
+    spectrum, geometry = full_spectrum(data), geometry or (Geometry.sheet(p) if p > np.median(lengths) else None)
+    level = _level(data, spectrum, geometry and geometry.thinned(step), usual)
+    reason = "the option -d"
+    if not dim:
+        maps = data.Y.T @ spectrum.scores[:, : level.count + PATIENCE].astype(data.Y.dtype)
+        count = _shared_count(scans, step, maps, level)
+        dim, reason = max(count, 1), _reason(count, usual, "scans")
+    return _with_level(Dimension(dim, reason, (), spectrum.eigenvalues, np.zeros(0)), level)

@@ -16,7 +16,6 @@ from plds_cli.inputs.masks.grids import locate, require_same
 from plds_cli.inputs.spaces import Regions, Space
 from plds_cli.model.cohort.estimator import Start
 from plds_cli.model.core.records import Array, Data, Timeline
-from plds_cli.model.selection.noise import extent_to_judge
 from plds_cli.options.groups import AUTO
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.staging import replacing, writing
@@ -70,12 +69,16 @@ class Cached:
         return replace(dataset, data=self.data()), warnings
 
 
+def _has_start(job: Job) -> bool:
+    return not job.options.nodes and job.options.dim != AUTO
+
+
 def _read(job: Job) -> tuple[Cached, Space, Array]:
     with log.collect_warnings() as warnings:
         dataset = clean(read([job.member.source], job.options), job.options)
     cached = Cached(job, dataset.data.timeline, dataset.tr, list(dataset.input_mean), dataset.runs[0].source.sideways)
     cached.save(dataset, warnings)
-    if not job.options.nodes:
+    if _has_start(job):
         cached.start()  # a scan too short for d fails here, alone
     return cached, dataset.space, dataset.index
 
@@ -96,7 +99,7 @@ def _restrict(space: Space, common: Array, cached: Cached) -> Cached:
     narrowed.save(
         replace(dataset, data=data, space=space, index=common, transforms=transforms, background=background), warnings
     )
-    if not cached.job.options.nodes:
+    if _has_start(cached.job):
         narrowed.start()
     return narrowed
 
@@ -147,6 +150,11 @@ def _check_orientation(kinds: list[_Alike]) -> None:
         log.warn(f"Most of the tables look transposed, yet their rows were read as time. {advice}")
 
 
+def require_two(usable: int, given: int) -> None:
+    if usable < 2:
+        raise PldsError(f"A group needs at least two scans, and {usable} of {given} could be used.")
+
+
 def read_all(jobs: list[Job], workers: Workers) -> tuple[list[Cached], MapWriter, list[Outcome]]:
     """The readable scans, their common voxels, and the failures."""
     kinds: list[_Alike] = []
@@ -164,15 +172,12 @@ def read_all(jobs: list[Job], workers: Workers) -> tuple[list[Cached], MapWriter
         failed += [scan.job.failed(reason) for scan in kind.scans]
     for done, row in enumerate(failed, start=1):
         announce(row, done, len(jobs))
-    if not kinds or len(kinds[0].scans) < 2:
-        raise PldsError(
-            f"A group needs at least two scans, and {len(jobs) - len(failed)} of {len(jobs)} could be used."
-        )
+    require_two(len(jobs) - len(failed), len(jobs))
     scans, voxels, largest = kinds[0].scans, MapWriter(kinds[0].space, kinds[0].common), kinds[0].largest
     if len(voxels.index) < largest:
         tell = log.warn if len(voxels.index) < 0.8 * largest else log.info
         tell(f"Using the {len(voxels.index)} {voxels.space.unit} that all scans have; the largest has {largest}.")
-    if len(voxels.index) <= (1 if jobs[0].options.nodes else jobs[0].options.dim):
+    if len(voxels.index) <= (jobs[0].options.dim if _has_start(jobs[0]) else 1):
         raise PldsError(
             f"The scans have only {len(voxels.index)} {voxels.space.unit} in common. Check their registration."
         )
@@ -180,14 +185,3 @@ def read_all(jobs: list[Job], workers: Workers) -> tuple[list[Cached], MapWriter
         log.warn("The scans have different repetition times, so an edge does not mean the same in all of them.")
     narrowed = workers.map(partial(_restrict, voxels.space, voxels.index), scans)
     return list(all_or_none(scans, narrowed)), voxels, failed
-
-
-def pooled_part(scans: list[Cached]) -> Data:
-    """The first scans end to end, on as many voxels as the test of d against the noise needs."""
-    volumes, step = extent_to_judge(scans[0].data().Y.shape[1])
-    count = 1 + int(np.searchsorted(np.cumsum([len(scan.timeline.observed) for scan in scans]), volumes))
-    parts, timelines = [scan.data().Y for scan in scans[:count]], [scan.timeline for scan in scans[:count]]
-    timeline = Timeline.of(
-        [n for each in timelines for n in each.lengths], np.concatenate([each.observed for each in timelines])
-    )
-    return Data(np.concatenate([Y[:, ::step] for Y in parts]), timeline)

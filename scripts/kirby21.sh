@@ -13,11 +13,16 @@ if [ ${#scans[@]} -lt 2 ]; then
   echo "Error: $1 has ${#scans[@]} KKI2009-NN-fMRI.nii.gz files, and a comparison needs two. Check the folder." >&2
   exit 1
 fi
-if [ $# -eq 3 ]; then region=(--roi "$3"); else region=(--region motor); fi
 
-"$plds" mask "${scans[0]}" "${region[@]}" -o "$out/mask.nii.gz" --overwrite
+mask() { "$plds" mask "${scans[0]}" "$@" -o "$out/mask.nii.gz" --overwrite; }
+if [ $# -eq 3 ]; then
+  mask --roi "$3"
+elif ! mask --region motor; then
+  echo "The Harvard-Oxford mask could not be made, so the mask is --region precentral instead." >&2
+  mask --region precentral
+fi
 shared=(--config kirby21 --mask "$out/mask.nii.gz")
 d=$("$plds" select-dim "${scans[@]}" "${shared[@]}" --plot "$out/scree.png" --overwrite)
 echo "d = $d"
 "$plds" batch "${scans[@]}" "${shared[@]}" -d "$d" -o "$out/fits" --jobs "${JOBS:-1}"
-"$plds" compare "$out"/fits/*.plds -o "$out/comparison" --overwrite
+"$plds" compare "$out/fits" -o "$out/comparison" --overwrite

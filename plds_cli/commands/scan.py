@@ -16,7 +16,7 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print the result
 
 @command(
     MaskOptions,
-    "plds mask scan.nii.gz --region motor -o motor.nii.gz",
+    "plds mask scan.nii.gz --region precentral -o motor.nii.gz",
     "plds mask --atlas atlas.nii.gz --label 7,17 --hemisphere left -o left.nii.gz",
     "plds mask scan.nii.gz --brain -o brain.nii.gz",
 )

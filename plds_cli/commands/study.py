@@ -27,7 +27,7 @@ study_inputs = click.argument("sources", nargs=-1, required=True, metavar="INPUT
 
 @command(
     CompareOptions,
-    "plds compare fits/*.plds -o comparison",
+    "plds compare fits -o comparison",
     "plds compare fits/*.plds --subjects study/subjects.tsv --metric maps --json",
 )
 @click.argument("fits", nargs=-1, required=True, metavar="FIT...")
@@ -36,8 +36,8 @@ study_inputs = click.argument("sources", nargs=-1, required=True, metavar="INPUT
 def compare(fits: tuple[str, ...], output: str | None, as_json: bool, **options: Any) -> None:
     """Measure distances between fits, and test-retest reliability.
 
-    A FIT is a fit folder, its model.h5, or a group's folder. For the paper and amari metrics it may be a square matrix
-    in a text file.
+    A FIT is a fit folder, its model.h5, or the folder of a batch or a group. For the paper and amari metrics it may
+    be a square matrix in a text file.
     """
     result = plds_cli.compare(fits, output, **options)
     if as_json:
@@ -55,6 +55,12 @@ def compare(fits: tuple[str, ...], output: str | None, as_json: bool, **options:
             for metric, found in result.identification.items()
         ]
         show_table(["metric", "identified", "by_chance", "discriminability", "p"], rows)
+        if agreement := result.map_agreement():
+            show(
+                "Matched maps correlate at {within:.2f} within people, and at {between:.2f} between them.".format(
+                    **agreement
+                )
+            )
     elif len(result.fits) > 2:
         log.info("No subject is known to have two scans, so there is no test-retest result.")
     if output:

@@ -188,5 +188,8 @@ def neighbours(grid: Grid, index: Array) -> Array:
     return np.concatenate(pairs)
 
 
-def lattice(grid: Grid, index: Array) -> Lattice:
-    return Lattice(neighbours(grid, index), len(index), float(np.prod(grid.zooms) ** (1 / 3)))
+def lattice(space: Space, index: Array) -> Lattice | None:
+    """Return which voxels are neighbours, or None without a grid."""
+    if not isinstance(space, Grid):
+        return None
+    return Lattice(neighbours(space, index), len(index), float(np.prod(space.zooms) ** (1 / 3)))

@@ -12,7 +12,11 @@ MASK_SOURCES = ("region", "atlas", "roi", "brain")
 class MaskOptions(Writing, Placement):
     """Region"""
 
-    region: str | None = option(None, choice("motor"), "A named region of the Harvard-Oxford atlas.")
+    region: str | None = option(
+        None,
+        word("precentral|motor|NAME"),
+        "precentral, a Glasser area or a Yeo network needs no download; motor is Harvard-Oxford's.",
+    )
     atlas: str | None = option(None, text("IMG"), "An atlas to take --label from.")
     label: tuple[int, ...] = option((), several(whole(1)), "Labels of --atlas; volumes from 1 if it is 4-D.")
     roi: str | None = option(None, text("IMG"), "Any region or probability image.")

@@ -162,14 +162,12 @@ def heat_map(comparison: Comparison) -> Figure:
     return figure
 
 
-def within_between_chart(comparison: Comparison) -> Figure:
+def within_between_chart(within: Array, between: Array, label: str) -> Figure:
     figure, (ax,) = panels(1, 4.2, 5.2)
-    subjects, pairs = np.array(comparison.subjects), np.triu_indices(len(comparison.fits), 1)
-    same, distances = subjects[pairs[0]] == subjects[pairs[1]], comparison.distances[comparison.metric][pairs]
-    for x, (values, shade) in enumerate(((distances[same], POSITIVE), (distances[~same], NEGATIVE))):
+    for x, (values, shade) in enumerate(((within, POSITIVE), (between, NEGATIVE))):
         shown = values[:: 1 + len(values) // 2000]
         ax.plot(x + np.random.default_rng(0).uniform(-0.22, 0.22, len(shown)), shown, ".", color=shade, alpha=0.6)
         ax.hlines(np.median(values), x - 0.32, x + 0.32, color=INK)
     ax.set_xticks([0, 1], ["within subject", "between subjects"])
-    ax.set(ylabel=f"{comparison.metric} distance", xlim=(-0.6, 1.6))
+    ax.set(ylabel=label, xlim=(-0.6, 1.6))
     return figure

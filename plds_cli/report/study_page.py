@@ -33,7 +33,7 @@ def study_page(
     pairs: MatchedMaps | None = None,
 ) -> bytes:
     """`scans` are rows of a summary, each with the `folder` of its fit. The page is to stand in `folder`."""
-    rows, pictures = [dict(scan) for scan in scans], []
+    rows, pictures, agreement = [dict(scan) for scan in scans], [], None
     if comparison and len(comparison.fits) > 2:
         from plds_cli.report import charts
 
@@ -42,7 +42,11 @@ def study_page(
             row["distance"] = mean
         pictures = [("Distances between all pairs of scans", charts.heat_map(comparison))]
         if comparison.identification:
-            pictures.append(("Distances within and between subjects", charts.within_between_chart(comparison)))
+            spread = *comparison.within_and_between(comparison.metric), f"{comparison.metric} distance"
+            pictures.append(("Distances within and between subjects", charts.within_between_chart(*spread)))
+        if comparison.map_agreement():
+            within, between = comparison.within_and_between("maps")
+            agreement = charts.within_between_chart(1 - within, 1 - between, "mean |r| of matched maps")
     for row, marked in zip(rows, outliers(rows), strict=True):
         report = row["folder"] / names.REPORT
         row["link"] = quote(os.fsencode(os.path.relpath(report, folder))) if report.is_file() else None
@@ -55,6 +59,7 @@ def study_page(
         columns={key: heading for key, heading in COLUMNS.items() if any(row.get(key) is not None for row in rows)},
         comparison=comparison,
         pictures=pictures,
+        agreement=agreement,
         group=group,
         pairs=pairs,
         quality=quality_plots(rows) if len(rows) > 4 else [],

@@ -30,12 +30,25 @@ class Comparison:
         pairs = zip(found.first, found.second, found.correlation.tolist(), strict=True)
         return sorted(((self.nodes[0][i], self.nodes[1][j], r) for i, j, r in pairs), key=lambda pair: -abs(pair[2]))
 
+    def within_and_between(self, metric: str) -> tuple[Array, Array]:
+        """Return the distances between two scans of one subject, and those between scans of two."""
+        subjects, pairs = np.array(self.subjects), np.triu_indices(len(self.fits), 1)
+        same, distances = subjects[pairs[0]] == subjects[pairs[1]], self.distances[metric][pairs]
+        return distances[same], distances[~same]
+
+    def map_agreement(self) -> dict[str, float]:
+        """Return the mean |correlation| of matched maps `within` and `between` subjects, where that was measured."""
+        if "maps" not in self.identification:
+            return {}
+        within, between = self.within_and_between("maps")
+        return {"within": 1 - float(within.mean()), "between": 1 - float(between.mean())}
+
     def summary(self) -> dict[str, Any]:
         result = {"fits": self.fits, "metric": self.metric, "distances": self.distances}
         if self.identification:
             result["subjects"] = self.subjects
             result["identification"] = {metric: asdict(found) for metric, found in self.identification.items()}
-        return result
+        return result | ({"map_agreement": agreement} if (agreement := self.map_agreement()) else {})
 
 
 def write_comparison(folder: Path, comparison: Comparison) -> None:

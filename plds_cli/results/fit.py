@@ -165,8 +165,10 @@ def time_courses(fit: Fit) -> TimeCourses:
 def named_edges(columns: dict[str, Array], labels: Sequence[str], artefacts: Array) -> dict[str, Any]:
     """`columns` are those of a `Graph`. An edge is marked when either of its ends is an artefact."""
     named = {end: np.array(labels, object)[columns[end]].tolist() for end in ("source", "target")}
-    marked = touches(columns, artefacts)
-    return columns | named | {"artefact": marked.astype(int)}
+    table = columns | named | {"artefact": touches(columns, artefacts).astype(int)}
+    if "overlap" in table:  # scripts may count on the places of the other columns
+        table["overlap"] = table.pop("overlap")
+    return table
 
 
 def probe_columns(p: int) -> Array:

@@ -11,12 +11,11 @@ from plds_cli.model.core.residuals import residuals_of
 from plds_cli.model.core.stages import Estimate, Trace
 from plds_cli.model.forecast.forecaster import make_forecaster
 from plds_cli.model.forecast.scoring import SvdBaseline
-from plds_cli.model.graph.lags import TimeCourses
-from plds_cli.model.graph.scan import scan_graph
 from plds_cli.model.networks.variance import variance_shares
 from plds_cli.options.commands import ScanOptions
 from plds_cli.results.fit import Carpet, Fit, TrainingRun, probe_columns
 from plds_cli.steps.choose import Plan
+from plds_cli.steps.graph import tested
 from plds_cli.steps.label import described_networks, joined, responses
 
 CARPET_ROWS, DVARS_VOXELS = 150, 4000
@@ -117,7 +116,7 @@ def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions)
         forecaster=forecaster,
         scree=plan.scree,
         sweep=plan.sweep,
-        graph=scan_graph(TimeCourses(series, timeline, dataset.n_cleaning), options.fdr),
+        graph=tested(dataset, fitted, plan, options.fdr),
         nodes=plan.nodes.names if plan.nodes else (),
         components=components,
         carpet=_carpet(dataset, zmaps),

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from plds_cli.errors import UsageError
+from plds_cli.errors import PldsError, UsageError
 from plds_cli.options.commands import CompareOptions
 from plds_cli.options.config import configured
 from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.comparison import Comparison, write_comparison
 from plds_cli.results.fit import Fit
+from plds_cli.results.measures import fit_folders
 from plds_cli.results.model_file import load_fit
 from plds_cli.results.ownership import made_by
 from plds_cli.results.staging import Destination
@@ -18,6 +19,15 @@ from plds_cli.results.text import provenance, write_json
 from plds_cli.steps.read import as_list
 from plds_cli.study.comparing import compare_entries
 from plds_cli.study.entries import group_entries, read_entry
+
+
+def _batch_fits(item: Fit | str | Path) -> list[Path]:
+    """Return the fits in a batch's folder. Anything else holds none."""
+    if isinstance(item, Fit) or made_by(Path(item), "group") or made_by(Path(item), "fit"):
+        return []
+    if not (found := fit_folders(Path(item))) and Path(item, names.LEDGER).is_dir():
+        raise PldsError(f"The batch {item} has no finished fit. Its {names.SUMMARY} gives the reasons.")
+    return found
 
 
 @takes(CompareOptions)
@@ -33,7 +43,7 @@ def compare(
     Parameters
     ----------
     fits : list of Fit or of paths
-        The folder of a group stands for all its scans.
+        The folder of a group or a batch stands for all its scans.
     output : path, optional
         The folder to write. Without one, nothing is written.
 
@@ -51,7 +61,7 @@ def compare(
     (2, 2)
     """
     with configured(CompareOptions, config, options) as (chosen, warnings):
-        fits = as_list(fits)
+        fits = [each for item in as_list(fits) for each in _batch_fits(item) or [item]]
         is_group = [not isinstance(item, Fit) and made_by(Path(item), "group") for item in fits]
         if len(fits) < 2 and not any(is_group):
             raise UsageError("A comparison needs at least two fits.")

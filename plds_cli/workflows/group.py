@@ -162,8 +162,9 @@ def _write_group(
     from plds_cli.report.group_page import group_section
     from plds_cli.report.study_page import study_page
 
-    rows, frame, population = gathered.rows, gathered.frame, gathered.population(options.fdr)
+    rows, frame = gathered.rows, gathered.frame
     measures = gathered.measures(cohort.shared.C if cohort else np.eye(len(frame.names)))
+    population = gathered.population(measures.C, options.fdr)
     write_networks(folder, frame.voxels, measures.C, population.zmaps, frame.names, options.fdr)
     write_population(folder, population, frame.names)
     write_measures(folder, measures, population.connectomes)

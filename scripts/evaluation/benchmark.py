@@ -112,7 +112,7 @@ def share(threads: int) -> None:
     """What the frame, the edge tests, reliability and the labels take of a command, with what they alone import."""
     parts = {
         "frame": ["model.estimator:_oblique_maps"],
-        "tests": ["steps.assess:scan_graph"],
+        "tests": ["steps.graph:scan_graph"],
         "reliability and labels": ["steps.assess:described_networks"],
     }
     paper_scan()

@@ -13,7 +13,7 @@ from plds_cli.inputs.spaces import MNI, Grid
 from plds_cli.model.core.records import Array
 
 HARVARD_OXFORD = "cort-maxprob-thr25-2mm"
-REGIONS = {"motor": (7,)}  # the precentral gyrus
+MOTOR, MOTOR_LABEL = "motor", 7  # its precentral gyrus
 
 
 def harvard_oxford() -> Path:
@@ -33,7 +33,8 @@ def harvard_oxford() -> Path:
     except Exception as error:  # requests, urllib and tarfile each have their own
         raise PldsError(
             "The Harvard-Oxford atlas is not under $FSLDIR or in nilearn's cache, and could not be downloaded.\n"
-            f"Set FSLDIR, go online once, or name a copy: --atlas {within.name} --label 7"
+            "Use --region precentral, which needs neither. Or set FSLDIR, or name a copy: "
+            f"--atlas {within.name} --label {MOTOR_LABEL}"
         ) from error
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.files import is_table
-from plds_cli.inputs.masks.atlases import REGIONS, atlas_region, harvard_oxford, mni_brain, thresholded
+from plds_cli.inputs.masks.atlases import MOTOR, MOTOR_LABEL, atlas_region, harvard_oxford, mni_brain, thresholded
+from plds_cli.inputs.masks.hcp import named_region
 from plds_cli.inputs.masks.selection import place_mask, read_map, select_voxels
 from plds_cli.inputs.scans.images import Source, from_image, open_image
 from plds_cli.inputs.spaces import ALIGNED, Cifti, Grid, Space
@@ -25,9 +26,11 @@ def check_sources(options: MaskOptions) -> None:
         raise UsageError("--atlas and --label go together, as in --atlas atlas.nii.gz --label 7,17.")
 
 
-def _region(options: MaskOptions) -> tuple[Source, Array]:
+def _region(options: MaskOptions, target: Source | None) -> tuple[Source, Array]:
+    if options.region and options.region.lower() == MOTOR:
+        return atlas_region(harvard_oxford(), (MOTOR_LABEL,), None)
     if options.region:
-        return atlas_region(harvard_oxford(), REGIONS[options.region], None)
+        return named_region(options.region, target.space if target else None)
     if options.atlas:
         return atlas_region(Path(options.atlas), options.label, options.threshold)
     image, values = read_map(Path(options.roi)) if options.roi else mni_brain()
@@ -60,7 +63,7 @@ def region_voxels(scan: Any, options: MaskOptions) -> tuple[Space, Array]:
     if target and options.brain:
         space, index = target.space, select_voxels(target, None, False, range(target.length)).index
     else:
-        image, inside = _region(options)
+        image, inside = _region(options, target)
         space = (target or image).space
         index = place_mask(inside, image, target, options.resample_mask).index if target else np.flatnonzero(inside)
     if options.hemisphere != "both":

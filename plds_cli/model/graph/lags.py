@@ -28,6 +28,13 @@ class TimeCourses:
         values[:, columns] = self.values
         return replace(self, values=values)
 
+    def without(self, regressors: Array) -> "TimeCourses":
+        """Return what a regression on these (T, k) leaves of them."""
+        seen = self.timeline.observed
+        centred = (regressors - regressors[seen].mean(axis=0)) * seen[:, None]
+        left = self.values - centred @ np.linalg.lstsq(centred, self.values)[0]
+        return replace(self, values=left, n_cleaning=self.n_cleaning + centred.shape[1])
+
 
 def _shifted(values: Array, lags: int) -> Array:
     return np.hstack([np.roll(values, lag, axis=0) for lag in range(lags + 1)])

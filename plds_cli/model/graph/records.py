@@ -65,6 +65,7 @@ class Graph:
     skew: Array  # the z of the evidence behind `order`
     doubtful: Array  # where that evidence cannot be trusted
     lead: Array | None = None  # the confidence that the source comes first; None in the fits of release 0.2
+    overlap: Array | None = None  # of the two nodes' maps, from 0 to 1; None in the fits of releases before 0.4
 
     def columns(self) -> dict[str, Array]:
         """The rows of `graph.tsv`, with nodes by number: lagged edges, then same-volume ones in the likelier order."""
@@ -78,7 +79,8 @@ class Graph:
             columns[name] = np.r_[getattr(self.lagged, name)[places[0]], getattr(self.instant, name)[places[1]]]
         lead = np.full((d, d), np.nan) if self.lead is None else self.lead
         direction = np.r_[lead[places[0]], self.order[places[1]]]
-        return columns | {"supported": (columns["q"] <= self.fdr).astype(int), "direction": direction}
+        columns |= {"supported": (columns["q"] <= self.fdr).astype(int), "direction": direction}
+        return columns if self.overlap is None else columns | {"overlap": self.overlap[target, source]}
 
     def supported(self) -> dict[str, Array]:
         columns = self.columns()

@@ -1,6 +1,7 @@
 """The graph of one scan. Start reading here."""
 
 from plds_cli.model.core.autocorrelation import usable_lags
+from plds_cli.model.core.records import Array
 from plds_cli.model.graph.controls import Controls, choose_controls
 from plds_cli.model.graph.estimates import Estimates
 from plds_cli.model.graph.instant import estimate_instant
@@ -19,8 +20,8 @@ def estimate_edges(scan: LagMatrix, controls: Controls) -> Estimates:
     return Estimates(lagged, estimate_instant(scan, controls, innovations), estimate_timing(scan), estimate_skew(scan))
 
 
-def scan_graph(courses: TimeCourses, fdr: float) -> Graph:
+def scan_graph(courses: TimeCourses, fdr: float, overlap: Array | None = None) -> Graph:
     """Return the edges of one scan, tested at this false-discovery rate."""
     with threaded_blas(courses.values.size * courses.values.shape[1]):
         scan = LagMatrix.of(courses, usable_lags([courses.timeline], OWN_LAGS))
-        return tested_graph(estimate_edges(scan, choose_controls([scan])), fdr)
+        return tested_graph(estimate_edges(scan, choose_controls([scan])), fdr, overlap)

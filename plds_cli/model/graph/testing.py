@@ -8,6 +8,7 @@ from plds_cli.model.core.records import Array
 from plds_cli.model.core.significance import q_values, t_to_z
 from plds_cli.model.graph.estimates import Estimate, Estimates, Timing
 from plds_cli.model.graph.leads import lead_scores
+from plds_cli.model.graph.overlap import less_overlap
 from plds_cli.model.graph.records import ARROW, Edges, Graph, edge_indices
 from plds_cli.model.graph.skew import doubtful_pairs, skew_confidence
 
@@ -69,13 +70,14 @@ def _leads(timing: Timing, lagged: Edges, fdr: float) -> Array:
     return _directions(z, confidence, withheld=~(carried | carried.T))
 
 
-def tested_graph(estimates: Estimates, fdr: float) -> Graph:
-    """Return the graph that the `estimates` support at this false-discovery rate."""
+def tested_graph(estimates: Estimates, fdr: float, overlap: Array | None = None) -> Graph:
+    """Return the graph that the `estimates` support at this false-discovery rate, given the `overlap` of the maps."""
     lagged = tested_edges(estimates.lagged, symmetric=False)
-    instant = tested_edges(estimates.instant, symmetric=True).mapped(np.tanh)
+    checks = [] if overlap is None else [less_overlap(estimates.instant.partial_correlation, overlap)]
+    instant = tested_edges([*estimates.instant, *checks], symmetric=True).mapped(np.tanh)
     asymmetry, doubtful = estimates.skew.asymmetry, doubtful_pairs(estimates.skew)
     z, supported = np.nan_to_num(t_to_z(asymmetry.t, asymmetry.dof)), instant.q <= fdr
     unrelated = np.abs(estimates.instant.innovation_correlation.t) < UNRELATED_T
     confidence = skew_confidence(np.abs(z), supported & ~doubtful, unrelated & ~doubtful)
     order = _directions(z, confidence, withheld=doubtful | ~(instant.low * instant.high > 0))
-    return Graph(lagged, instant, order, fdr, z, doubtful, _leads(estimates.timing, lagged, fdr))
+    return Graph(lagged, instant, order, fdr, z, doubtful, _leads(estimates.timing, lagged, fdr), overlap)

@@ -68,10 +68,9 @@ def _fitted_space(kernels: Kernels | None, p: int, k: int, u: Array, log_x: Arra
     ranks, counts = k + (edges[1:] + edges[:-1] - 1).astype(int) // 2, np.diff(edges)
     spectra, white, widths = np.ones((1, len(ranks))), np.zeros(1), np.zeros(1)
     if kernels:
-        white, widths = np.meshgrid(WHITE, kernels.widths, indexing="ij")
-        tried = (white == 0) | (widths <= SMOOTHING_MM)
-        spectra = (np.exp(kernels.log_eigenvalues(ranks)) + white[..., None])[tried]
-        white, widths = white[tried], widths[tried]
+        mixture, kernel = np.nonzero((WHITE[:, None] == 0) | (kernels.widths <= SMOOTHING_MM))
+        white, widths = WHITE[mixture], kernels.widths[kernel]
+        spectra = np.exp(kernels.log_eigenvalues(ranks))[kernel] + white[:, None]
     log_scales = _log_x(u, spectra[:, 1:], counts[1:]) - log_x
     # The best fit lies between two neighbouring widths, where one scale most nearly serves every u.
     errors = log_scales - log_scales.mean(axis=1, keepdims=True)

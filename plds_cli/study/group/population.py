@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from plds_cli import log
+from plds_cli.inputs.spaces import lattice
 from plds_cli.model.comparison.retest import has_retest, icc
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.lags import TimeCourses
+from plds_cli.model.graph.overlap import map_overlap
 from plds_cli.model.graph.records import Edges
 from plds_cli.model.graph.testing import tested_correlations, tested_graph
 from plds_cli.model.population.connectomes import connectomes_of
@@ -73,17 +75,18 @@ class Gathering:
         np.fill_diagonal(z, max(np.abs(z).max(), 1))
         return z if nodes is None else (nodes.maps != 0) @ z
 
-    def population(self, fdr: float) -> Population:
+    def population(self, C: Array, fdr: float) -> Population:
         if (people := len(set(self.subjects))) < FEW_SUBJECTS:
             log.warn(
                 f"The group has {people} subject(s), so its graph and z-maps can show little of a population."
                 + " Its edges are not tested, and its z-maps are of this one person." * (people == 1)
             )
+        voxels = self.frame.voxels
         pooled = PooledEstimates(self.subjects)
         connectomes = connectomes_of(self._courses, log.progress, pooled)
         correlations, retest = tested_correlations(pooled.correlation()), has_retest(self.subjects)
         return Population(
-            graph=tested_graph(pooled.estimates(), fdr),
+            graph=tested_graph(pooled.estimates(), fdr, map_overlap(C, lattice(voxels.space, voxels.index))),
             correlations=correlations,
             connectomes=connectomes,
             zmaps=np.nan_to_num(self._zmaps(correlations)),

@@ -1,0 +1,41 @@
+"""A scan's tested edges, and whether its leads are the head's."""
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.inputs.dataset import Dataset
+from plds_cli.inputs.spaces import lattice
+from plds_cli.model.core.stages import Estimate
+from plds_cli.model.graph.lags import TimeCourses
+from plds_cli.model.graph.overlap import map_overlap
+from plds_cli.model.graph.records import Graph, edge_counts
+from plds_cli.model.graph.scan import scan_graph
+from plds_cli.steps.choose import Plan
+from plds_cli.steps.label import joined
+
+FEW_LEADS = 10  # a count under this can halve by chance
+
+
+def _warn_of_motion(dataset: Dataset, courses: TimeCourses, graph: Graph) -> None:
+    """Any slow regressors cost a scan some leads. So the motion is judged against itself, moved by half the scan."""
+    leads, motion = edge_counts(graph)["leads"], joined(dataset, "measured")
+    if leads < FEW_LEADS or motion is None or any(run.confounds.size for run in dataset.runs):
+        return
+    left, by_chance = (
+        edge_counts(scan_graph(courses.without(regressors), graph.fdr))["leads"]
+        for regressors in (motion, np.roll(motion, len(motion) // 2, axis=0))
+    )
+    if by_chance >= FEW_LEADS and 2 * left <= by_chance:
+        log.warn(
+            f"{dataset.name}: the leads follow head motion. Only {left} of {leads} are left without the motion that "
+            "the images show. Give the realignment's parameters as --confounds."
+        )
+
+
+def tested(dataset: Dataset, fitted: Estimate, plan: Plan, fdr: float) -> Graph:
+    """Return the graph between the time courses of an estimate."""
+    courses = TimeCourses(fitted.evidence.series, dataset.data.timeline, dataset.n_cleaning)
+    overlap = map_overlap(fitted.emission.C, plan.lattice or lattice(dataset.space, dataset.index))
+    graph = scan_graph(courses, fdr, overlap)
+    _warn_of_motion(dataset, courses, graph)
+    return graph

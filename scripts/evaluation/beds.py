@@ -8,7 +8,8 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from scipy import signal, stats
+from scipy import ndimage, signal, stats
+from scipy.cluster.vq import kmeans2
 from sklearn.metrics import roc_auc_score
 
 import plds_cli as plds
@@ -131,3 +132,32 @@ def population(folder: str | Path, d: int) -> Answer:
                 1 - sure,
             )
     return Answer(strength, found > 0, order)
+
+
+def ball(radius: float) -> Array:
+    places = np.indices((2 * int(radius) + 1,) * 3) - int(radius)
+    return np.square(places).sum(axis=0) <= radius**2
+
+
+def smooth_noise(shape: tuple[int, ...], volumes: int, fwhm: float, rng: np.random.Generator) -> Array:
+    """Slow noise of unit variance on a grid of 3 mm, smoothed by `fwhm` mm before it was cut to `shape`."""
+    margin, sd = int(fwhm / 2) + 1, fwhm / np.sqrt(8 * np.log(2)) / 3
+    white = rng.standard_normal((*(np.array(shape) + 2 * margin), volumes), np.float32)
+    smooth = ndimage.gaussian_filter(white, (sd, sd, sd, 0))[(slice(margin, -margin),) * 3]
+    noise = signal.lfilter([1], [1, -0.3], smooth)
+    return noise / noise.std()
+
+
+def as_image(values: Array) -> nib.Nifti1Image:
+    return nib.Nifti1Image(values.astype(np.float32), np.diag([3.0, 3, 3, 1]))
+
+
+def neighbours(inside: Array, seed: int) -> tuple[nib.Nifti1Image, Array, Array]:
+    """Six overlapping blobs in smooth noise for 900 volumes, their maps, and their two same-volume edges."""
+    rng, places, truth = np.random.default_rng(seed), 3.0 * np.argwhere(inside), np.zeros((6, 6), bool)
+    centres, truth[[1, 3], [0, 2]] = kmeans2(places, 6, minit="++", seed=rng)[0], True
+    maps = np.exp(-np.square(places[:, None] - centres).sum(axis=2) / (2 * 6.0**2))
+    series = signal.lfilter([1], [1, -0.6], rng.standard_normal((900, 6)) @ (np.eye(6) + 0.6 * truth.T), axis=0)
+    values = smooth_noise(inside.shape, 900, 6, rng)
+    values[inside] += 1.5 * maps @ stats.zscore(series).T
+    return as_image(100 + values), maps, truth

@@ -70,8 +70,8 @@ def test_a_closed_stream_is_no_fault(scene, closing):
     assert plds.load_fit("scan.plds").dim == 3
 
 
-def script(name, *arguments):
-    program = shutil.which("plds", path=Path(sys.executable).parent)
+def script(name, *arguments, program=None):
+    program = program or shutil.which("plds", path=Path(sys.executable).parent)
     return subprocess.run(
         ["bash", ROOT / "scripts" / name, *arguments],
         env=os.environ | {"PLDS": program},
@@ -93,6 +93,16 @@ def test_the_kirby21_pipeline_identifies_a_simulated_study():
     assert done.returncode == 0, done.stderr
     assert [row["subject"] for row in rows("out/fits/summary.tsv")] == ["127", "113", "113", "127"]
     assert rows("out/comparison/identification.tsv")[0]["correct"] == "4"
+
+
+def test_the_kirby21_pipeline_falls_back_on_the_mask_that_needs_no_download():
+    plds.simulate("scans", names="kirby21", n_subjects=1, volumes=10)
+    stand_in = Path("plds").absolute()
+    stand_in.write_text('#!/bin/sh\necho "$@" >> calls\ncase "$*" in *"--region motor"*) exit 1;; esac\n')
+    stand_in.chmod(0o755)
+    done = script("kirby21.sh", "scans", "out", program=str(stand_in))
+    assert (done.returncode, "--region precentral instead" in done.stderr) == (0, True)
+    assert "--region precentral" in Path("calls").read_text().splitlines()[1]
 
 
 def test_the_wheel_carries_presets_and_templates(scene):

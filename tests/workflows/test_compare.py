@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import plds_cli as plds
 from plds_cli.inputs.bids import subject_and_session
 from tests.inputs.masks.test_masks import LAS
-from tests.support import cli, image, refused, rows, save_study
+from tests.support import cli, image, matched, refused, rows, save_study
 
 
 def compared(line, *more):
@@ -89,3 +89,14 @@ def test_kirby21_subjects_are_identified_as_well_as_by_correlation_matrices(data
     found = plds.compare([plds.fit(path, dim=20) for path in sorted(data.glob("kirby21/sub-*"))])
     assert (found.identification["subspace"].total, found.metric) == (20, "subspace")
     assert found.identification["subspace"].correct >= 15
+
+
+def test_a_batch_is_compared_whole_and_says_whether_maps_repeat():
+    plds.batch(save_study("study"), "fits", mask="mask.nii.gz", dim=3)
+    found = compared("fits -o out")
+    assert found["identification"]["subspace"]["correct"] == 6
+    maps = [plds.load_fit(path).C for path in sorted(Path("fits").glob("*.plds"))]
+    within = np.mean([matched(first, second)[2] for first, second in zip(maps[::2], maps[1::2], strict=True)])
+    assert found["map_agreement"]["within"] == pytest.approx(within)
+    assert found["map_agreement"]["between"] < within
+    assert f"{within:.2f} within people" in Path("out/report.html").read_text()

@@ -8,6 +8,7 @@ then the same holds for x y / u over the noise's own.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy
@@ -62,15 +63,24 @@ def _log_x(u: Array, spectra: Array, counts: Array) -> Array:
     return np.array([np.interp(wanted, curve, logs, right=2 * logs[-1]) for curve in curves]) - np.log(largest)
 
 
-def _fitted_space(kernels: Kernels | None, p: int, k: int, u: Array, log_x: Array) -> tuple[Histogram, float]:
-    """Return the spatial spectrum, less its k largest, that is nearest to giving `log_x` at `u`, and its width."""
+def _of_regions(energy: Array, values: Array, k: int, u: Array, log_x: Array) -> tuple[Histogram, float]:
+    """Return the variances that k components leave of independent regions, scaled to give `log_x` at `u`.
+
+    `energy` is (p, components), what each component holds of each region.
+    """
+    kept = np.maximum(1 - energy[:, :k] @ (1 / values[:k]), 1e-3)
+    variances = energy[:, k:].sum(axis=1) / kept + 1e-12 * values[k]
+    order = np.argsort(-variances)
+    return (variances[order] * np.exp(np.mean(_log_x(u, variances, kept) - log_x)), kept[order]), 0.0
+
+
+def _of_voxels(kernels: Kernels, p: int, k: int, u: Array, log_x: Array) -> tuple[Histogram, float]:
+    """Return the kernel's spectrum, less its k largest, that is nearest to giving `log_x` at `u`, and its width."""
     edges = np.unique(np.rint(np.r_[0, np.geomspace(1, p - k, 40)]))
     ranks, counts = k + (edges[1:] + edges[:-1] - 1).astype(int) // 2, np.diff(edges)
-    spectra, white, widths = np.ones((1, len(ranks))), np.zeros(1), np.zeros(1)
-    if kernels:
-        mixture, kernel = np.nonzero((WHITE[:, None] == 0) | (kernels.widths <= SMOOTHING_MM))
-        white, widths = WHITE[mixture], kernels.widths[kernel]
-        spectra = np.exp(kernels.log_eigenvalues(ranks))[kernel] + white[:, None]
+    mixture, kernel = np.nonzero((WHITE[:, None] == 0) | (kernels.widths <= SMOOTHING_MM))
+    white, widths = WHITE[mixture], kernels.widths[kernel]
+    spectra = np.exp(kernels.log_eigenvalues(ranks))[kernel] + white[:, None]
     log_scales = _log_x(u, spectra[:, 1:], counts[1:]) - log_x
     # The best fit lies between two neighbouring widths, where one scale most nearly serves every u.
     errors = log_scales - log_scales.mean(axis=1, keepdims=True)
@@ -83,13 +93,22 @@ def _fitted_space(kernels: Kernels | None, p: int, k: int, u: Array, log_x: Arra
     return (values, counts), float(weights @ widths[pair])
 
 
-def _judge(data: Data, spectrum: Spectrum, kernels: Kernels | None, usual: int) -> tuple[int, Array, float]:
-    """Return the count, the ratios of a `NoiseLevel`, and the width of the kernel after the last that counts."""
+def _judge(
+    data: Data, spectrum: Spectrum, kernels: Kernels | None, usual: int, weights: Array | float = 1.0
+) -> tuple[int, Array, float]:
+    """Return the count, the ratios of a `NoiseLevel`, and the width of the kernel after the last that counts.
+
+    `spectrum` is that of the data with each column times its weight.
+    """
     (T, p), values, rank = data.Y.shape, spectrum.eigenvalues, len(informative(spectrum, data.timeline))
     bands = np.linspace(0, T, min(BANDS, T), endpoint=False).astype(int)
     power = np.add.reduceat(np.square(scipy.fft.dct(spectrum.scores, axis=0, norm="ortho")), bands)
     # With voxels enough, the components span all that cleaning has left of each band.
     freedom = power.sum(axis=1) if p >= T else np.diff(bands, append=T) * data.timeline.observed.mean()
+    if kernels:
+        spatial = partial(_of_voxels, kernels, p)
+    else:
+        spatial = partial(_of_regions, np.square((data.Y * weights).T @ spectrum.scores), values)
 
     def judged(k: int) -> tuple[float, float]:
         """Return the ratio of eigenvalue k, counted from 0, and the width of its noise."""
@@ -98,7 +117,7 @@ def _judge(data: Data, spectrum: Spectrum, kernels: Kernels | None, usual: int) 
         fitted = min(np.searchsorted(np.cumsum(after), FITTED_SHARE * after.sum()), (rank - k) / 2)
         u = np.linspace(1, max(fitted, 1.5), 16)
         log_x = _log_x(u, after, np.ones(len(after))) + np.log(u) - _log_x(u, *time)
-        space, width = _fitted_space(kernels, p, k, u, log_x)
+        space, width = spatial(k, u, log_x)
         space[0][0] *= ALLOWANCE
         return values[k] / largest_eigenvalue(space, time), width
 
@@ -139,8 +158,8 @@ def noise_level(data: Data, spectrum: Spectrum, geometry: Geometry | None, usual
     count, _, width = _judge(data, spectrum, kernels, usual)
     if kernels and width:
         kernels.make_exact_at(width)
-    equalised = full_spectrum(data, _equalising_weights(data, spectrum, count))
-    count, ratios, _ = _judge(data, equalised, kernels, usual)
+    equalised = full_spectrum(data, weights := _equalising_weights(data, spectrum, count))
+    count, ratios, _ = _judge(data, equalised, kernels, usual, weights)
     if not (kernels and geometry and geometry.known):
         return NoiseLevel(count, ratios, None)
     return NoiseLevel(count, ratios, kernels.smoothness(data.Y, equalised.scores[:, :count]))

@@ -124,7 +124,7 @@ def test_motor_region_without_any_atlas_says_what_to_do(monkeypatch):
 
     monkeypatch.setattr("nilearn.datasets.get_data_dirs", list)
     monkeypatch.setattr("nilearn.datasets.fetch_atlas_harvard_oxford", offline)
-    refused("mask --region motor -o out.nii.gz", says=["FSLDIR", "--atlas"])
+    refused("mask --region motor -o out.nii.gz", says=["--region precentral", "FSLDIR", "--atlas"])
 
 
 @pytest.mark.parametrize(
@@ -137,3 +137,20 @@ def test_wrong_usage_of_mask(scene, line):
 
 def test_the_real_precentral_gyrus(data):
     assert "8573 voxels" in cli("mask --label 7 -o m.nii.gz --atlas", next(data.glob("atlases/Harvard*"))).stdout
+
+
+def test_the_precentral_gyrus_needs_no_download_and_is_harvard_oxfords(data):
+    cli("mask --region precentral -o out.nii.gz", data / "atlases/HarvardOxford-cort-maxprob-thr25-2mm.nii.gz")
+    gyrus = nib.load(data / "atlases/HarvardOxford-cort-maxprob-thr25-2mm.nii.gz").get_fdata() == 7
+    assert 2 * (written() * gyrus).sum() / (written().sum() + gyrus.sum()) > 0.7
+
+
+def test_areas_and_networks_are_named_in_a_volume_and_on_the_surface():
+    cli("mask --region l_v1 -o out.nii.gz")
+    x, y, _ = nib.affines.apply_affine(nib.load("out.nii.gz").affine, np.argwhere(written())).mean(axis=0)
+    assert (-20 < x < -5, y < -70) == (True, True)
+    cortex = nib.cifti2.BrainModelAxis.from_surface(np.arange(32492), 32492, "CortexRight")
+    nib.Cifti2Image(np.ones((3, 32492), "f4"), (nib.cifti2.SeriesAxis(0, 1, 3), cortex)).to_filename("s.dtseries.nii")
+    cli("mask s.dtseries.nii --region 'Dorsal attention' -o out.dscalar.nii")
+    assert 0.05 < nib.load("out.dscalar.nii").get_fdata().sum() / 32492 < 0.2
+    refused("mask --region defalt -o wrong.nii.gz", says="Did you mean default?", status=2)

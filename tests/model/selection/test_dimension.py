@@ -12,7 +12,7 @@ import plds_cli as plds
 from plds_cli.model.selection.dimension import elbows, profile_likelihood
 from plds_cli.model.selection.noise import largest_eigenvalue
 from plds_cli.model.simulation import System, sparse_graph
-from scripts.evaluation.beds import FIRST_SEED, Canvas
+from scripts.evaluation.beds import FIRST_SEED, Canvas, as_image, ball, smooth_noise
 from tests.support import cli, rows, save_study
 
 
@@ -90,3 +90,28 @@ def test_a_study_whose_d_reaches_into_the_noise_says_so(command):
     for d in (3, 7):
         cli(f"{command} study --mask mask.nii.gz -d {d} -o {d}")
         assert {"noise" in row["warnings"] for row in rows(f"{d}/summary.tsv")} == {d == 7}
+
+
+def test_a_group_of_noise_has_no_network_and_people_who_differ_add_none(rng):
+    noise = [as_image(100 + smooth_noise((7, 7, 7), 150, 6, rng)) for _ in range(8)]
+    for k, scan in enumerate(noise):
+        scan.to_filename(f"sub-{k}.nii")
+    as_image(ball(3)).to_filename("ball.nii")
+    assert "nothing stands above the noise" in cli("group --mask ball.nii --light -o out", *Path().glob("sub-*")).stderr
+    assert {row["dim"] for row in plds.group(save_study("study", 6), "moved", mask="mask.nii.gz", light=True)} == {3}
+
+
+def test_a_group_finds_networks_too_weak_for_any_one_scan_unless_it_takes_the_mean(rng):
+    maps = rng.standard_normal((60, 4)) * [1, 1, 0.13, 0.13]
+    for k in range(20):
+        np.save(f"sub-{k}.npy", System(0.3 * np.eye(4), maps).sample(100, 1, rng)[1])
+    scans = sorted(Path().glob("sub-*"))
+    assert plds.group(scans, "all", light=True)[0]["dim"] == 4
+    assert plds.group(scans, "mean", light=True, dim_from="mean")[0]["dim"] == 2
+    assert plds.group(scans, "paper", light=True, config="paper", max_iter=2)[0]["dim"] == 2
+
+
+@pytest.mark.parametrize(("regions", "volumes"), [(30, 2000), (90, 300), (600, 300)])
+def test_regions_of_unequal_noise_add_no_network(rng, regions, volumes):
+    Y = System(0.3 * np.eye(3), rng.standard_normal((regions, 3))).sample(volumes, 0, rng)[1]
+    assert plds.select_dim(Y + rng.standard_normal(Y.shape) * rng.uniform(0.3, 2, regions)).dim == 3

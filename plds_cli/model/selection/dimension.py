@@ -81,8 +81,9 @@ def _searched(columns: int, most: int) -> int:
 
 def _level(data: Data, spectrum: Spectrum, geometry: Geometry | None, usual: int) -> NoiseLevel:
     """Return the level of the noise, with a count that leaves out a filter's ringing."""
-    level = noise_level(data, spectrum, geometry, usual)
-    if len(informative(spectrum, data.timeline)) >= FILTERED * spectrum.rank:
+    rank = len(informative(spectrum, data.timeline))
+    level = noise_level(data, spectrum, geometry, rank, usual)
+    if rank >= FILTERED * spectrum.rank:
         return level
     return replace(level, count=level.count - _ringing(spectrum.scores[:, : level.count], data.timeline))
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from plds_cli.model.core.records import Array, Data
-from plds_cli.model.core.spectrum import Spectrum, full_spectrum, informative
+from plds_cli.model.core.spectrum import Spectrum, full_spectrum
 from plds_cli.model.selection.kernel import Geometry, Kernels
 from plds_cli.threads import map_blocks
 
@@ -94,13 +94,13 @@ def _of_voxels(kernels: Kernels, p: int, k: int, u: Array, log_x: Array) -> tupl
 
 
 def _judge(
-    data: Data, spectrum: Spectrum, kernels: Kernels | None, usual: int, weights: Array | float = 1.0
+    data: Data, spectrum: Spectrum, kernels: Kernels | None, rank: int, usual: int, weights: Array | float = 1.0
 ) -> tuple[int, Array, float]:
     """Return the count, the ratios of a `NoiseLevel`, and the width of the kernel after the last that counts.
 
     `spectrum` is that of the data with each column times its weight.
     """
-    (T, p), values, rank = data.Y.shape, spectrum.eigenvalues, len(informative(spectrum, data.timeline))
+    (T, p), values = data.Y.shape, spectrum.eigenvalues
     bands = np.linspace(0, T, min(BANDS, T), endpoint=False).astype(int)
     power = np.add.reduceat(np.square(scipy.fft.dct(spectrum.scores, axis=0, norm="ortho")), bands)
     # With voxels enough, the components span all that cleaning has left of each band.
@@ -146,20 +146,21 @@ def _equalising_weights(data: Data, spectrum: Spectrum, k: int) -> Array:
     return np.asarray((1 - np.minimum(leverage, 0.9)) / np.sqrt(noise))
 
 
-def noise_level(data: Data, spectrum: Spectrum, geometry: Geometry | None, usual: int) -> NoiseLevel:
+def noise_level(data: Data, spectrum: Spectrum, geometry: Geometry | None, rank: int, usual: int) -> NoiseLevel:
     """Return how the whole `spectrum` stands to the noise. The search ends at `usual`, unless a gap comes later.
 
+    `rank` counts the eigenvalues that no filter has emptied.
     Columns without a `geometry` are regions, and what they share is no noise, unless they outnumber the volumes as
     voxels do. A first count says how to equalise the voxels for the second.
     """
     T, p = data.Y.shape
     geometry = geometry or (Geometry.sheet(p) if p > T else None)
     kernels = Kernels(geometry.positions) if geometry else None
-    count, _, width = _judge(data, spectrum, kernels, usual)
+    count, _, width = _judge(data, spectrum, kernels, rank, usual)
     if kernels and width:
         kernels.make_exact_at(width)
     equalised = full_spectrum(data, weights := _equalising_weights(data, spectrum, count))
-    count, ratios, _ = _judge(data, equalised, kernels, usual, weights)
+    count, ratios, _ = _judge(data, equalised, kernels, rank, usual, weights)
     if not (kernels and geometry and geometry.known):
         return NoiseLevel(count, ratios, None)
     return NoiseLevel(count, ratios, kernels.smoothness(data.Y, equalised.scores[:, :count]))

@@ -124,11 +124,16 @@ def contrast(group: str, output: str, **options: Any) -> None:
 
     GROUP is a folder made by 'plds group', or by 'plds batch' with --nodes.
     """
-    found = plds_cli.contrast(group, output, **options).summary()
+    result = plds_cli.contrast(group, output, **options)
+    found = result.summary()
     sizes = ", ".join(f"{count} with {found['effect']} {level}" for level, count in found["group_sizes"].items())
     p, score = found["whole_graph_p"], found["prediction"]
     verdict = "differs" if p <= found["fdr"] else "is not shown to differ"
     lines = {"whole graph": f"{verdict}, p = {p:.2g}" if p == p else "has no pair of nodes to test"}
+    if result.too_few and p > found["fdr"]:
+        lines["whole graph"] = f"cannot be tested. {result.too_few}"
+    if result.shift_note:
+        lines["global shift"] = result.shift_note
     if score:
         (measure, value), low, high = next(iter(score.items())), score["low"], score["high"]
         lines["prediction"] = (
@@ -140,7 +145,8 @@ def contrast(group: str, output: str, **options: Any) -> None:
             lines[name] = f"{count} supported, {found[key + '_fwe']} after family-wise correction"
     lines |= {"groups": sizes} if sizes else {}
     show(
-        f"{output}: {found['meaning']}, in {found['n_subjects']} subjects",
+        f"{output}: {found['meaning']}, in {found['n_subjects']} subjects"
+        + (f"; but {result.confounding}" if result.confounding else ""),
         *(f"  {name:<13} {line}" for name, line in lines.items()),
         *(f"  {'' if k else 'columns':<13} {name}: {how}" for k, (name, how) in enumerate(found["coding"].items())),
         f"Adjusted for {', '.join(found['adjusted_for']) or 'nothing'}. "

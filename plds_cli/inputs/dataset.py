@@ -21,6 +21,7 @@ from plds_cli.inputs.scans.reading import read_into
 from plds_cli.inputs.scans.series import Scan, open_scan
 from plds_cli.inputs.spaces import Grid, Regions, Space
 from plds_cli.model.core.records import Array, Data, Timeline
+from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.options.groups import AUTO, Cleaning, Voxels
 
 # Below this many values double precision costs next to nothing.
@@ -47,6 +48,10 @@ class Dataset:
     def n_cleaning(self) -> int:
         """The regressors that cleaning took out."""
         return sum(transform.rank for transform in self.transforms)
+
+    def time_courses(self, series: Array) -> TimeCourses:
+        """Return (T, d) combinations of the cleaned voxels, with what the tests of edges must know of the scan."""
+        return TimeCourses(series, self.data.timeline, self.n_cleaning)
 
     @property
     def name(self) -> str:

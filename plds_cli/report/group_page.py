@@ -1,7 +1,7 @@
 """What the page of `group` has beyond that of any study: its networks, and the population's graph."""
 
 from plds_cli.inputs.masks.nodes import COLUMNS
-from plds_cli.model.population.connectomes import mean_correlation
+from plds_cli.model.population.whitening import mean_correlation
 from plds_cli.options.commands import GroupOptions
 from plds_cli.report.gallery import MOST_GIVEN, loading_gallery
 from plds_cli.report.glass import glass_brain

@@ -26,6 +26,8 @@ REFERENCES = {
     "non-Gaussian structural equation models. Journal of Machine Learning Research 14, 111–152.",
     "Pruim et al., 2015": "Pruim RHR, Mennes M, van Rooij D, Llera A, Buitelaar JK, Beckmann CF (2015). ICA-AROMA: "
     "a robust ICA-based strategy for removing motion artifacts from fMRI data. NeuroImage 112, 267–277.",
+    "Dhaene and Jochmans, 2015": "Dhaene G, Jochmans K (2015). Split-panel jackknife estimation of fixed-effect "
+    "models. Review of Economic Studies 82, 991–1030.",
     "Zhu and Ghodsi, 2006": "Zhu M, Ghodsi A (2006). Automatic dimensionality selection from the scree plot via the "
     "use of profile likelihood. Computational Statistics & Data Analysis 51, 918–930.",
     "Bühlmann, 2006": "Meinshausen N, Bühlmann P (2006). High-dimensional graphs and variable selection with the "
@@ -207,6 +209,7 @@ def group_methods(population: Population, measures: Measures, options: GroupOpti
         "In each scan, lagged edges were regression weights given the target's own past and the previous volume of "
         "other nodes, and same-volume edges were partial correlations given selected neighbours (after Meinshausen "
         "and Bühlmann, 2006).",
+        "Lagged weights were freed of their bias by a half-sample jackknife (Dhaene and Jochmans, 2015).",
         "A subject's scans were averaged, each edge was tested across subjects, and the false-discovery rate of each "
         f"kind was held at {options.fdr:g} (Benjamini and Hochberg, 1995).",
         "A lagged edge was called a lead where the lag-one cross-correlation was asymmetric (Haufe et al., 2013), and "
@@ -221,15 +224,17 @@ def contrast_methods(result: Contrast, options: ContrastOptions) -> tuple[str, l
     sentences = [
         f"We tested {result.meaning} in {len(set(result.subjects))} subjects with a linear model{adjusted}, using "
         f"plds {__version__}.",
-        "A subject's repeated scans were averaged, and noisier subjects were given less weight.",
-        "The whole graph and each node were tested on the tangent-space coordinates of the correlation matrices "
-        "(Varoquaux et al., 2010), and then each correlation and each direct edge on its own.",
+        "A subject's repeated scans were averaged. "
+        "Except on single correlations, noisier subjects were given less weight.",
+        "The whole graph and each node were tested on the correlation matrices, whitened by their mean, "
+        "and then each correlation and each direct edge on its own.",
         "The maps were those of dual regression." if result.maps else "",
         f"P-values came from {options.permutations} random sign flips of the adjusted effect, by whole "
         f"{'families' if options.family else 'subjects'} (Winkler et al., 2014).",
         f"The false-discovery rate of each family of tests was held at {result.fdr:g} (Benjamini and Hochberg, 1995), "
         "and family-wise p-values came from the largest statistic.",
-        "The effect was predicted from the same coordinates by ridge regression, in cross-validation."
+        "The effect was predicted from tangent-space coordinates (Varoquaux et al., 2010) "
+        "by ridge regression, in cross-validation."
         if result.prediction
         else "",
     ]

@@ -10,6 +10,7 @@ from plds_cli.model.comparison.retest import has_retest, icc
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.records import INSTANT, LAGGED, Edges, Graph, correlation_columns, edge_counts, edge_indices
 from plds_cli.model.population.connectomes import Connectomes
+from plds_cli.model.population.means import mean_over_gaps
 from plds_cli.results import names
 from plds_cli.results.fit_folder import write_edges, write_graph
 from plds_cli.results.study import Outcome
@@ -45,12 +46,6 @@ def write_population(folder: Path, population: Population, labels: list[str]) ->
     write_edges(folder, columns, labels, population.artefacts, names.CORRELATIONS)
 
 
-def _mean(values: Array) -> Array:
-    """Return the mean over the scans that have a value."""
-    counts = np.isfinite(values).sum(axis=0)
-    return np.nansum(values, axis=0) / np.where(counts > 0, counts, np.nan)
-
-
 def write_graphs(folder: Path, graphs: Array, scans: list[Outcome], labels: list[str]) -> None:
     """`graphs` is (scans, d, d)."""
     weights = graphs.reshape(len(graphs), -1)
@@ -60,7 +55,11 @@ def write_graphs(folder: Path, graphs: Array, scans: list[Outcome], labels: list
         for scan, own in zip(scans, weights, strict=True)
     )
     write_blocks(folder / names.EDGES, ["scan", "subject", "session", "source", "target", "weight"], parts)
-    write_graph(folder / names.MEAN_GRAPH, _mean(graphs), labels)
+    write_graph(folder / names.MEAN_GRAPH, mean_over_gaps(graphs), labels)
     if has_retest(subjects := [scan["subject"] for scan in scans]):
-        columns = {"icc": icc(weights, subjects), "mean": _mean(weights), "nonzero": _mean(np.abs(np.sign(weights)))}
+        columns = {
+            "icc": icc(weights, subjects),
+            "mean": mean_over_gaps(weights),
+            "nonzero": mean_over_gaps(np.abs(np.sign(weights))),
+        }
         write_columns(folder / names.ICC, {"source": sources, "target": targets, **columns})

@@ -9,6 +9,7 @@ import numpy as np
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.records import INSTANT, LAGGED, correlation_columns, edge_indices, undirected_columns
+from plds_cli.model.population.caveats import NOISE, TR, fewest_clusters, global_shift, smallest_p
 from plds_cli.model.population.prediction import Prediction
 from plds_cli.model.population.shuffles import Effects, NodeEffects
 from plds_cli.results import names
@@ -46,6 +47,43 @@ class Contrast:
     adjusted_for: list[str]
     coding: dict[str, str]  # how each column of the design was read
     residual_dof: int
+    n_clusters: int  # the people, or the families, that are independent
+    permutations: int
+    inseparable: list[str]  # qualities of the scans that go with the effect, and truly change the graph
+
+    @property
+    def too_few(self) -> str | None:
+        """Why no difference could have been shown, however large."""
+        if (least := smallest_p(self.n_clusters, self.permutations)) <= self.fdr:
+            return None
+        if self.n_clusters >= (needed := fewest_clusters(self.fdr)):
+            return f"{self.permutations} permutations allow no p under {least:.2g}. Raise --permutations."
+        kind = "people" if self.n_clusters == len(set(self.subjects)) else "families"
+        return (
+            f"Too few {kind} were given: {self.n_clusters} allow no p under {least:.2g}, however large the effect. "
+            f"At least {needed} are needed."
+        )
+
+    @property
+    def confounding(self) -> str | None:
+        """What the effect cannot be told from."""
+        if not self.inseparable:
+            return None
+        cause = TR if TR in self.inseparable else f"the scans' filtering or TR, which {NOISE} shows to differ with it"
+        return f"{self.effect} cannot be told apart from {cause}"
+
+    @property
+    def shift(self) -> float | None:
+        return None if len(self.levels) > 2 else global_shift(self.correlations.weight)
+
+    @property
+    def shift_note(self) -> str | None:
+        if (share := self.shift) is None:
+            return None
+        return (
+            f"{abs(share):.0%} of the correlations {'rise' if share > 0 else 'fall'}. That is one global shift, "
+            "which head motion and the global signal also make."
+        )
 
     @property
     def meaning(self) -> str:
@@ -96,6 +134,9 @@ class Contrast:
         return {
             "whole_graph_p": self.whole_graph_p,
             "prediction": score and {score.measure: score.score, "low": score.low, "high": score.high},
+            "smallest_p": smallest_p(self.n_clusters, self.permutations),
+            "global_shift": self.shift,
+            "inseparable_from": self.inseparable,
             "effect": self.effect,
             "levels": self.levels,
             "within": self.within,

@@ -45,6 +45,7 @@ class Measures:
     atlas_labels: tuple[int, ...] = ()
     scales: Array | None = None  # (scans, d) the sd of the states behind the moments; NaN for a node that a scan lacks
     outside: list[Outside] = field(default_factory=list)
+    jackknifed: bool = False  # whether the lagged weights are freed of their bias, which release 0.3 did not do
 
 
 class RowFile:

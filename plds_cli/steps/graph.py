@@ -34,7 +34,7 @@ def _warn_of_motion(dataset: Dataset, courses: TimeCourses, graph: Graph) -> Non
 
 def tested(dataset: Dataset, fitted: Estimate, plan: Plan, fdr: float) -> Graph:
     """Return the graph between the time courses of an estimate."""
-    courses = TimeCourses(fitted.evidence.series, dataset.data.timeline, dataset.n_cleaning)
+    courses = dataset.time_courses(fitted.evidence.series)
     overlap = map_overlap(fitted.emission.C, plan.lattice or lattice(dataset.space, dataset.index))
     graph = scan_graph(courses, fdr, overlap)
     _warn_of_motion(dataset, courses, graph)

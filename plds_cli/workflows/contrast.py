@@ -10,10 +10,13 @@ from plds_cli.errors import UsageError
 from plds_cli.inputs import limits
 from plds_cli.inputs.discovery.members import warn_of_tasks
 from plds_cli.inputs.discovery.participants import Scan
-from plds_cli.model.population.connectomes import tangent_coordinates
+from plds_cli.model.core.records import Array
+from plds_cli.model.population.caveats import NOISE, TR, associations
 from plds_cli.model.population.contrast import contrast_graph
-from plds_cli.model.population.linear_model import fit_columns
+from plds_cli.model.population.prediction import predict_effect
 from plds_cli.model.population.shuffles import column_effects
+from plds_cli.model.population.weights import standardised_gram
+from plds_cli.model.population.whitening import whitened_coordinates
 from plds_cli.options.commands import ContrastOptions
 from plds_cli.options.config import configured
 from plds_cli.options.signature import takes
@@ -26,43 +29,40 @@ from plds_cli.study.contrast.design import StudyDesign, study_design
 from plds_cli.study.contrast.own_maps import GroupScans
 from plds_cli.study.contrast.scans import read_group
 
-# The chance of a needless warning that the effect goes with the scans' quality, shared among its measures.
-QUALITY_LEVEL = 0.05
 
-
-def _warn_of_quality(design: StudyDesign, group: GroupScans, effect: str) -> None:
-    from scipy.special import ndtri
-
+def _inseparable(design: StudyDesign, group: GroupScans, effect: str) -> list[str]:
+    """Warn of each quality of the scans that goes with the effect, and return those that truly change the graph."""
+    records = group.measures.records
     measures = {
-        "head motion": [record.get("mean_displacement") for record in group.measures.records],
-        "the share of censored volumes": [
-            record["n_censored"] / record["n_volumes"] for record in group.measures.records
-        ],
-        "the length of the scans": [record["n_volumes"] for record in group.measures.records],
-        "the repetition time (TR)": [record["tr"] and round(record["tr"], 3) for record in group.measures.records],
-        "the noise from volume to volume": group.connectomes.noise,
+        "head motion": [record.get("mean_displacement") for record in records],
+        "the share of censored volumes": [record["n_censored"] / record["n_volumes"] for record in records],
+        "the length of the scans": [record["n_volumes"] for record in records],
+        TR: [record["tr"] and round(record["tr"], 3) for record in records],
+        NOISE: group.connectomes.noise,
     }
     columns = {name: design.averaged(np.array(values, float)[:, None]) for name, values in measures.items()}
-    columns = {name: values for name, values in columns.items() if len(np.unique(values[np.isfinite(values)])) > 1}
-    for name, values in columns.items():
-        # A scan without the measure counts for neither side.
-        found = fit_columns(design.model, np.nan_to_num(values, nan=float(np.nanmean(values))))
-        if abs(found.z[0]) > -ndtri(QUALITY_LEVEL / 2 / len(columns)):
-            log.warn(
-                f"{effect} is correlated with {name} (r = {found.r_squared[0] ** 0.5:.2f}), which changes edges by "
-                "itself. A difference that only follows it is not a finding: add it to the design, and to --adjust."
-            )
+    found = associations(design.model, columns)
+    for name, association in found.items():
+        log.warn(
+            f"{effect} is correlated with {name} (r = {association.r:.2f}), which changes edges by itself. "
+            "A difference that only follows it is not a finding: add it to the design, and to --adjust."
+        )
+    return [name for name, association in found.items() if association.changes_weights]
 
 
 def _test(group: GroupScans, options: ContrastOptions) -> Contrast:
     scans = [Scan(record["name"], record["subject"], record["session"]) for record in group.measures.records]
     design, effect, d = study_design(scans, options), str(options.effect), len(group.measures.nodes)
-    _warn_of_quality(design, group, effect)
+    inseparable = _inseparable(design, group, effect)
     warn_of_tasks([scan.name for scan in scans])
     rows = group.connectomes.mapped(design.averaged)
-    tangent = design.averaged(tangent_coordinates(group.connectomes.correlations, d, log.progress))
-    two_levels = len(design.effect.levels) == 2
-    found = contrast_graph(design.model, d, rows, tangent, two_levels, options.permutations, options.seed)
+
+    def coordinates(logarithm: bool) -> Array:
+        return design.averaged(whitened_coordinates(group.connectomes.correlations, d, log.progress, logarithm))
+
+    gram, two_levels = standardised_gram(coordinates(logarithm=True)), len(design.effect.levels) == 2
+    whitened = coordinates(logarithm=False)
+    found = contrast_graph(design.model, d, rows, whitened, gram, options.permutations, options.seed)
     if untested := int(np.isnan(found.edges.p).sum()):
         log.warn(f"{untested} edges were not tested, as too few of the people have them.")
     maps = peaks = None
@@ -91,10 +91,13 @@ def _test(group: GroupScans, options: ContrastOptions) -> Contrast:
         node_effects=found.nodes,
         correlations=found.correlations,
         own_correlations=rows.correlations,
-        prediction=found.prediction,
+        prediction=predict_effect(design.model, gram[0], two_levels, options.seed),
         adjusted_for=[name.strip() for name in options.adjust],
         coding=design.coding,
         residual_dof=design.model.dof,
+        n_clusters=len(np.unique(design.model.clusters)),
+        permutations=options.permutations,
+        inseparable=inseparable,
     )
 
 
@@ -132,6 +135,8 @@ def contrast(
         destination = Destination.claim(output, "contrast", chosen.overwrite, inputs) if output else None
         scans = read_group(Path(group))
         result = _test(scans, chosen)
+        if result.too_few:
+            log.warn(result.too_few)
         if destination:
             from plds_cli.report.contrast_page import contrast_page
 

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import signal
 
 from plds_cli.model.core.records import Array, Timeline
 from plds_cli.model.graph.lags import TimeCourses
-from plds_cli.model.population.connectomes import Connectomes, connectomes_of, tangent_coordinates
+from plds_cli.model.population.connectomes import Connectomes, connectomes_of
 from plds_cli.model.population.contrast import GraphContrast, contrast_graph
 from plds_cli.model.population.linear_model import LinearModel
+from plds_cli.model.population.prediction import Prediction, predict_effect
+from plds_cli.model.population.weights import standardised_gram
+from plds_cli.model.population.whitening import whitened_coordinates
 from scripts.evaluation.beds import DATA
 
 FAMILIES = ("whole graph", "nodes", "correlations", "edges")
@@ -23,12 +26,16 @@ class Study:
     rows: Connectomes
     d: int
 
+    @cached_property
+    def gram(self) -> tuple[Array, int]:
+        return standardised_gram(whitened_coordinates(self.rows.correlations, self.d, logarithm=True))
+
     def contrast(self, permutations: int, seed: int = 0) -> GraphContrast:
-        tangent, two_levels = (
-            tangent_coordinates(self.rows.correlations, self.d),
-            len(np.unique(self.model.effect)) == 2,
-        )
-        return contrast_graph(self.model, self.d, self.rows, tangent, two_levels, permutations, seed)
+        whitened = whitened_coordinates(self.rows.correlations, self.d)
+        return contrast_graph(self.model, self.d, self.rows, whitened, self.gram, permutations, seed)
+
+    def prediction(self, seed: int = 0) -> Prediction:
+        return predict_effect(self.model, self.gram[0], len(np.unique(self.model.effect)) == 2, seed)
 
 
 def alarms(found: GraphContrast) -> list[bool]:
@@ -45,10 +52,15 @@ def model_of(effect: Array, covariates: Array | None = None, subjects=None, fami
     return LinearModel(effect, covariates, people, clusters, np.ones(len(rows)), within=subjects is not None)
 
 
+def cleaned(scan: Array, observed: Array | None = None) -> TimeCourses:
+    """After plds's default cleaning, but with only the given censoring."""
+    timeline = Timeline.of(len(scan), observed)
+    centred = (scan - scan[timeline.observed].mean(axis=0)) * (scan.std(axis=0) > 0) * timeline.observed[:, None]
+    return TimeCourses(centred, timeline, 1).without(np.arange(len(scan))[:, None])
+
+
 def measured(scans: list[Array]) -> Connectomes:
-    """After plds's default cleaning less its censoring of spikes."""
-    cleaned = [signal.detrend(scan, axis=0) * (scan.std(axis=0) > 0) for scan in scans]
-    return connectomes_of([TimeCourses(scan, Timeline.of(len(scan)), 2) for scan in cleaned])
+    return connectomes_of([cleaned(scan) for scan in scans])
 
 
 def picked(pool: Connectomes, rows: Array) -> Connectomes:

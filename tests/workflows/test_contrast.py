@@ -196,3 +196,34 @@ def test_groups_whose_scans_differ_in_quality_are_warned_of(rng, says):
     Path("design.tsv").write_text("participant_id\tdx\n" + "".join(f"{k}\t{'ab'[k % 2]}\n" for k in range(10)))
     (warning,) = [line for line in cli(f"{LINE} --effect dx").stderr.splitlines() if "correlated" in line]
     assert says in warning
+
+
+def _two_groups(rng, count, change, d=8):
+    for k in range(count):
+        series = System(0.6 * np.eye(d), None).states(150, rng)
+        np.save(f"sub-{k}.npy", change(series) if k % 2 else series)
+    plds.group(sorted(Path().glob("*.npy")), "cohort", nodes="columns", light=True)
+    Path("design.tsv").write_text("participant_id\tdx\n" + "".join(f"{k}\t{'ab'[k % 2]}\n" for k in range(count)))
+    return cli(f"{LINE} --effect dx")
+
+
+def test_five_people_are_said_to_be_too_few_and_one_shift_is_called_global(rng):
+    said = _two_groups(rng, 5, lambda series: series + 2 * series.mean(axis=1, keepdims=True)).stdout
+    assert "Too few people were given: 5 allow no p under 0.062" in said
+    assert "At least 6 are needed" in said
+    assert "not shown to differ" not in said
+    assert "100% of the correlations rise. That is one global shift" in said
+
+
+@pytest.mark.parametrize("filtered", [True, False])
+def test_the_first_line_says_when_the_effect_is_the_scans_filter(rng, filtered):
+    said = _two_groups(rng, 16, lambda series: series[1:] + series[:-1] if filtered else series[:100]).stdout
+    assert ("cannot be told apart" in said.splitlines()[0]) == filtered
+    assert "global shift" not in said
+
+
+@pytest.mark.parametrize("release", ["0.3.0"])
+def test_an_old_light_group_says_what_it_lacks_and_a_full_one_is_measured_again(stored, release):
+    for name in ("light", "cohort"):
+        said = cli(f"contrast {name} --design design.tsv --effect group --permutations 99 -o new_{name}").stderr
+        assert ("keep a bias" in said) == (name == "light")

@@ -74,6 +74,11 @@ class Timeline:
     def n_observed(self) -> int:
         return int(self.observed.sum())
 
+    def part(self, start: int, stop: int) -> "Timeline":
+        """Return the timeline of the rows from `start` to before `stop`."""
+        inner = self.starts[(self.starts > start) & (self.starts < stop)]
+        return Timeline.of(np.diff([start, *inner, stop]), self.observed[start:stop], self.inputs[start:stop])
+
 
 @dataclass(frozen=True)
 class Data:

@@ -5,13 +5,25 @@ import numpy as np
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.controls import Controls
 from plds_cli.model.graph.estimates import Estimate, Lagged, dof_or_nan
-from plds_cli.model.graph.lags import LagMatrix
-from plds_cli.model.graph.regression import membership, regress, selection_z
+from plds_cli.model.graph.lags import LagMatrix, TimeCourses
+from plds_cli.model.graph.regression import Regressions, membership, regress, selection_z
+
+# Regressing out slow confounds or cosines biases the lagged weight of two nodes whose innovations correlate. In
+# simulations it stays under that correlation times this many times the regressors for each volume, and times this.
+BIAS_PER_SHARE, MOST_BIAS = 4.0, 0.2
+
+
+def _on_the_past(scan: LagMatrix, controls: Array) -> Regressions:
+    return regress(scan.gram, np.arange(scan.d), controls, slice(scan.d, 2 * scan.d))
+
+
+def _estimable(scan: LagMatrix, found: Regressions) -> Array:
+    return np.where(scan.n_free > found.n_controls + 1, found.coefficient, np.nan)
 
 
 def _coefficients(scan: LagMatrix, controls: Array) -> tuple[Estimate, Array]:
     """Return the coefficient (1) of each node's previous volume, and the residuals (T, d) of the controls."""
-    found = regress(scan.gram, np.arange(scan.d), controls, slice(scan.d, 2 * scan.d))
+    found = _on_the_past(scan, controls)
     residuals = scan.residuals(controls, found.of_controls)
     # Each regressor takes one whole degree of freedom from the residuals, however few their bandwidth leaves them.
     profile = scan.bartlett.profile(residuals)
@@ -22,8 +34,25 @@ def _coefficients(scan: LagMatrix, controls: Array) -> tuple[Estimate, Array]:
     search = (selection_z(scan.d) ** 2 - 1) * np.maximum(found.n_controls - own_lags, 0)
     dof_share = dof / (n_effective + search)
     error = found.scale / np.sqrt(scan.effective_n(profile, scan.profile) * dof_share)
-    value = np.where(scan.n_free > found.n_controls + 1, found.coefficient, np.nan)
-    return Estimate(value, error, dof), residuals
+    return Estimate(_estimable(scan, found), error, dof), residuals
+
+
+def without_bias(weights: Array, courses: TimeCourses, lags: int, controls: Controls) -> Array:
+    """Return (4a), twice the lagged `weights` of a scan less the mean of its halves' (Dhaene and Jochmans 2015).
+
+    A regression on its own past is biased by about one over the length. That is nothing beside one scan's error, but a
+    study's error shrinks and the bias does not.
+    """
+    halves = [LagMatrix.of(half, lags) for half in courses.halves()]
+    return 2 * weights - sum(_estimable(half, _on_the_past(half, controls.past)) for half in halves) / 2
+
+
+def less_cleaning(weight: Estimate, innovation_correlation: Estimate, confound_share: float) -> Estimate:
+    """Return (4b), the lagged `weight` moved towards zero by the bias that cleaning can have given it."""
+    bias = min(BIAS_PER_SHARE * confound_share, MOST_BIAS) * np.abs(
+        np.tanh(np.nan_to_num(innovation_correlation.value))
+    )
+    return weight._replace(value=weight.value - np.sign(weight.value) * bias)
 
 
 def estimate_lagged(scan: LagMatrix, controls: Controls) -> tuple[Lagged, Array]:

@@ -35,6 +35,19 @@ class TimeCourses:
         left = self.values - centred @ np.linalg.lstsq(centred, self.values)[0]
         return replace(self, values=left, n_cleaning=self.n_cleaning + centred.shape[1])
 
+    @property
+    def confound_share(self) -> float:
+        """The regressors of cleaning for each volume, beyond the mean and the trend of each run."""
+        return max(self.n_cleaning - 2 * len(self.timeline.lengths), 0) / self.timeline.n_observed
+
+    def halves(self) -> list["TimeCourses"]:
+        """Return the two halves of the observed volumes, each less its own trend if the whole has lost one."""
+        seen, found = np.flatnonzero(self.timeline.observed), []
+        for start, stop in ((0, seen[len(seen) // 2]), (seen[len(seen) // 2], len(self.values))):
+            half = TimeCourses(self.values[start:stop], self.timeline.part(start, stop), 1)
+            found.append(half.without(np.arange(start, stop)[:, None]) if self.n_cleaning > 1 else half)
+        return found
+
 
 def _shifted(values: Array, lags: int) -> Array:
     return np.hstack([np.roll(values, lag, axis=0) for lag in range(lags + 1)])

@@ -24,4 +24,4 @@ def scan_graph(courses: TimeCourses, fdr: float, overlap: Array | None = None) -
     """Return the edges of one scan, tested at this false-discovery rate."""
     with threaded_blas(courses.values.size * courses.values.shape[1]):
         scan = LagMatrix.of(courses, usable_lags([courses.timeline], OWN_LAGS))
-        return tested_graph(estimate_edges(scan, choose_controls([scan])), fdr, overlap)
+        return tested_graph(estimate_edges(scan, choose_controls([scan])), fdr, overlap, courses.confound_share)

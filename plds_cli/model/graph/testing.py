@@ -7,6 +7,7 @@ import numpy as np
 from plds_cli.model.core.records import Array
 from plds_cli.model.core.significance import q_values, t_to_z
 from plds_cli.model.graph.estimates import Estimate, Estimates, Timing
+from plds_cli.model.graph.lagged import less_cleaning
 from plds_cli.model.graph.leads import lead_scores
 from plds_cli.model.graph.overlap import less_overlap
 from plds_cli.model.graph.records import ARROW, Edges, Graph, edge_indices
@@ -70,9 +71,13 @@ def _leads(timing: Timing, lagged: Edges, fdr: float) -> Array:
     return _directions(z, confidence, withheld=~(carried | carried.T))
 
 
-def tested_graph(estimates: Estimates, fdr: float, overlap: Array | None = None) -> Graph:
-    """Return the graph that the `estimates` support at this false-discovery rate, given the `overlap` of the maps."""
-    lagged = tested_edges(estimates.lagged, symmetric=False)
+def tested_graph(estimates: Estimates, fdr: float, overlap: Array | None = None, confound_share: float = 0.0) -> Graph:
+    """Return the graph that the `estimates` support at this false-discovery rate.
+
+    An edge must be stronger than what the `overlap` of the maps, or the regressors of cleaning, can make by themselves.
+    """
+    cleaned = less_cleaning(estimates.lagged.coefficient, estimates.instant.innovation_correlation, confound_share)
+    lagged = tested_edges([*estimates.lagged, cleaned], symmetric=False)
     checks = [] if overlap is None else [less_overlap(estimates.instant.partial_correlation, overlap)]
     instant = tested_edges([*estimates.instant, *checks], symmetric=True).mapped(np.tanh)
     asymmetry, doubtful = estimates.skew.asymmetry, doubtful_pairs(estimates.skew)

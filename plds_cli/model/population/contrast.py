@@ -1,4 +1,4 @@
-"""One effect on a study's graph, from coarse to fine: the whole graph, its nodes and its edges, and its prediction."""
+"""One effect on a study's graph, from coarse to fine: the whole graph, its nodes and its edges."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,6 @@ from plds_cli.model.core.significance import q_values
 from plds_cli.model.graph.records import edge_indices
 from plds_cli.model.population.connectomes import Connectomes
 from plds_cli.model.population.linear_model import LinearModel
-from plds_cli.model.population.prediction import Prediction, predict_effect
 from plds_cli.model.population.shuffles import Effects, NodeEffects, SignFlips, column_effects, graph_effects
 from plds_cli.model.population.weights import standardised_gram, weighted
 
@@ -21,7 +20,6 @@ class GraphContrast:
     nodes: NodeEffects
     correlations: Effects
     edges: Effects
-    prediction: Prediction | None
 
 
 def _edge_effects(shuffles: SignFlips, rows: Connectomes) -> Effects:
@@ -45,17 +43,25 @@ def _edge_effects(shuffles: SignFlips, rows: Connectomes) -> Effects:
 
 
 def contrast_graph(
-    model: LinearModel, d: int, rows: Connectomes, tangent: Array, two_levels: bool, permutations: int, seed: int
+    model: LinearModel,
+    d: int,
+    rows: Connectomes,
+    whitened: Array,
+    tangent_gram: tuple[Array, int],
+    permutations: int,
+    seed: int,
 ) -> GraphContrast:
-    """Return all the tests. `rows` and their `tangent` coordinates have a row for each row of the model."""
-    gram, count = standardised_gram(tangent)
-    shuffles = SignFlips(weighted(model, gram, count), permutations, seed)
+    """Return all the tests. `rows` and their `whitened` coordinates have a row for each row of the model.
+
+    The weights come from the `standardised_gram` of the tangent coordinates, whose variance does not follow their mean.
+    """
+    shuffles = SignFlips(weighted(model, *tangent_gram), permutations, seed)
     # Direct edges are mostly the noise of their estimate, so a short scan costs them more than it costs correlations.
     of_edges = SignFlips(weighted(model, *standardised_gram(rows.edges)), permutations, seed)
     return GraphContrast(
         shuffles,
-        *graph_effects(shuffles, tangent, edge_indices(d, symmetric=True), d),
-        column_effects(shuffles, [rows.correlations], rows.correlations.shape[1]),
+        *graph_effects(shuffles, whitened, edge_indices(d, symmetric=True), d),
+        # People differ in plain correlations far more than their scans' noise makes them, so here they count equally.
+        column_effects(SignFlips(model, permutations, seed), [rows.correlations], rows.correlations.shape[1]),
         _edge_effects(of_edges, rows),
-        predict_effect(model, gram, two_levels, seed),
     )

@@ -1,26 +1,34 @@
 """The graph of a population: each scan's estimates under one set of controls, averaged over people and tested."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from plds_cli.model.core.records import Array
-from plds_cli.model.graph.estimates import Estimate, Estimates
+import numpy as np
+
+from plds_cli.model.core.records import Array, PerScan
+from plds_cli.model.graph.estimates import Estimate, Estimates, Lagged
+from plds_cli.model.graph.records import Graph
+from plds_cli.model.graph.testing import tested_graph
 from plds_cli.model.population.means import SubjectMeans
+from plds_cli.model.population.weights import shrunk_log_variances
 
 
 class PooledEstimates:
     """The mean of every estimate over people (15), from the scans of `subjects`, which are added in that order."""
 
-    def __init__(self, subjects: Sequence[str]) -> None:
-        self._subjects, self._next = subjects, iter(subjects)
-        self._correlation = SubjectMeans(subjects)
-        self._means: dict[Any, list[SubjectMeans]] = {}  # by the class of each kind, one for each of its fields
+    def __init__(self, subjects: Sequence[str], new_list: Callable[[], PerScan[Array]] = list) -> None:
+        self._subjects, self._shares = subjects, list[float]()
+        self._correlation, self._lagged = SubjectMeans(subjects), [new_list() for _ in Lagged._fields]
+        self._means: dict[Any, list[SubjectMeans]] = {}  # by the class of each other kind, one for each of its fields
 
-    def add(self, estimates: Estimates, fisher_z: Array) -> None:
+    def add(self, estimates: Estimates, fisher_z: Array, confound_share: float) -> None:
         """`fisher_z` is (d, d), of the scan's plain correlations."""
-        subject = next(self._next)
+        subject = self._subjects[len(self._shares)]
+        self._shares.append(confound_share)
         self._correlation.add(subject, fisher_z)
-        for kind in estimates:
+        for kept, estimate in zip(self._lagged, estimates.lagged, strict=True):
+            kept.append(np.where(np.eye(len(fisher_z)), np.nan, estimate.value).astype(np.float32))
+        for kind in estimates[1:]:
             if type(kind) not in self._means:
                 self._means[type(kind)] = [SubjectMeans(self._subjects) for _ in kind]
             for means, estimate in zip(self._means[type(kind)], kind, strict=True):
@@ -28,7 +36,11 @@ class PooledEstimates:
 
     def estimates(self) -> Estimates:
         """Return the means, with standard errors from the spread between people."""
-        return Estimates(*(kind(*map(_estimate, means)) for kind, means in self._means.items()))
+        lagged = Lagged(*(_estimate(_weighted_means(self._subjects, kept)) for kept in self._lagged))
+        return Estimates(lagged, *(kind(*map(_estimate, means)) for kind, means in self._means.items()))
+
+    def graph(self, fdr: float, overlap: Array | None = None) -> Graph:
+        return tested_graph(self.estimates(), fdr, overlap, float(np.mean(self._shares)))
 
     def correlation(self) -> Estimate:
         return _estimate(self._correlation)
@@ -36,3 +48,27 @@ class PooledEstimates:
 
 def _estimate(means: SubjectMeans) -> Estimate:
     return Estimate(means.mean, means.error, means.dof)
+
+
+def _weighted_means(subjects: Sequence[str], scans: Iterable[Array]) -> SubjectMeans:
+    """Return the means, with each person weighted by one over their variance over all the edges, as in (18).
+
+    A short band-passed scan has hardly more dimensions than controls, and its lagged weights can be a hundred times as
+    variable as the others'.
+    """
+    people, of_scan = np.unique(subjects, return_inverse=True)
+    centre: Any = 0.0
+    for _ in range(2):  # the first round finds a mean that the wildest scans do not move
+        squares = np.array([(np.nansum(np.square(scan - centre)), np.isfinite(scan).sum()) for scan in scans])
+        sums, counts = (np.bincount(of_scan, each) for each in squares.T)
+        log_variances, known = np.zeros(len(people)), sums > 0
+        if known.sum() > 1:
+            # The edges of one target share their errors, so there are only as many independent ones as nodes.
+            log_variances[known] = shrunk_log_variances(
+                np.log(sums[known] / counts[known]), np.sqrt(squares[:, 1].max())
+            )
+        means = SubjectMeans(subjects, dict(zip(people.tolist(), np.exp(-log_variances), strict=True)))
+        for subject, scan in zip(subjects, scans, strict=True):
+            means.add(subject, scan)
+        centre = np.nan_to_num(means.mean)
+    return means

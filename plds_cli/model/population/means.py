@@ -1,7 +1,7 @@
 """Means over people, with subjects as the random effect. A subject's scans are averaged, and count as one."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,41 +10,61 @@ from plds_cli.model.core.records import Array
 from plds_cli.model.core.significance import t_to_z
 
 
-class SubjectMeans:
-    """The mean over subjects and its standard error, from scans taken one at a time, in any order.
+def mean_over_gaps(rows: Iterable[Array]) -> Array:
+    """Return the mean of the rows that have each value, or NaN where none has. One row is in memory at a time."""
+    total: Any = 0.0
+    count: Any = 0
+    for row in rows:
+        known = np.isfinite(row)
+        total, count = total + np.where(known, row, 0).astype(np.float64), count + known
+    return np.asarray(total / np.where(count > 0, count, np.nan))
 
-    A subject is held only until its last scan has come. NaN marks a value that a scan does not have.
+
+class SubjectMeans:
+    """The weighted mean over subjects and its standard error, from scans taken one at a time, in any order.
+
+    A subject is held only until its last scan has come. NaN marks a value that a scan does not have. The error comes
+    from the subjects' own spread, whatever their `weights`. With equal ones it is that of a t-test.
     """
 
-    def __init__(self, subjects: Sequence[str]) -> None:
-        self._waiting = Counter(subjects)
-        self._open: dict[str, tuple[Any, Any]] = {}
-        self.count: Any = 0
-        self._sum: Any = 0.0
-        self._squares: Any = 0.0
+    def __init__(self, subjects: Sequence[str], weights: Mapping[str, float] | None = None) -> None:
+        self._waiting, self._weights = Counter(subjects), weights
+        self._open: dict[str, list[Array]] = {}
+        self._sums: Any = np.zeros(5 if weights else 3)  # of w x and w; of w² x², and with weights of w² x and w²
 
     def add(self, subject: str, values: Array) -> None:
-        total, count = self._open.pop(subject, (0.0, 0))
-        total, count = total + np.nan_to_num(values).astype(np.float64), count + np.isfinite(values)
+        scans = [*self._open.pop(subject, []), values]
         self._waiting[subject] -= 1
         if self._waiting[subject]:
-            self._open[subject] = total, count
+            self._open[subject] = scans
             return
-        mean = total / np.maximum(count, 1)
-        self.count, self._sum, self._squares = self.count + (count > 0), self._sum + mean, self._squares + mean**2
+        mean = mean_over_gaps(scans) if len(scans) > 1 else values.astype(np.float64)
+        known = np.isfinite(mean)
+        w = known * (self._weights[subject] if self._weights else 1.0)
+        weighted = np.where(known, mean, 0) * w
+        terms = [weighted, w, weighted**2, *([weighted * w, w**2] if self._weights else [])]
+        self._sums = [total + term for total, term in zip(self._sums, terms, strict=True)]
+
+    @property
+    def count(self) -> Array:
+        """The subjects who have each value, or with weights, their effective number."""
+        w = self._sums[1]
+        return np.asarray(w**2 / np.maximum(self._sums[4], 1e-300) if self._weights else w)
 
     @property
     def mean(self) -> Array:
-        return np.asarray(self._sum / np.where(self.count > 0, self.count, np.nan))
+        return np.asarray(self._sums[0] / np.where(self._sums[1] > 0, self._sums[1], np.nan))
 
     @property
     def dof(self) -> Array:
-        return np.where(self.count > 1, self.count - 1.0, np.nan)
+        return np.where(self.count >= 1.5, np.rint(self.count) - 1, np.nan)
 
     @property
     def error(self) -> Array:
-        variance = np.maximum(self._squares - self._sum * self.mean, 1e-14 * self._squares + 1e-300) / self.dof
-        return np.sqrt(variance / np.maximum(self.count, 1))
+        mean, squares, (cross, w2) = self.mean, self._sums[2], self._sums[3:] or self._sums[:2]
+        spread = np.maximum(squares - 2 * mean * cross + mean**2 * w2, 1e-14 * squares + 1e-300)
+        others = np.where(self.dof > 0, self.count - 1, np.nan)
+        return np.asarray(np.sqrt(spread * self.count / others) / self._sums[1])
 
     @property
     def z(self) -> Array:

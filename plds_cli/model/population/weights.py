@@ -40,7 +40,7 @@ def standardised_gram(values: Array) -> tuple[Array, int]:
     return gram * np.outer(scale, scale), count
 
 
-def _shrunk(log_variances: Array, n_columns: int) -> Array:
+def shrunk_log_variances(log_variances: Array, n_columns: float) -> Array:
     """Return their deviations from their mean, less the part that so few columns would give by chance."""
     from scipy.special import chdtri, polygamma
 
@@ -61,6 +61,6 @@ def weighted(model: LinearModel, gram: Array, n_columns: int) -> LinearModel:
         known = (dof > 1e-6) & (sums > 0)  # the only person of a site has no residual
         log_variances = np.zeros(count)
         if known.sum() > 1:
-            log_variances[known] = _shrunk(np.log(sums[known] / dof[known]), n_columns)
+            log_variances[known] = shrunk_log_variances(np.log(sums[known] / dof[known]), n_columns)
         model = replace(model, weights=np.exp(-log_variances)[model.subjects])
     return model

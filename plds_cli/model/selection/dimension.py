@@ -131,10 +131,8 @@ def _step(volumes: int, p: int) -> int:
 
 def _first_volumes(data: Data, count: int, step: int) -> Data:
     """Return the first `count` volumes that were observed, and those between them, of every `step`-th voxel."""
-    timeline = data.timeline
-    T = 1 + np.flatnonzero(timeline.observed)[:count][-1]
-    lengths = np.diff([*timeline.starts[timeline.starts < T], T])
-    return Data(np.ascontiguousarray(data.Y[:T, ::step]), Timeline.of(lengths, timeline.observed[:T]))
+    T = 1 + np.flatnonzero(data.timeline.observed)[:count][-1]
+    return Data(np.ascontiguousarray(data.Y[:T, ::step]), data.timeline.part(0, T))
 
 
 def leading_scree(data: Data, spectrum: Spectrum, geometry: Geometry | None, dim: int) -> Dimension:

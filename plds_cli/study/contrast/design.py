@@ -14,6 +14,7 @@ from plds_cli.inputs.tables.coding import Coded, coded, without_missing
 from plds_cli.inputs.tables.records import heading_key
 from plds_cli.model.core.records import Array
 from plds_cli.model.population.linear_model import FEWEST_DOF, LinearModel
+from plds_cli.model.population.means import mean_over_gaps
 from plds_cli.options.commands import ContrastOptions
 
 MOST_LISTED = 30
@@ -36,8 +37,7 @@ class StudyDesign:
         result = values[[rows[0] for rows in self.scans]]
         for k, rows in enumerate(self.scans):
             if len(rows) > 1:
-                counts = np.isfinite(values[rows]).sum(axis=0)
-                result[k] = np.nansum(values[rows], axis=0, dtype=np.float64) / np.where(counts > 0, counts, np.nan)
+                result[k] = mean_over_gaps(values[rows])
         return result
 
 

@@ -74,8 +74,14 @@ def read_group(folder: Path) -> GroupScans:
     paths = fit_folders(folder)
     if has_measures(folder):
         measures = read_measures(folder)
+        if measures.light and not measures.jackknifed:
+            log.warn(
+                f"{folder} was made by plds 0.3 with --light, so its lagged weights keep a bias that follows a scan's "
+                "length. Where the effect goes with length, do not trust its lagged edges: run 'plds group' again."
+            )
         # A user may have taken fits out of the folder, or put some in.
-        if measures.light or {record["name"] for record in measures.records} == set(map(names.fit_name, paths)):
+        same = {record["name"] for record in measures.records} == set(map(names.fit_name, paths))
+        if measures.light or (same and measures.jackknifed):
             return GroupScans(folder, measures, read_connectomes(folder))
     if len(paths) < 2:
         raise PldsError(

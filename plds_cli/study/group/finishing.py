@@ -7,7 +7,6 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.inputs.dataset import Dataset
-from plds_cli.inputs.masks.nodes import COLUMNS
 from plds_cli.inputs.spaces import Regions
 from plds_cli.model.cohort.estimator import CohortEstimate
 from plds_cli.model.cohort.problem import ScanParameters
@@ -107,15 +106,11 @@ def _light_record(
     return scan_record(dataset) | sizes | {"n_censored": len(timeline.observed) - timeline.n_observed} | known
 
 
-def _column_courses(dataset: Dataset) -> TimeCourses:
-    """Return a table's columns themselves. A fit gives them back only to rounding, and that can move an edge."""
-    return TimeCourses(np.array(dataset.data.Y, np.float64), dataset.data.timeline, dataset.n_cleaning)
-
-
 def measure_columns(frame: Frame, cached: Cached) -> Finished:
     """With `--light`, a table's columns need no fit: they are the time courses."""
     dataset, warnings = cached.load()
-    courses, columns = _column_courses(dataset), np.searchsorted(frame.voxels.index, dataset.index)
+    courses = dataset.time_courses(np.array(dataset.data.Y, np.float64))
+    columns = np.searchsorted(frame.voxels.index, dataset.index)
     series, ones = courses.values, np.ones(len(columns))
     record, job = _light_record(frame, cached, dataset, columns, warnings), cached.job
     labels = labelled(ones, time_course_measures(dataset, series), ones, None)
@@ -137,7 +132,7 @@ def _summarised(
     own = moments(states * np.linalg.norm(emission.C, axis=0), timeline)
     voxels, seen = MapWriter(dataset.space, dataset.index), states[timeline.observed]
     entry = light_entry(job.folder, record, own, outside_of(voxels, emission, networks[1], seen, own[0]))
-    courses = TimeCourses(fitted.evidence.series, timeline, dataset.n_cleaning)
+    courses = dataset.time_courses(fitted.evidence.series)
     return _finished(
         frame, dataset, columns, outcome(job.name, job.member.scan, DONE, record), courses, entry, networks
     )
@@ -165,5 +160,4 @@ def finish_scan(frame: Frame, task: tuple[Cached, ScanParameters]) -> Finished:
         fit = finish(fit, job.options, Destination.claim(job.folder, "fit", True), warnings, **known)
     assert fit.components
     row, networks = job.concluded(DONE, fit.info), (fit.zmaps, fit.own_maps, fit.components)
-    courses = _column_courses(dataset) if job.options.nodes == COLUMNS else time_courses(fit)
-    return _finished(frame, dataset, columns, row, courses, read_entry(fit, False), networks)
+    return _finished(frame, dataset, columns, row, time_courses(fit), read_entry(fit, False), networks)

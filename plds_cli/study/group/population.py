@@ -12,7 +12,7 @@ from plds_cli.model.core.records import Array
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.graph.overlap import map_overlap
 from plds_cli.model.graph.records import Edges
-from plds_cli.model.graph.testing import tested_correlations, tested_graph
+from plds_cli.model.graph.testing import tested_correlations
 from plds_cli.model.population.connectomes import connectomes_of
 from plds_cli.model.population.graph import PooledEstimates
 from plds_cli.model.population.means import SubjectMeans
@@ -82,11 +82,11 @@ class Gathering:
                 + " Its edges are not tested, and its z-maps are of this one person." * (people == 1)
             )
         voxels = self.frame.voxels
-        pooled = PooledEstimates(self.subjects)
+        pooled = PooledEstimates(self.subjects, DiskList)
         connectomes = connectomes_of(self._courses, log.progress, pooled)
         correlations, retest = tested_correlations(pooled.correlation()), has_retest(self.subjects)
         return Population(
-            graph=tested_graph(pooled.estimates(), fdr, map_overlap(C, lattice(voxels.space, voxels.index))),
+            graph=pooled.graph(fdr, map_overlap(C, lattice(voxels.space, voxels.index))),
             correlations=correlations,
             connectomes=connectomes,
             zmaps=np.nan_to_num(self._zmaps(correlations)),
@@ -111,4 +111,5 @@ class Gathering:
             atlas_labels=frame.nodes.labels if frame.nodes else (),
             scales=np.array(self._scales) if self.light else None,
             outside=self._outside,
+            jackknifed=True,
         )

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 from sklearn.linear_model import Ridge
 
-from plds_cli.model.population.connectomes import tangent_coordinates
 from plds_cli.model.population.prediction import held_out_predictions, predict_effect
 from plds_cli.model.population.shuffles import SignFlips, column_effects, graph_effects
 from plds_cli.model.population.weights import standardised_gram, weighted
+from plds_cli.model.population.whitening import whitened_coordinates
 from scripts.evaluation.beds import FIRST_SEED
 from scripts.evaluation.studies import NULLS, alarms, model_of
 
@@ -22,15 +22,17 @@ def effects(model, values, count=5000, seed=0):
     return column_effects(SignFlips(model, count, seed), [values[:, :3], values[:, 3:]], values.shape[1])
 
 
-def test_16_tangent_coordinates_are_the_logarithm_and_a_missing_node_costs_only_its_own(rng):
+def test_16_coordinates_are_whitened_by_the_mean_and_a_missing_node_costs_only_its_own(rng):
     matrices = np.array([np.corrcoef(rng.standard_normal((4, 30)) + rng.standard_normal(30)) for _ in range(9)])
     later, earlier = np.tril_indices(4, -1)
     whitener = linalg.fractional_matrix_power((matrices.mean(axis=0) + np.eye(4)) / 2, -0.5)
     expected = np.array([linalg.logm(whitener @ (own + np.eye(4)) / 2 @ whitener)[later, earlier] for own in matrices])
     fisher_z = np.arctanh(matrices[:, later, earlier])
-    assert_allclose(tangent_coordinates(fisher_z, 4), expected, atol=1e-6)
+    assert_allclose(whitened_coordinates(fisher_z, 4, logarithm=True), expected, atol=1e-6)
+    linear = (whitener @ (matrices + np.eye(4)) / 2 @ whitener)[:, later, earlier]
+    assert_allclose(whitened_coordinates(fisher_z, 4), linear, atol=1e-6)
     fisher_z[0, later == 3] = expected[0, later == 3] = np.nan
-    assert_allclose(tangent_coordinates(fisher_z, 4), expected, atol=0.02)
+    assert_allclose(whitened_coordinates(fisher_z, 4, logarithm=True), expected, atol=0.02)
 
 
 def test_17_it_is_weighted_least_squares_among_those_who_have_a_value(rng):

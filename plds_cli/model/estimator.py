@@ -25,12 +25,12 @@ from plds_cli.model.core.records import (
     no_progress,
 )
 from plds_cli.model.core.rotation import order_and_sign, turned, varimax
-from plds_cli.model.core.stages import Estimate, Trace, finished_estimate, stop_rule, warm_up_rule
+from plds_cli.model.core.settings import AUTO, Settings
+from plds_cli.model.core.stages import FittedModel, Trace, finished_estimate, stop_rule, warm_up_rule
 from plds_cli.model.core.start import SvdModel, noise_floor, paper_start, whitened_start
 from plds_cli.model.fixed_maps import FixedMapsProblem, FixedMapsState, noise_under
 from plds_cli.model.networks.shrinkage import shrink
 from plds_cli.model.selection.sparsity import PATIENCE, Validation, with_lambda_a
-from plds_cli.options.groups import AUTO, Estimation
 from plds_cli.threads import threaded_blas
 
 
@@ -109,13 +109,13 @@ class _Problem:
 
 
 def estimate(
-    data: Data, svd: SvdModel, options: Estimation, lattice: Lattice | None = None, progress: Progress = no_progress
-) -> Estimate:
+    data: Data, svd: SvdModel, settings: Settings, lattice: Lattice | None = None, progress: Progress = no_progress
+) -> FittedModel:
     """Fit the model from `start_model(data, d)`."""
     floor, searches = noise_floor(data, svd.noise), {}
-    start = paper_start if options.start == "paper" else whitened_start
+    start = paper_start if settings.start == "paper" else whitened_start
 
-    smoothness, L = options.smoothness, None
+    smoothness, L = settings.smoothness, None
     if smoothness and lattice:
         from plds_cli.model.selection.smoothness import choose_smoothness
 
@@ -127,47 +127,47 @@ def estimate(
 
     warm_up = iterate(
         problem.e_step(*start(data, svd, floor)),
-        problem.momentum_step if options.rotation == "oblique" else problem.expanded_step,
-        warm_up_rule(options, data.n_values),
+        problem.momentum_step if settings.rotation == "oblique" else problem.expanded_step,
+        warm_up_rule(settings, data.n_values),
         progress,
         "Warm-up",
     )
     problem = replace(
         problem,
-        penalties=replace(problem.penalties, lambda_c=options.lambda_c, penalize_diagonal=options.penalize_diagonal),
+        penalties=replace(problem.penalties, lambda_c=settings.lambda_c, penalize_diagonal=settings.penalize_diagonal),
     )
-    if options.rotation == "oblique":
+    if settings.rotation == "oblique":
         emission = _oblique_maps(problem, warm_up.state, lattice)
-        found = _under_fixed_maps(problem, emission, options, progress, sort=True)
+        found = _under_fixed_maps(problem, emission, settings, progress, sort=True)
     else:
-        found = _in_orthogonal_frame(problem, warm_up.state, options, progress)
+        found = _in_orthogonal_frame(problem, warm_up.state, settings, progress)
     searches |= found.trace.searches
     return replace(found, trace=replace(found.trace, warm_up=np.array(warm_up.history), searches=searches))
 
 
-def estimate_on_nodes(data: Data, C: Array, options: Estimation, progress: Progress = no_progress) -> Estimate:
+def estimate_on_nodes(data: Data, C: Array, settings: Settings, progress: Progress = no_progress) -> FittedModel:
     """Return the fit of all but the (p, d) maps `C`, which keep their order and sign."""
     emission = Emission(C.astype(np.float64), noise_under(data, C))
-    problem = _Problem(data, emission.R, Penalties(penalize_diagonal=options.penalize_diagonal))
-    return _under_fixed_maps(problem, emission, options, progress, sort=False)
+    problem = _Problem(data, emission.R, Penalties(penalize_diagonal=settings.penalize_diagonal))
+    return _under_fixed_maps(problem, emission, settings, progress, sort=False)
 
 
 def _penalised(
-    problem: _Problem, state: _State | FixedMapsState, options: Estimation
+    problem: _Problem, state: _State | FixedMapsState, settings: Settings
 ) -> tuple[Penalties, dict[str, Search]]:
     scan = state.posterior.means, state.dynamics, problem.data.timeline, problem.penalties
-    return with_lambda_a(problem.penalties, options.lambda_a, lambda: [Validation.of(*scan, PATIENCE)])
+    return with_lambda_a(problem.penalties, settings.lambda_a, lambda: [Validation.of(*scan, PATIENCE)])
 
 
-def _in_orthogonal_frame(problem: _Problem, state: _State, options: Estimation, progress: Progress) -> Estimate:
+def _in_orthogonal_frame(problem: _Problem, state: _State, settings: Settings, progress: Progress) -> FittedModel:
     """Return the fit with Q = I, in which EM moves all the other parameters."""
     data = problem.data
-    if options.rotation == "varimax":
+    if settings.rotation == "varimax":
         state = _rotated(state, varimax(state.emission.C))
-    penalties, searches = _penalised(problem, state, options)
+    penalties, searches = _penalised(problem, state, settings)
     penalty = penalties.on_graph(state.dynamics.A) + penalties.on_maps(state.emission.C)
     state, step = replace(state, objective=penalty - state.posterior.loglik), replace(problem, penalties=penalties).step
-    descent = iterate(state, step, stop_rule(data, state.emission.R, options), progress)
+    descent = iterate(state, step, stop_rule(data, state.emission.R, settings), progress)
     state = _rotated(descent.state, order_and_sign(descent.state.emission.C))
     return finished_estimate(data, state.dynamics, state.emission, Trace.of(penalties, [], descent, searches))
 
@@ -185,24 +185,24 @@ def _oblique_maps(problem: _Problem, state: _State, lattice: Lattice | None) -> 
 
 
 def _under_fixed_maps(
-    problem: _Problem, emission: Emission, options: Estimation, progress: Progress, sort: bool
-) -> Estimate:
+    problem: _Problem, emission: Emission, settings: Settings, progress: Progress, sort: bool
+) -> FittedModel:
     """Return the fit of the dynamics. The maps of `emission` are scaled, and with `sort` ordered, in place."""
     data, C = problem.data, emission.C
     plain = evidence_of(data, emission, np.float64)
     fixed = FixedMapsProblem(problem.with_roughness(plain, C), data.timeline, problem.penalties)
-    state = fixed.settled(options, data, progress)
-    penalties, searches = _penalised(problem, state, options)
+    state = fixed.settled(settings, data, progress)
+    penalties, searches = _penalised(problem, state, settings)
     fixed = replace(fixed, penalties=penalties)
     state = fixed.rescaling_step(state)
-    descent = fixed.converged(state, data, emission.R, options, progress)
+    descent = fixed.converged(state, data, emission.R, settings, progress)
 
     U = order_and_sign(C, state.scale) if sort else np.eye(C.shape[1])
     turned(C, state.scale[:, None] * U, out=C)
     dynamics, evidence = descent.state.dynamics.transformed(U), plain.scaled(state.scale).turned(U)
     trace = Trace.of(fixed.penalties, [], descent, searches)
     trace = replace(trace, objective=trace.objective + fixed.penalties.on_maps(C))
-    return Estimate(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), trace)
+    return FittedModel(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), trace)
 
 
 def _rotated(state: _State, U: Array) -> _State:

@@ -25,15 +25,15 @@ from plds_cli.model.core.records import (
     no_progress,
 )
 from plds_cli.model.core.residuals import lag_one, residuals_of
+from plds_cli.model.core.settings import AUTO, Settings
 from plds_cli.model.core.stages import stop_rule
 from plds_cli.model.selection.sparsity import penalty_scale
-from plds_cli.options.declare import AUTO
-from plds_cli.options.groups import Estimation
 from plds_cli.threads import threaded_blas
 
 # The d² weights gain half a nat each by chance, and EM can crawl after a tenth of that for hundreds of iterations.
 # So the tolerance is taken over at least this many values for each.
 VALUES_PER_WEIGHT = 5000
+SETTLING_TOL = 1e-5  # for the scale of the maps, where the last stage is told never to stop
 USUAL_LAMBDA = 2.0  # in units of sqrt(T)
 
 
@@ -81,13 +81,13 @@ class FixedMapsProblem:
         Q = None if dynamics.Q is None else correlation(innovations, sums.count)
         return self.e_step(replace(dynamics.transformed(np.diag(1 / sd)), Q=Q), state.scale * sd)
 
-    def settled(self, options: Estimation, data: Data, progress: Progress = no_progress) -> FixedMapsState:
+    def settled(self, settings: Settings, data: Data, progress: Progress = no_progress) -> FixedMapsState:
         """Return the state once the maps' scale has converged. lambda_a, which depends on that, has a usual value."""
-        state = self.start(options.rotation == "oblique")
+        state = self.start(settings.rotation == "oblique")
         usual = USUAL_LAMBDA * np.sqrt(len(self.timeline.pairs)) * penalty_scale(state.dynamics)
-        lambda_a = usual if options.lambda_a == AUTO else float(options.lambda_a)
+        lambda_a = usual if settings.lambda_a == AUTO else float(settings.lambda_a)
         step = replace(self, penalties=replace(self.penalties, lambda_a=lambda_a)).rescaling_step
-        stopping = Stopping(options.max_iter // 3, (options.tol or Estimation.tol) * _size(data, len(state.scale)))
+        stopping = Stopping(settings.max_iter // 3, (settings.tol or SETTLING_TOL) * _size(data, len(state.scale)))
         return iterate(step(state), step, stopping, progress, "Scale").state
 
     def step(self, state: FixedMapsState) -> FixedMapsState:
@@ -96,10 +96,10 @@ class FixedMapsProblem:
         return self.e_step(dynamics, state.scale)
 
     def converged(
-        self, state: FixedMapsState, data: Data, R: Array, options: Estimation, progress: Progress = no_progress
+        self, state: FixedMapsState, data: Data, R: Array, settings: Settings, progress: Progress = no_progress
     ) -> Descent[FixedMapsState]:
         """Return the end of EM for the dynamics alone, from `state`."""
-        stopping = replace(stop_rule(data, R, options), least_gain=options.tol * _size(data, len(state.scale)))
+        stopping = replace(stop_rule(data, R, settings), least_gain=settings.tol * _size(data, len(state.scale)))
         return iterate(state, self.step, stopping, progress)
 
 

@@ -130,7 +130,7 @@ class SimulateOptions(Writing):
     names: str = option("bids", choice("bids", "kirby21"), "How the scans are named.")
 
 
-class Study(Subjects):
+class StudyOptions(Subjects):
     """Study"""
 
     jobs: int = option(1, whole(1), "Scans to work on at once, on this machine.", "-j")
@@ -140,11 +140,11 @@ class Study(Subjects):
     space: str | None = option(None, text("NAME"), "Only this BIDS space, such as MNI152NLin6Asym or T1w; NAME:res-2.")
 
 
-class BatchOptions(FitOptions, Study):
+class BatchOptions(FitOptions, StudyOptions):
     """Every option of `fit`, for a study."""
 
 
-class GroupOptions(ScanOptions, Study):
+class GroupOptions(ScanOptions, StudyOptions):
     """Group"""
 
     light: bool = option(False, SWITCH, "Keep only the study's results, with no folder for each scan. Much faster.")

@@ -10,7 +10,7 @@ import numpy as np
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.records import INSTANT, LAGGED, correlation_columns, edge_indices, undirected_columns
 from plds_cli.model.population.caveats import NOISE, TR, fewest_clusters, global_shift, smallest_p
-from plds_cli.model.population.prediction import Prediction
+from plds_cli.model.population.prediction import HeldOutScore
 from plds_cli.model.population.shuffles import Effects, NodeEffects
 from plds_cli.results import names
 from plds_cli.results.fit_folder import write_edges
@@ -43,7 +43,7 @@ class Contrast:
     node_effects: NodeEffects
     correlations: Effects
     own_correlations: Array  # (rows, pairs) the subjects' own, as Fisher's z
-    prediction: Prediction | None
+    prediction: HeldOutScore | None
     adjusted_for: list[str]
     coding: dict[str, str]  # how each column of the design was read
     residual_dof: int

@@ -8,7 +8,7 @@ from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.files import scan_name
 from plds_cli.model.core.records import Array, Dynamics
 from plds_cli.model.core.residuals import residuals_of
-from plds_cli.model.core.stages import Estimate, Trace
+from plds_cli.model.core.stages import FittedModel, Trace
 from plds_cli.model.forecast.forecaster import make_forecaster
 from plds_cli.model.forecast.scoring import SvdBaseline
 from plds_cli.model.networks.variance import variance_shares
@@ -85,7 +85,7 @@ def scan_record(dataset: Dataset) -> dict[str, Any]:
     }
 
 
-def assess(dataset: Dataset, fitted: Estimate, plan: Plan, options: ScanOptions) -> Fit:
+def assess(dataset: Dataset, fitted: FittedModel, plan: Plan, options: ScanOptions) -> Fit:
     """Return the `Fit` of an estimate. `describe.described` then completes its record."""
     data, emission, states = dataset.data, fitted.emission, fitted.posterior.means
     timeline, series = data.timeline, fitted.evidence.series

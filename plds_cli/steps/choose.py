@@ -10,6 +10,7 @@ from plds_cli.inputs.masks.positions import geometry
 from plds_cli.inputs.spaces import Grid, Space, lattice
 from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Array, Data
+from plds_cli.model.core.settings import Settings
 from plds_cli.model.core.spectrum import full_spectrum, leading_spectrum
 from plds_cli.model.core.start import SvdModel, baseline_model, start_model
 from plds_cli.model.estimator import estimate
@@ -17,7 +18,7 @@ from plds_cli.model.selection.dimension import Dimension, choose_dimension, lead
 from plds_cli.model.selection.kernel import Geometry
 from plds_cli.model.selection.sweep import PenaltySweep, sweep_penalties
 from plds_cli.options.commands import FitOptions, ScanOptions
-from plds_cli.options.groups import AUTO, Estimation
+from plds_cli.options.groups import AUTO
 from plds_cli.results.melodic import require_volume
 from plds_cli.steps.nodes import GivenNodes, given_nodes
 
@@ -65,7 +66,7 @@ class Plan:
     """All that the estimator needs beside the data."""
 
     start: SvdModel
-    options: Estimation
+    settings: Settings
     lattice: Lattice | None = None
     scree: Dimension | None = None
     sweep: PenaltySweep | None = None
@@ -78,13 +79,13 @@ def choose(dataset: Dataset, options: FitOptions) -> Plan:
     data, tied = dataset.data, voxel_lattice(dataset.name, dataset.space, dataset.index, options)
     if nodes := given_nodes(dataset.name, dataset.space, dataset.index, options):
         with naming(dataset.name):
-            return Plan(baseline_model(data, len(nodes.names)), options, nodes=nodes)
+            return Plan(baseline_model(data, len(nodes.names)), Settings.of(options), nodes=nodes)
     with naming(dataset.name):
         where = geometry(dataset.space, dataset.index)
         (start, scree), sweep = starting_point(dataset.name, data, options.dim, where), None
         if options.sweep or (options.sweep is None and options.sweep_a + options.sweep_c):
             candidates, fit = (options.sweep_a, options.sweep_c), partial(estimate, lattice=tied)
-            sweep = sweep_penalties(data, scree.dim, options, candidates, fit, log.progress)
+            sweep = sweep_penalties(data, scree.dim, Settings.of(options), candidates, fit, log.progress)
             options = replace(options, lambda_a=sweep.lambda_a[sweep.best], lambda_c=sweep.lambda_c[sweep.best])
             log.info(f"The sweep chose lambda_a = {options.lambda_a:.4g} and lambda_c = {options.lambda_c:.4g}.")
-    return Plan(start, options, tied, scree, sweep)
+    return Plan(start, Settings.of(options), tied, scree, sweep)

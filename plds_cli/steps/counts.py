@@ -13,6 +13,7 @@ from plds_cli.inputs.counts import load_counts
 from plds_cli.inputs.masks.grids import require_same
 from plds_cli.inputs.scans.series import Scan
 from plds_cli.model.core.records import Array, Timeline
+from plds_cli.model.core.settings import Settings
 from plds_cli.model.core.spectrum import full_spectrum
 from plds_cli.model.counts.estimator import estimate_counts, standardised_counts
 from plds_cli.model.counts.records import CountModel
@@ -55,7 +56,7 @@ def fit_counts(scans: Sequence[Scan], options: FitOptions) -> Fit:
     )
     model = CountModel(options.link, np.zeros(n), np.zeros((n, width)), options.history, read.counts, read.covariates)
     with naming(read.scans[0]):
-        found = estimate_counts(model, data, start, options, options.inference, log.progress)
+        found = estimate_counts(model, data, start, Settings.of(options), options.inference, log.progress)
     state, seen = found.state, read.counts[timeline.observed]
     mean, energy = seen.mean(axis=0), state.path.means.var(axis=0) * np.square(state.C).sum(axis=0)
     info = {

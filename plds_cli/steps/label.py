@@ -7,7 +7,7 @@ from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.masks.anatomy import rim, ventricles
 from plds_cli.inputs.spaces import Grid
 from plds_cli.model.core.records import Array
-from plds_cli.model.core.stages import Estimate
+from plds_cli.model.core.stages import FittedModel
 from plds_cli.model.networks import labels
 from plds_cli.model.networks.reliability import reliability
 from plds_cli.model.networks.responses import Responses, task_responses
@@ -57,7 +57,9 @@ def _artefact_regions(dataset: Dataset) -> dict[str, Array]:
     return {name: region for name, region in regions.items() if region is not None}
 
 
-def described_networks(dataset: Dataset, fitted: Estimate, plan: Plan) -> tuple[Array, Array | None, labels.Components]:
+def described_networks(
+    dataset: Dataset, fitted: FittedModel, plan: Plan
+) -> tuple[Array, Array | None, labels.Components]:
     """Return the z-maps, the scan's own maps where they are shared or given, and the labels."""
     data, series, (p, d) = dataset.data, fitted.evidence.series, fitted.emission.C.shape
     seeded, has_own = bool(plan.nodes) and needs_seeds(fitted.emission.C), plan.scree is None and p > d

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from plds_cli.errors import UsageError
-from plds_cli.options.commands import Study
+from plds_cli.options.commands import StudyOptions
 from plds_cli.study.cluster import Cluster
 from plds_cli.study.workers import Processes, Workers
 
 
 @contextmanager
-def start_workers(options: Study, count: int) -> Iterator[Workers]:
+def start_workers(options: StudyOptions, count: int) -> Iterator[Workers]:
     """Workers for `count` scans."""
     if options.scheduler and options.jobs > 1:
         raise UsageError("Give --jobs or --scheduler, not both.")

@@ -18,6 +18,7 @@ from plds_cli.inputs.masks.nodes import COLUMNS
 from plds_cli.model.cohort.estimator import CohortEstimate, estimate_cohort, estimate_cohort_on_nodes
 from plds_cli.model.cohort.problem import Study
 from plds_cli.model.core.records import Data
+from plds_cli.model.core.settings import Settings
 from plds_cli.model.selection.dimension import Dimension
 from plds_cli.options.commands import GroupOptions
 from plds_cli.options.config import configured
@@ -55,9 +56,11 @@ def _estimate(scans: list[Cached], voxels: MapWriter, nodes: GivenNodes | None, 
     tied = voxel_lattice("each scan", voxels.space, voxels.index, options)
     if nodes:
         rows = (np.searchsorted(voxels.index, scan.index()) for scan in scans)
-        return estimate_cohort_on_nodes(study, rows, nodes.maps, options, log.progress)
+        return estimate_cohort_on_nodes(study, rows, nodes.maps, Settings.of(options), log.progress)
     starts = (scan.start() for scan in scans)
-    return estimate_cohort(study, starts, (len(scans), len(voxels.index), options.dim), options, tied, log.progress)
+    return estimate_cohort(
+        study, starts, (len(scans), len(voxels.index), options.dim), Settings.of(options), tied, log.progress
+    )
 
 
 def _gather(scans: list[Cached], frame: Frame, finished: Iterable[Finished], folder: Path) -> Gathering:

@@ -16,6 +16,7 @@ from plds_cli.inputs.files import has_scan_suffix, is_table
 from plds_cli.inputs.scans.series import gathered
 from plds_cli.inputs.spaces import element_names
 from plds_cli.model.core.records import Array, Data, Timeline
+from plds_cli.model.core.settings import StateSettings
 from plds_cli.options.commands import FORMER_DEFAULTS, FitOptions, StatesOptions
 from plds_cli.options.config import configured
 from plds_cli.options.declare import flag
@@ -191,11 +192,13 @@ def states(
         if chosen.model in SWITCHING:
             from plds_cli.model.states.slds import estimate_switching
 
-            found = estimate_switching(_plain_model(fits, timeline, chosen.state_maps), chosen, log.progress)
+            found = estimate_switching(
+                _plain_model(fits, timeline, StateSettings.of(chosen).state_maps), chosen, log.progress
+            )
         else:
             from plds_cli.model.states.series import estimate_states
 
-            found = estimate_states(values, timeline, chosen, log.progress)
+            found = estimate_states(values, timeline, StateSettings.of(chosen), log.progress)
         result = States(
             chosen.model,
             found,

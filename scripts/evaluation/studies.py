@@ -11,7 +11,7 @@ from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.population.connectomes import Connectomes, connectomes_of
 from plds_cli.model.population.contrast import GraphContrast, contrast_graph
 from plds_cli.model.population.linear_model import LinearModel
-from plds_cli.model.population.prediction import Prediction, predict_effect
+from plds_cli.model.population.prediction import HeldOutScore, predict_effect
 from plds_cli.model.population.weights import standardised_gram
 from plds_cli.model.population.whitening import whitened_coordinates
 from scripts.evaluation.beds import DATA
@@ -34,7 +34,7 @@ class Study:
         whitened = whitened_coordinates(self.rows.correlations, self.d)
         return contrast_graph(self.model, self.d, self.rows, whitened, self.gram, permutations, seed)
 
-    def prediction(self, seed: int = 0) -> Prediction:
+    def prediction(self, seed: int = 0) -> HeldOutScore:
         return predict_effect(self.model, self.gram[0], len(np.unique(self.model.effect)) == 2, seed)
 
 

@@ -13,7 +13,7 @@ from plds_cli.inputs.files import with_extension
 from plds_cli.inputs.regressors.events import read_inputs
 from plds_cli.inputs.scans.series import open_scan
 from plds_cli.log import collect_warnings
-from plds_cli.options.commands import Study
+from plds_cli.options.commands import StudyOptions
 from tests.support import cli, refused
 
 
@@ -27,7 +27,9 @@ def bold(rng, volumes=80, regions=20):
 
 
 def found(folder):
-    return [member.scan.relative_to(Path(folder).absolute()).as_posix() for member in find_members([folder], Study())]
+    return [
+        member.scan.relative_to(Path(folder).absolute()).as_posix() for member in find_members([folder], StudyOptions())
+    ]
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import plds_cli as plds
 from plds_cli.inputs.discovery.members import find_members
-from plds_cli.options.commands import Study
+from plds_cli.options.commands import StudyOptions
 from tests.inputs.cleaning.test_cleaning import COLUMNS, save_confounds
 from tests.results.test_staging import wait_for
 from tests.support import PLDS, Scene, cli, refused, rows, save_study
@@ -135,7 +135,7 @@ def test_an_fmriprep_folder_gets_confounds_masks_and_bids_names(scene, rng):
     stderr = cli("batch prep -o out --task rest --space T1w -d 2", status=1).stderr
     assert "another tr (1.5)" in stderr
     assert "found no fMRIPrep table" in stderr
-    assert len(find_members(list(Path("prep/sub-03").rglob("*_bold.nii.gz")), Study(space="T1w"))) == 2
+    assert len(find_members(list(Path("prep/sub-03").rglob("*_bold.nii.gz")), StudyOptions(space="T1w"))) == 2
     refused("batch prep -o other --participant-label 04", says="sub-04")
     refused("batch prep -o other --space fsLR", says="T1w")
 
@@ -144,7 +144,7 @@ def test_a_real_fmriprep_layout_yields_each_run_once(data):
     for name in (data / "fmriprep/ds000001-fmriprep_filelist.txt").read_text().split():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).touch()
-    members = find_members(["ds000001-fmriprep"], Study())
+    members = find_members(["ds000001-fmriprep"], StudyOptions())
     assert len(members) == len(list(Path().rglob("*_desc-confounds_timeseries.tsv"))) == 12
     assert all("MNI152NLin2009cAsym" in m.scan.name and set(m.found) == {"mask", "confounds"} for m in members)
 

@@ -9,7 +9,7 @@ from scipy.stats import ortho_group
 from sklearn.metrics import normalized_mutual_info_score
 
 import plds_cli as plds
-from plds_cli.model.latent.observations import Voxels
+from plds_cli.model.latent.observations import GaussianObservations
 from plds_cli.model.states.slds import Plain, fit_switching, one_step_scores
 from plds_cli.model.states.summary import accuracy
 from plds_cli.options.commands import StatesOptions
@@ -140,7 +140,7 @@ def test_rslds_forecasts_better_where_switches_depend_on_the_state(rng):
         labels[t] = x[t - 1, 0] > 0
         x[t] = 0.85 * x[t - 1] + [0.5 * x[t - 1, 1], 3 - 6 * labels[t]] + 0.6 * rng.standard_normal(2)
     fit, errors, scores = plds.fit(seen_through_voxels(x, rng), dim=2), {}, {}
-    plain = Plain(fit.dynamics, Voxels.of([[fit.evidence]], fit.timeline.observed), fit.timeline)
+    plain = Plain(fit.dynamics, GaussianObservations.of([[fit.evidence]], fit.timeline.observed), fit.timeline)
     for model in ("slds", "rslds"):
         belief = fit_switching(plain, np.arange(1000) < 750, 2, StatesOptions(model=model), rng).state
         score, forecast = one_step_scores(plain, belief)

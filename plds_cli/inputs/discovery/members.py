@@ -20,7 +20,7 @@ from plds_cli.inputs.scans.series import gathered, side_of
 from plds_cli.inputs.tables.cells import read_cells
 from plds_cli.inputs.tables.records import has_columns, read_records
 from plds_cli.inputs.tables.table import read_table
-from plds_cli.options.commands import Study
+from plds_cli.options.commands import StudyOptions
 from plds_cli.options.groups import AUTO
 
 USUAL_SPACE = "MNI152NLin2009cAsym"
@@ -182,7 +182,7 @@ def _bundled(members: list[Member]) -> list[Member]:
     return found
 
 
-def find_members(inputs: Sequence[str | Path], options: Study) -> list[Member]:
+def find_members(inputs: Sequence[str | Path], options: StudyOptions) -> list[Member]:
     if not inputs:
         raise UsageError("No input was given. Name scans, a folder or a manifest.")
     members: list[Member] = []

@@ -14,13 +14,13 @@ from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.oblique import oblique
 from plds_cli.model.core.records import Array, Data, Dynamics, Penalties, PerScan, Progress, Search
 from plds_cli.model.core.rotation import order_and_sign, varimax
+from plds_cli.model.core.settings import AUTO, Settings
 from plds_cli.model.core.spectrum import leading_spectrum
 from plds_cli.model.core.stages import WARM_UP_TOL, Trace, rounding_error, warm_up_rule
 from plds_cli.model.core.start import SvdModel, noise_floor, start_model
 from plds_cli.model.fixed_maps import noise_under
 from plds_cli.model.selection.smoothness import choose_smoothness
 from plds_cli.model.selection.sparsity import GRID, Validation, with_lambda_a
-from plds_cli.options.groups import AUTO, Estimation
 
 
 @dataclass(frozen=True)
@@ -69,9 +69,9 @@ def _validate(shared: Shared, data: Data, own: ScanParameters) -> Validation:
 
 
 def _settle(
-    shared: Shared, options: Estimation, data: Data, task: tuple[ScanParameters, bool]
+    shared: Shared, settings: Settings, data: Data, task: tuple[ScanParameters, bool]
 ) -> tuple[Dynamics, Array, list[Validation]]:
-    state = shared.with_fixed_maps(data, task[0]).settled(options, data)
+    state = shared.with_fixed_maps(data, task[0]).settled(settings, data)
     scan = state.posterior.means, state.dynamics, data.timeline, shared.penalties
     found = [Validation.of(*scan, len(GRID))] if task[1] else []
     scale = np.full(shared.C.shape[1], np.nan)
@@ -79,27 +79,27 @@ def _settle(
     return state.dynamics, scale, found
 
 
-def _descend(shared: Shared, options: Estimation, data: Data, own: ScanParameters) -> Descent[ScanParameters]:
+def _descend(shared: Shared, settings: Settings, data: Data, own: ScanParameters) -> Descent[ScanParameters]:
     fixed = shared.with_fixed_maps(data, own)
     start = fixed.e_step(own.dynamics, np.ones(len(own.dynamics.A)))
-    descent = fixed.converged(start, data, own.R, options)
+    descent = fixed.converged(start, data, own.R, settings)
     return Descent(replace(own, dynamics=descent.state.dynamics), descent.history, descent.stop_reason)
 
 
 def _under_fixed_maps(
-    problem: CohortProblem, C: Array, scans: PerScan[ScanParameters], options: Estimation, progress: Progress
+    problem: CohortProblem, C: Array, scans: PerScan[ScanParameters], settings: Settings, progress: Progress
 ) -> tuple[Array, PerScan[ScanParameters], Trace]:
     """Each scan finds its dynamics alone. The maps take the scale at which the innovations' mean variance is 1."""
     study, scales, validations = problem.study, list[Array](), list[Validation]()
-    searched = (options.lambda_a == AUTO and k % -(-len(scans) // VALIDATED) == 0 for k in range(len(scans)))
+    searched = (settings.lambda_a == AUTO and k % -(-len(scans) // VALIDATED) == 0 for k in range(len(scans)))
     settled = study.new_list()
     for dynamics, own_scale, found in study.map_scans(
-        partial(_settle, problem.share(C), options), zip(scans, searched, strict=True)
+        partial(_settle, problem.share(C), settings), zip(scans, searched, strict=True)
     ):
         settled.append(dynamics)
         scales.append(own_scale)
         validations += found
-    penalties, searches = with_lambda_a(problem.penalties, options.lambda_a, lambda: validations)
+    penalties, searches = with_lambda_a(problem.penalties, settings.lambda_a, lambda: validations)
     problem = replace(problem, penalties=penalties)
     scale = np.sqrt(np.nanmean(np.square(scales), axis=0))
     rescaled = (
@@ -107,7 +107,7 @@ def _under_fixed_maps(
         for own, dynamics, own_scale in zip(scans, settled, scales, strict=True)
     )
     C, fitted, descents = C * scale, study.new_list(), []
-    for descent in study.map_scans(partial(_descend, problem.share(C), options), rescaled):
+    for descent in study.map_scans(partial(_descend, problem.share(C), settings), rescaled):
         fitted.append(descent.state)
         descents.append(replace(descent, state=None))
         progress("EM", len(descents), len(scans))
@@ -124,15 +124,15 @@ def _in_orthogonal_frame(
     problem: CohortProblem,
     C: Array,
     scans: PerScan[ScanParameters],
-    options: Estimation,
+    settings: Settings,
     stopping: Stopping,
     progress: Progress,
 ) -> tuple[Array, PerScan[ScanParameters], Trace]:
-    if options.rotation == "varimax":
+    if settings.rotation == "varimax":
         U = varimax(C)
         C, scans = C @ U, problem.turned(scans, U)
     validations = partial(problem.study.map_scans, partial(_validate, problem.share(C)), scans)
-    penalties, searches = with_lambda_a(problem.penalties, options.lambda_a, validations)
+    penalties, searches = with_lambda_a(problem.penalties, settings.lambda_a, validations)
     problem = replace(problem, penalties=penalties)
     descent = iterate(problem.visit_all(C, scans), problem.step, stopping, progress)
     return descent.state.shared.C, descent.state.scans, Trace.of(problem.penalties, [], descent, searches)
@@ -146,41 +146,41 @@ def estimate_cohort(
     study: Study,
     starts: Iterable[Start],
     shape: tuple[int, int, int],
-    options: Estimation,
+    settings: Settings,
     lattice: Lattice | None,
     progress: Progress,
 ) -> CohortEstimate:
     """`shape` is (scans, p, d). The stages are those of `estimate`."""
     count, p, d = shape
-    L = lattice.laplacian if lattice and options.smoothness else None
+    L = lattice.laplacian if lattice and settings.smoothness else None
     C, scans, values, rounding, chosen = np.zeros((p, 0)), study.new_list(), 0.0, 0.0, []
-    introductions = study.map_scans(partial(_introduce, L if options.smoothness == AUTO else None), starts)
+    introductions = study.map_scans(partial(_introduce, L if settings.smoothness == AUTO else None), starts)
     for maps, own, size, error, search in introductions:
         C, values, rounding = _merged(C, maps), values + size, rounding + error
         scans.append(own)
         chosen += [search.chosen] if search else []
         progress("Starting", len(scans), count)
     # Maps from n scans are n times less noisy than one scan's, and need that much less smoothing.
-    smoothness = float(np.median(chosen)) / count if chosen else 0.0 if L is None else float(options.smoothness)
-    problem = CohortProblem(study, Penalties(smoothness=smoothness, penalize_diagonal=options.penalize_diagonal), L)
+    smoothness = float(np.median(chosen)) / count if chosen else 0.0 if L is None else float(settings.smoothness)
+    problem = CohortProblem(study, Penalties(smoothness=smoothness, penalize_diagonal=settings.penalize_diagonal), L)
 
-    C = C[:, :d] / (np.linalg.norm(C[:, :d], axis=0) if options.start == "paper" else np.sqrt(values / p))
+    C = C[:, :d] / (np.linalg.norm(C[:, :d], axis=0) if settings.start == "paper" else np.sqrt(values / p))
     warm_up = iterate(
         problem.visit_all(C, scans),
         problem.pooled_step,
-        warm_up_rule(options, values, OBLIQUE_WARM_UP_TOL if options.rotation == "oblique" else WARM_UP_TOL),
+        warm_up_rule(settings, values, OBLIQUE_WARM_UP_TOL if settings.rotation == "oblique" else WARM_UP_TOL),
         progress,
         "Warm-up",
     )
     C, scans = warm_up.state.shared.C, warm_up.state.scans
-    problem = replace(problem, penalties=replace(problem.penalties, lambda_c=options.lambda_c))
-    if options.rotation == "oblique":
-        C = problem.maps(warm_up.state) if options.lambda_c else C
+    problem = replace(problem, penalties=replace(problem.penalties, lambda_c=settings.lambda_c))
+    if settings.rotation == "oblique":
+        C = problem.maps(warm_up.state) if settings.lambda_c else C
         C = C @ oblique(C, 1 / sum((1 / own.R for own in scans), np.zeros(p)), lattice)
-        C, scans, trace = _under_fixed_maps(problem, C, scans, options, progress)
+        C, scans, trace = _under_fixed_maps(problem, C, scans, settings, progress)
     else:
-        stopping = Stopping(options.max_iter, options.tol * values, rounding)
-        C, scans, trace = _in_orthogonal_frame(problem, C, scans, options, stopping, progress)
+        stopping = Stopping(settings.max_iter, settings.tol * values, rounding)
+        C, scans, trace = _in_orthogonal_frame(problem, C, scans, settings, stopping, progress)
     U, trace = order_and_sign(C), replace(trace, warm_up=np.array(warm_up.history))
     return _finished(problem, C @ U, problem.turned(scans, U), trace)
 
@@ -194,9 +194,9 @@ def _introduce_to_nodes(C: Array, data: Data, rows: Array) -> ScanParameters:
 
 
 def estimate_cohort_on_nodes(
-    study: Study, rows: Iterable[Array], C: Array, options: Estimation, progress: Progress
+    study: Study, rows: Iterable[Array], C: Array, settings: Settings, progress: Progress
 ) -> CohortEstimate:
     """Return the fit under the given maps `C`, of which each scan has its `rows`."""
-    problem = CohortProblem(study, Penalties(penalize_diagonal=options.penalize_diagonal), None)
+    problem = CohortProblem(study, Penalties(penalize_diagonal=settings.penalize_diagonal), None)
     scans = study.listed(study.map_scans(partial(_introduce_to_nodes, C), rows))
-    return _finished(problem, *_under_fixed_maps(problem, C, scans, options, progress))
+    return _finished(problem, *_under_fixed_maps(problem, C, scans, settings, progress))

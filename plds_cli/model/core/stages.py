@@ -18,7 +18,7 @@ from plds_cli.model.core.records import (
     Posterior,
     Search,
 )
-from plds_cli.options.groups import Estimation
+from plds_cli.model.core.settings import Settings
 
 WARM_UP_TOL = 1e-6
 
@@ -39,7 +39,7 @@ class Trace:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class FittedModel:
     dynamics: Dynamics
     emission: Emission
     evidence: Evidence  # of the plain model, in double precision
@@ -53,18 +53,18 @@ def rounding_error(data: Data, R: Array) -> float:
     return relative * float((data.sum_squares / R).sum() + data.n_values)
 
 
-def warm_up_rule(options: Estimation, n_values: float, tol: float = WARM_UP_TOL) -> Stopping:
+def warm_up_rule(settings: Settings, n_values: float, tol: float = WARM_UP_TOL) -> Stopping:
     """The frame and lambda_a are read off the maps and states, so those must have settled first."""
-    skipped = options.start == "paper" and options.rotation != "oblique"
-    return Stopping(0 if skipped else options.max_iter // 3, max(options.tol / 10, tol) * n_values)
+    skipped = settings.start == "paper" and settings.rotation != "oblique"
+    return Stopping(0 if skipped else settings.max_iter // 3, max(settings.tol / 10, tol) * n_values)
 
 
-def finished_estimate(data: Data, dynamics: Dynamics, emission: Emission, trace: Trace) -> Estimate:
+def finished_estimate(data: Data, dynamics: Dynamics, emission: Emission, trace: Trace) -> FittedModel:
     """Smooth once more under the plain model, in double precision."""
     emission = Emission(emission.C.astype(np.float64, copy=False), emission.R)
     evidence = evidence_of(data, emission, np.float64)
-    return Estimate(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), trace)
+    return FittedModel(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), trace)
 
 
-def stop_rule(data: Data, R: Array, options: Estimation) -> Stopping:
-    return Stopping(options.max_iter, options.tol * data.n_values, rounding_error(data, R))
+def stop_rule(data: Data, R: Array, settings: Settings) -> Stopping:
+    return Stopping(settings.max_iter, settings.tol * data.n_values, rounding_error(data, R))

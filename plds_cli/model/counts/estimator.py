@@ -9,6 +9,7 @@ from plds_cli.model.core.dynamics import transitions, update_dynamics, whitener
 from plds_cli.model.core.em import Stopping, iterate
 from plds_cli.model.core.records import Array, Data, Dynamics, Penalties, Progress, Timeline, no_progress
 from plds_cli.model.core.rotation import order_and_sign, varimax
+from plds_cli.model.core.settings import AUTO, Settings
 from plds_cli.model.core.stages import Trace, warm_up_rule
 from plds_cli.model.core.start import SvdModel
 from plds_cli.model.counts.emission import RateProblem, prior_precisions, stacked, update_rates
@@ -17,7 +18,6 @@ from plds_cli.model.latent.chain import Chain, Path, dynamics_chain
 from plds_cli.model.latent.inference import Sites, bound, laplace, variational
 from plds_cli.model.latent.observations import Counts, count_slopes, mean_rate
 from plds_cli.model.selection.sparsity import sparsest_good_penalty, validation_errors
-from plds_cli.options.groups import AUTO, Estimation
 
 FIRST_PERSISTENCE, WARM_UP_TOL = 0.8, 1e-5
 
@@ -67,7 +67,7 @@ def standardised_counts(counts: Array, timeline: Timeline) -> Data:
 
 
 @dataclass(frozen=True)
-class _Problem:
+class _CountProblem:
     timeline: Timeline
     inference: str
     penalties: Penalties
@@ -123,33 +123,33 @@ def estimate_counts(
     model: CountModel,
     data: Data,
     svd: SvdModel,
-    options: Estimation,
+    settings: Settings,
     inference: str,
     progress: Progress = no_progress,
 ) -> CountEstimate:
     """`model` brings the counts and the link. `data` is `standardised_counts`, and `svd` its start."""
     timeline = data.timeline
-    problem, searches = _Problem(timeline, inference, Penalties()), {}
-    options = replace(options, rotation="none" if options.rotation == "none" else "varimax")  # counts keep Q = I
+    problem, searches = _CountProblem(timeline, inference, Penalties()), {}
+    settings = replace(settings, rotation="none" if settings.rotation == "none" else "varimax")  # counts keep Q = I
     dynamics, C, model = _start(model, svd, data)
     state, values = problem.e_step(dynamics, C, model, np.zeros_like(svd.states)), timeline.n_observed * len(C)
-    stopping = warm_up_rule(options, values, WARM_UP_TOL)
+    stopping = warm_up_rule(settings, values, WARM_UP_TOL)
     warm_up = iterate(state, partial(problem.step, expanded=True), stopping, progress, "Warm-up")
     state = warm_up.state
-    U = varimax(state.C) if options.rotation == "varimax" else np.eye(C.shape[1])
-    lambda_a = options.lambda_a
+    U = varimax(state.C) if settings.rotation == "varimax" else np.eye(C.shape[1])
+    lambda_a = settings.lambda_a
     if lambda_a == AUTO:
-        errors = validation_errors(state.path.means @ U, timeline, options.penalize_diagonal)
+        errors = validation_errors(state.path.means @ U, timeline, settings.penalize_diagonal)
         searches["lambda_a"] = sparsest_good_penalty(errors, len(timeline.pairs))
         lambda_a = searches["lambda_a"].chosen
 
-    problem = replace(problem, penalties=Penalties(float(lambda_a), options.lambda_c, 0.0, options.penalize_diagonal))
+    problem = replace(problem, penalties=Penalties(float(lambda_a), settings.lambda_c, 0.0, settings.penalize_diagonal))
     sparse = update_dynamics(
         state.path.summed(timeline).transformed(U), timeline, state.dynamics.transformed(U), problem.penalties
     )
     state = problem.e_step(sparse, state.C @ U, state.model, state.path.means @ U)
     descent = iterate(
-        state, problem.step, Stopping(options.max_iter, options.tol * values, 1e-9 * abs(state.objective)), progress
+        state, problem.step, Stopping(settings.max_iter, settings.tol * values, 1e-9 * abs(state.objective)), progress
     )
     state = problem.rotated(descent.state, order_and_sign(descent.state.C))
 

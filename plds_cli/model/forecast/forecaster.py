@@ -14,7 +14,7 @@ from plds_cli.model.core.dynamics import transitions
 from plds_cli.model.core.kalman import Filtered, recur, run_filter
 from plds_cli.model.core.records import Array, Data, Dynamics
 from plds_cli.model.core.residuals import Residuals, degrees_of_freedom
-from plds_cli.model.core.stages import Estimate
+from plds_cli.model.core.stages import FittedModel
 from plds_cli.model.forecast.tuning import persistence, transition
 from plds_cli.threads import threaded_blas
 
@@ -44,7 +44,7 @@ class Forecaster:
         return replace(self, **{name: getattr(self, name)[keep] for name in ("rho", "ar1", "noise", "noise_ar1")})
 
 
-def make_forecaster(data: Data, fitted: Estimate, residuals: Residuals, cleaned: int) -> Forecaster:
+def make_forecaster(data: Data, fitted: FittedModel, residuals: Residuals, cleaned: int) -> Forecaster:
     """Variances are raised for the parameters that were estimated, so that bands hold on new volumes."""
     timeline, d, ar1 = data.timeline, len(fitted.dynamics.A), residuals.data_autocorrelation
     filtered, sums = run_filter(fitted.dynamics, fitted.evidence, timeline), transitions(fitted.posterior, timeline)
@@ -65,7 +65,7 @@ def make_forecaster(data: Data, fitted: Estimate, residuals: Residuals, cleaned:
         return replace(model, widening=_widening(data, fitted, filtered, model))
 
 
-def _widening(data: Data, fitted: Estimate, filtered: Filtered, model: Forecaster) -> Array:
+def _widening(data: Data, fitted: FittedModel, filtered: Filtered, model: Forecaster) -> Array:
     """Errors grow faster with the horizon in smooth data than any first-order model says. Measure by how much."""
     timeline, dynamics, some = (
         data.timeline,

@@ -18,7 +18,7 @@ LARGEST_EXPONENT = 60.0
 
 
 @dataclass(frozen=True)
-class Voxels:
+class GaussianObservations:
     J: Array  # (K, fits, d, d); the fits of a group differ in their noise
     H: Array  # (K, T, d)
     source: Array  # (T,) the fit that each volume belongs to
@@ -36,8 +36,10 @@ class Voxels:
         constants = np.array([e.constant for e in evidence[0]]) / np.bincount(source, observed)
         return cls(J, H, source, constants[source], observed)
 
-    def take(self, rows: Array) -> "Voxels":
-        return Voxels(self.J, self.H[:, rows], self.source[rows], self.constant[rows], self.observed[rows])
+    def take(self, rows: Array) -> "GaussianObservations":
+        return GaussianObservations(
+            self.J, self.H[:, rows], self.source[rows], self.constant[rows], self.observed[rows]
+        )
 
     def expected(self, means: Array, covs: Array | None) -> Array:
         second = means[:, :, None] * means[:, None, :] + (0 if covs is None else covs)
@@ -128,4 +130,4 @@ class Counts:
         return first * seen @ self.C, (second * seen @ outer_rows(self.C)).reshape(-1, d, d)
 
 
-Observations = Voxels | Counts
+Observations = GaussianObservations | Counts

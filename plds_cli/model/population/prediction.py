@@ -16,7 +16,7 @@ Z_95 = 1.96
 
 
 @dataclass(frozen=True)
-class Prediction:
+class HeldOutScore:
     measure: str  # auc for two levels, and r for a number
     score: float
     low: float
@@ -78,7 +78,7 @@ def _correlation(outcome: Array, predicted: Array, n_independent: int) -> tuple[
     return r, low, high
 
 
-def predict_effect(model: LinearModel, gram: Array, two_levels: bool, seed: int) -> Prediction | None:
+def predict_effect(model: LinearModel, gram: Array, two_levels: bool, seed: int) -> HeldOutScore | None:
     """Return the cross-validated prediction, or None for several levels or too few people."""
     outcome = model.effect[:, 0]
     if model.effect.shape[1] > 1 or (folds := _folds(model, outcome, seed)) is None:
@@ -88,5 +88,5 @@ def predict_effect(model: LinearModel, gram: Array, two_levels: bool, seed: int)
         return None
     predicted += outcome.mean()
     if two_levels:
-        return Prediction("auc", *_auc(outcome, predicted, n_independent / len(outcome)), predicted, folds)
-    return Prediction("r", *_correlation(outcome, predicted, n_independent), predicted, folds)
+        return HeldOutScore("auc", *_auc(outcome, predicted, n_independent / len(outcome)), predicted, folds)
+    return HeldOutScore("r", *_correlation(outcome, predicted, n_independent), predicted, folds)

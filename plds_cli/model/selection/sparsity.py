@@ -9,7 +9,7 @@ import numpy as np
 from plds_cli.model.core.dynamics import regressors
 from plds_cli.model.core.lasso import Lasso
 from plds_cli.model.core.records import Array, Dynamics, Penalties, Search, Timeline
-from plds_cli.options.declare import AUTO
+from plds_cli.model.core.settings import AUTO
 from plds_cli.threads import threaded_blas
 
 FOLDS = 5

@@ -9,9 +9,9 @@ import numpy as np
 from plds_cli.model.core.emission import evidence_of
 from plds_cli.model.core.kalman import run_filter
 from plds_cli.model.core.records import Array, Data, Progress, Timeline
-from plds_cli.model.core.stages import Estimate
+from plds_cli.model.core.settings import Settings
+from plds_cli.model.core.stages import FittedModel
 from plds_cli.model.core.start import SvdModel, start_model
-from plds_cli.options.groups import Estimation
 
 # In units of sqrt(T), and of T over the noise variance: the scales on which each penalty starts to act.
 LAMBDA_A = np.array([0, 0.5, 1, 2, 4, 8])
@@ -36,9 +36,9 @@ class PenaltySweep:
 def sweep_penalties(
     data: Data,
     d: int,
-    options: Estimation,
+    settings: Settings,
     candidates: tuple[tuple[float, ...], tuple[float, ...]],
-    estimate: Callable[[Data, SvdModel, Estimation], Estimate],
+    estimate: Callable[[Data, SvdModel, Settings], FittedModel],
     progress: Progress,
 ) -> PenaltySweep:
     """Return the score of each pair: fit four fifths of each run, and predict the rest one step ahead."""
@@ -50,7 +50,7 @@ def sweep_penalties(
     values_a, values_c = candidates[0] or LAMBDA_A * np.sqrt(n), candidates[1] or LAMBDA_C * n / svd.noise.mean()
     pairs, truth, rows = list(product(values_a, values_c)), data.Y[held].astype(np.float64), []
     for lambda_a, lambda_c in pairs:
-        fitted = estimate(early, svd, replace(options, lambda_a=lambda_a, lambda_c=lambda_c))
+        fitted = estimate(early, svd, replace(settings, lambda_a=lambda_a, lambda_c=lambda_c))
         states = run_filter(fitted.dynamics, evidence_of(data, fitted.emission), timeline).predicted
         predicted, A = states[held] @ fitted.emission.C.T, fitted.dynamics.A
         correlation = np.corrcoef(truth.ravel(), predicted.ravel())[0, 1] if predicted.std() > 1e-100 else 0.0

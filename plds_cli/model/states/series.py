@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from plds_cli.model.core.records import Array, Progress, Timeline, no_progress
+from plds_cli.model.core.settings import StateSettings
 from plds_cli.model.states.mixture import fit_mixture
 from plds_cli.model.states.regression import Regression, lagged, whitening
 from plds_cli.model.states.samplers import Hmm, InfiniteHmm, OneState, StickyHmm
 from plds_cli.model.states.summary import ONE_STATE, ONE_VAR, StateEstimate, by_occupancy, training_rows, vote
-from plds_cli.options.commands import StatesOptions
 
 KEPT, STICKY_STATES = 50, 10
 
@@ -37,22 +37,22 @@ def _sample(sampler: OneState, sweeps: int, tick: Callable[[int], None] = lambda
 
 
 def _chains(
-    data: Regression, options: StatesOptions, rng: np.random.Generator, progress: Progress, stage: str
+    data: Regression, settings: StateSettings, rng: np.random.Generator, progress: Progress, stage: str
 ) -> list[_Chain]:
     chains = []
-    for number, own in enumerate(rng.spawn(options.chains)):
+    for number, own in enumerate(rng.spawn(settings.chains)):
 
-        def tick(done: int, before: int = number * options.sweeps) -> None:
-            progress(stage, before + done, options.chains * options.sweeps)
+        def tick(done: int, before: int = number * settings.sweeps) -> None:
+            progress(stage, before + done, settings.chains * settings.sweeps)
 
-        if options.model == "var-mixture":
-            found = fit_mixture(data, options.n_states, options.sweeps, own)
+        if settings.model == "var-mixture":
+            found = fit_mixture(data, settings.n_states, settings.sweeps, own)
             chains.append(_Chain([found.model], [], found.probabilities, found.objective))
-            tick(options.sweeps)
-        elif options.model == "sticky-var":
-            chains.append(_sample(StickyHmm(data, own, options.n_states or STICKY_STATES), options.sweeps, tick))
+            tick(settings.sweeps)
+        elif settings.model == "sticky-var":
+            chains.append(_sample(StickyHmm(data, own, settings.n_states or STICKY_STATES), settings.sweeps, tick))
         else:
-            chains.append(_sample(InfiniteHmm(data, own, options.split_merge), options.sweeps, tick))
+            chains.append(_sample(InfiniteHmm(data, own, settings.split_merge), settings.sweeps, tick))
     return chains
 
 
@@ -66,7 +66,7 @@ def _best(chains: list[_Chain]) -> _Chain:
 
 
 def _held_out(
-    raw: Regression, training: Array, options: StatesOptions, rng: np.random.Generator, progress: Progress
+    raw: Regression, training: Array, settings: StateSettings, rng: np.random.Generator, progress: Progress
 ) -> dict[str, Array]:
     """Each volume's density given the past, averaged over the samples. Nothing is learned from held-out volumes."""
     scored = raw.usable & ~training
@@ -83,29 +83,31 @@ def _held_out(
         return score(data, logdet, _sample(OneState(data.take(training), rng, heavy), 4 * KEPT))
 
     var, logdet = prepared(raw)
-    own = prepared(raw.without_lags()) if options.model == "ihmm-cov" else (var, logdet)
+    own = prepared(raw.without_lags()) if settings.model == "ihmm-cov" else (var, logdet)
     # The baseline is the strongest stationary VAR here: free or shrunken, with Gaussian or heavy tails.
     baselines = [one_state(data, logdet, heavy) for data in (var, var.without_lags()) for heavy in (False, True)]
     return {
-        options.model: score(*own, _best(_chains(own[0].take(training), options, rng, progress, "Held-out check"))),
-        ONE_STATE: one_state(*own, True) if options.model == "ihmm-cov" else baselines[options.model == "ihmm-var"],
+        settings.model: score(*own, _best(_chains(own[0].take(training), settings, rng, progress, "Held-out check"))),
+        ONE_STATE: one_state(*own, True) if settings.model == "ihmm-cov" else baselines[settings.model == "ihmm-var"],
         ONE_VAR: max(baselines, key=np.sum),
     }
 
 
 def estimate_states(
-    series: Array, timeline: Timeline, options: StatesOptions, progress: Progress = no_progress
+    series: Array, timeline: Timeline, settings: StateSettings, progress: Progress = no_progress
 ) -> StateEstimate:
     """The states come from all volumes. The held-out score comes from a second run that has not seen the last ones."""
-    rng, training = np.random.default_rng(options.seed), training_rows(timeline, options.holdout)
-    with_lags = lagged(series, timeline, options.order)
-    raw = lagged(series, timeline, 0) if options.model == "ihmm-cov" else with_lags
+    rng, training = np.random.default_rng(settings.seed), training_rows(timeline, settings.holdout)
+    with_lags = lagged(series, timeline, settings.order)
+    raw = lagged(series, timeline, 0) if settings.model == "ihmm-cov" else with_lags
     transform, (for_check, for_states) = whitening(raw), rng.spawn(2)
     held_out = (
-        _held_out(with_lags, training, options, for_check, progress) if (with_lags.usable & ~training).sum() > 1 else {}
+        _held_out(with_lags, training, settings, for_check, progress)
+        if (with_lags.usable & ~training).sum() > 1
+        else {}
     )
     data = transform.apply(raw)
-    chains = _chains(data, options, for_states, progress, "Sampling")
+    chains = _chains(data, settings, for_states, progress, "Sampling")
     probabilities = _best(chains).probabilities
     probabilities = probabilities[:, by_occupancy(probabilities, raw.usable)]
     graphs, covariances = [], []

@@ -11,16 +11,15 @@ from plds_cli.model.core.em import Descent, Stopping, iterate
 from plds_cli.model.core.emission import evidence_of, project
 from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.records import Array, Data, Dynamics, Emission, Penalties, Progress, Timeline, no_progress
+from plds_cli.model.core.settings import AUTO, StateSettings
 from plds_cli.model.latent.chain import Path, dynamics_chain
 from plds_cli.model.latent.inference import Sites, laplace
-from plds_cli.model.latent.observations import Observations, Voxels
+from plds_cli.model.latent.observations import GaussianObservations, Observations
 from plds_cli.model.states.markov import block_labels
 from plds_cli.model.states.summary import ONE_VAR, StateEstimate, by_occupancy, training_rows
 from plds_cli.model.states.switches import Switches
 from plds_cli.model.states.switching import Belief, Regimes, Seen, Switching
 from plds_cli.model.states.switching_filter import predict_each
-from plds_cli.options.commands import StatesOptions
-from plds_cli.options.groups import AUTO
 
 USUAL_STATES, STARTS, START_ITERATIONS, TOL = 2, 4, 30, 1e-4
 # A regime's maps are drawn towards the shared ones as if by this many volumes, which also keeps them in one frame.
@@ -50,8 +49,10 @@ def _own_maps(data: Data, shared: Emission, rows: Array, second: Array, path: Pa
     return Seen(_with_maps(data, shared, np.array(maps)).take(rows), np.array(maps), penalty)
 
 
-def _with_maps(data: Data, shared: Emission, maps: Array) -> Voxels:
-    return Voxels.of([[evidence_of(data, Emission(C, shared.R), np.float64)] for C in maps], data.timeline.observed)
+def _with_maps(data: Data, shared: Emission, maps: Array) -> GaussianObservations:
+    return GaussianObservations.of(
+        [[evidence_of(data, Emission(C, shared.R), np.float64)] for C in maps], data.timeline.observed
+    )
 
 
 def _first_labels(means: Array, K: int, by_place: bool, rng: np.random.Generator) -> Array:
@@ -71,14 +72,14 @@ def with_bias(timeline: Timeline, rows: Array) -> Timeline:
 
 
 def fit_switching(
-    plain: Plain, rows: Array, K: int, options: StatesOptions, rng: np.random.Generator
+    plain: Plain, rows: Array, K: int, settings: StateSettings, rng: np.random.Generator
 ) -> Descent[Belief]:
     """Settle the regimes on the plain model's posterior from a few starts, then let the posterior move too."""
     timeline, seen, d = with_bias(plain.timeline, rows), Seen(plain.observations.take(rows)), len(plain.dynamics.A)
-    T, lambda_a = len(timeline.observed), options.lambda_a
+    T, lambda_a = len(timeline.observed), settings.lambda_a
     model = Switching(timeline, Penalties(2 * np.sqrt(T / K) if lambda_a == AUTO else float(lambda_a)), plain.inference)
     W = np.tile(np.column_stack([plain.dynamics.A, plain.dynamics.B, np.zeros(d)]), (K, 1, 1))
-    switches = Switches(np.zeros((K, K)), np.zeros((K, d)) if options.model == "rslds" and K > 1 else None)
+    switches = Switches(np.zeros((K, K)), np.zeros((K, d)) if settings.model == "rslds" and K > 1 else None)
     Q0 = plain.dynamics.noise
     regimes, even = Regimes(W, np.tile(Q0, (K, 1, 1)), plain.dynamics.pi0, switches, Q0), np.full((T, K), 1 / K)
     sites = Sites(
@@ -96,7 +97,7 @@ def fit_switching(
         model = replace(model, remap=partial(_own_maps, *plain.voxels, rows, path.means.T @ path.means / T))
     best = min(starts, key=lambda belief: belief.objective)
     return iterate(
-        best, model.step, Stopping(options.sweeps, TOL * T, 1e-8 * abs(best.objective) + 1e-3 * T * bool(plain.voxels))
+        best, model.step, Stopping(settings.sweeps, TOL * T, 1e-8 * abs(best.objective) + 1e-3 * T * bool(plain.voxels))
     )
 
 
@@ -116,10 +117,10 @@ def _without_held_out(plain: Plain, rows: Array, path: Path) -> Plain:
     return replace(plain, observations=_with_maps(data, shared, C[None]), voxels=(data, replace(shared, C=C)))
 
 
-def estimate_switching(plain: Plain, options: StatesOptions, progress: Progress = no_progress) -> StateEstimate:
-    timeline, K, rng = plain.timeline, options.n_states or USUAL_STATES, np.random.default_rng(options.seed)
+def estimate_switching(plain: Plain, settings: StateSettings, progress: Progress = no_progress) -> StateEstimate:
+    timeline, K, rng = plain.timeline, settings.n_states or USUAL_STATES, np.random.default_rng(settings.seed)
 
-    training, held_out = training_rows(timeline, options.holdout), {}
+    training, held_out = training_rows(timeline, settings.holdout), {}
     if (usable := (training & timeline.observed).sum()) < (needed := K * (len(plain.dynamics.A) + 2)):
         raise PldsError(
             f"{usable} volumes are too few for {K} states: it takes {needed}. Lower --n-states or --holdout."
@@ -129,13 +130,13 @@ def estimate_switching(plain: Plain, options: StatesOptions, progress: Progress 
         found: list[Descent[Belief]] = []
         for own in rng.spawn(count):
             progress(stage, len(found), count)
-            found.append(fit_switching(plain, rows, K, options, own))
+            found.append(fit_switching(plain, rows, K, settings, own))
         return sorted(found, key=lambda descent: descent.state.objective)
 
-    found = chains(plain, np.ones(len(training), bool), K, options.chains, "EM")
+    found = chains(plain, np.ones(len(training), bool), K, settings.chains, "EM")
     if (scored := timeline.observed & ~training).sum() > 1:
         blind = _without_held_out(plain, training & timeline.observed, found[0].state.path)
-        for name, size, count in ((options.model, K, options.chains), (ONE_VAR, 1, 1)):
+        for name, size, count in ((settings.model, K, settings.chains), (ONE_VAR, 1, 1)):
             belief = chains(blind, training, size, count, "Held-out check")[0].state
             held_out[name] = one_step_scores(blind, belief)[0][scored]
     best, d = found[0].state, len(plain.dynamics.A)

@@ -12,7 +12,8 @@ from plds_cli.model.cohort.estimator import CohortEstimate
 from plds_cli.model.cohort.problem import ScanParameters
 from plds_cli.model.comparison.dynamics import moments
 from plds_cli.model.core.records import Array, Emission
-from plds_cli.model.core.stages import Estimate, finished_estimate
+from plds_cli.model.core.settings import Settings
+from plds_cli.model.core.stages import FittedModel, finished_estimate
 from plds_cli.model.core.start import baseline_model
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.networks.labels import Components, labelled
@@ -120,7 +121,7 @@ def measure_columns(frame: Frame, cached: Cached) -> Finished:
 
 
 def _summarised(
-    frame: Frame, cached: Cached, dataset: Dataset, fitted: Estimate, plan: Plan, known: tuple[Array, list[str]]
+    frame: Frame, cached: Cached, dataset: Dataset, fitted: FittedModel, plan: Plan, known: tuple[Array, list[str]]
 ) -> Finished:
     """With `--light`: the scan's maps and labels, but no graph of its own, no forecasts and no files."""
     (columns, warnings), job, timeline = known, cached.job, dataset.data.timeline
@@ -149,7 +150,7 @@ def finish_scan(frame: Frame, task: tuple[Cached, ScanParameters]) -> Finished:
     nodes = frame.nodes and frame.nodes.part(columns)
     fitted = finished_estimate(dataset.data, own.dynamics, Emission(C, own.R), frame.cohort.trace)
     start = baseline_model(dataset.data, 1 if job.options.light else C.shape[1]) if nodes else cached.start().svd
-    plan = Plan(start, job.options, nodes=nodes, above_noise=frame.above_noise)
+    plan = Plan(start, Settings.of(job.options), nodes=nodes, above_noise=frame.above_noise)
     if job.options.light:
         return _summarised(frame, cached, dataset, fitted, plan, (columns, earlier))
     with log.collect_warnings() as warnings:

@@ -14,7 +14,7 @@ from plds_cli.model.counts.emission import RateProblem
 from plds_cli.model.counts.estimator import count_sites, plain_chain
 from plds_cli.model.latent.chain import dynamics_chain
 from plds_cli.model.latent.inference import Sites, bound, laplace, variational
-from plds_cli.model.latent.observations import Counts, Voxels
+from plds_cli.model.latent.observations import Counts, GaussianObservations
 from plds_cli.model.states.switches import Switches
 from plds_cli.model.states.switching import Regimes, Seen, Switching
 from plds_cli.model.states.switching_filter import predict_each
@@ -27,7 +27,7 @@ LINKS = {"exp": np.exp, "softplus": lambda z: np.logaddexp(0, z)}
 def gaussian(lengths, seed=0):
     data, dynamics, emission = problem(seed, lengths, 0.2, inputs=1)
     evidence = evidence_of(data, emission)
-    voxels, T = Voxels.of([[evidence]], data.timeline.observed), len(data.Y)
+    voxels, T = GaussianObservations.of([[evidence]], data.timeline.observed), len(data.Y)
     sites = Sites(lambda *x: voxels.expected(*x).sum(), lambda *x: voxels.slopes(*x, np.ones((T, 1))))
     return dynamics, evidence, data.timeline, voxels, sites
 

@@ -43,19 +43,19 @@ def subject_and_session(name: str) -> tuple[str | None, str | None]:
             if int(visit[1]) in visits:
                 return subject, str(visits.index(int(visit[1])) + 1)
     folders = [part for part in Path(name).parts[-4:-1] if re.fullmatch(r"(sub|ses)-[A-Za-z0-9+]+", part)]
-    found = entities("_".join(folders)) | entities(name)
-    return found.get("sub"), found.get("ses")
+    labels = entities("_".join(folders)) | entities(name)
+    return labels.get("sub"), labels.get("ses")
 
 
 def beside(scan: Path, pattern: str, keys: Sequence[str] = RUN_ENTITIES, **wanted: str) -> Path | None:
-    """The file of the scan's own run, in whatever order the entities of its name come."""
-    own = entities(scan)
+    """Return the file that matches `pattern` and is of the scan's own run, in whatever order its entities come."""
+    scan_entities = entities(scan)
     for path in sorted(scan.parent.glob(f"sub-*_{pattern}")):
-        found = entities(path)
+        file_entities = entities(path)
         if (
-            all(found.get(key) == own.get(key) for key in keys)
-            and wanted.items() <= found.items()
-            and found.get("part") != "phase"
+            all(file_entities.get(key) == scan_entities.get(key) for key in keys)
+            and wanted.items() <= file_entities.items()
+            and file_entities.get("part") != "phase"
         ):
             return path
     return None
@@ -71,22 +71,22 @@ def confounds_beside(scan: Path) -> Path:
 
 
 def sidecars(scan: Path) -> list[Path]:
-    """The scan's own JSON file, then those that a BIDS scan inherits, nearest and most specific first."""
-    name, own = scan_name(scan), entities(scan).items()
-    found = [path for path in [scan.with_name(f"{name}.json")] if path.is_file()]
+    """Return the scan's own JSON file, then those that a BIDS scan inherits, nearest and most specific first."""
+    name, scan_entities = scan_name(scan), entities(scan).items()
+    paths = [path for path in [scan.with_name(f"{name}.json")] if path.is_file()]
     folders = scan.absolute().parents[:4]
     depth = next((n for n, folder in enumerate(folders, 1) if (folder / "dataset_description.json").is_file()), 0)
     for folder in folders[:depth] if name.endswith("_bold") else ():
         shared = [
             path
             for path in folder.glob("*bold.json")
-            if entities(path.stem).items() <= own and path.stem != name and path.name[0] != "."
+            if entities(path.stem).items() <= scan_entities and path.stem != name and path.name[0] != "."
         ]
-        found += sorted(shared, key=lambda path: -len(entities(path.stem)))
-    return found
+        paths += sorted(shared, key=lambda path: -len(entities(path.stem)))
+    return paths
 
 
 def in_own_space(name: str | Path) -> bool:
     """Whether the name says that an image is not in a template's space. fMRIPrep's native series name no space."""
-    found = entities(name)
-    return found.get("space", "native" if "sub" in found and found.get("desc") == "preproc" else "") in OWN_SPACES
+    labels = entities(name)
+    return labels.get("space", "native" if "sub" in labels and labels.get("desc") == "preproc" else "") in OWN_SPACES

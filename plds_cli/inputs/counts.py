@@ -34,7 +34,7 @@ class CountData:
 
 
 def _open(scan: Scan) -> tuple[Source, int]:
-    """The counts with their trials end to end, and the number of trials."""
+    """Return the counts with their trials end to end, and the number of trials."""
     if hasattr(scan, "select_dtypes"):
         return open_scan(scan), 1
     if not isinstance(scan, np.ndarray) and not is_table(scan):
@@ -64,7 +64,10 @@ def _whole_counts(source: Source, observed: Array) -> Array:
 
 
 def _beside(files: Sequence[str], name: str, bins: list[tuple[int, int]], tr: float | None) -> tuple[list[str], Array]:
-    """A table for each file of counts, with a row for each of its bins, or for each bin of one trial."""
+    """Return the column names and the stacked rows of the tables of inputs or covariates.
+
+    Each file of counts has one table, with a row for each of its bins, or for each bin of one trial.
+    """
     if not files:
         return [], np.zeros((sum(trials * length for trials, length in bins), 0))
     names: list[str] = []

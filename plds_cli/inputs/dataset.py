@@ -46,7 +46,7 @@ class Dataset:
 
     @property
     def n_cleaning(self) -> int:
-        """The regressors that cleaning took out."""
+        """The number of regressors that cleaning took out, over all runs."""
         return sum(transform.rank for transform in self.transforms)
 
     def time_courses(self, series: Array) -> TimeCourses:
@@ -79,7 +79,11 @@ def read_scans(
     dim: int = 0,
     whole_mean: bool = False,
 ) -> Raw:
-    """The last `holdout` volumes of each have no say in anything. `dim` sizes the job."""
+    """Read the chosen voxels of the scans, uncleaned.
+
+    The last `holdout` volumes of each have no say in anything. `dim`, the number of networks, sizes the job for the
+    checks of limits and memory.
+    """
     if not len(scans):
         raise UsageError("No scan was given. Name at least one.")
     runs = plan_runs([open_scan(scan, cleaning.orientation) for scan in scans], cleaning)
@@ -106,9 +110,11 @@ def read_scans(
         if (blank | censored).all():
             selection.check_overlap(run.source, 0)
             raise PldsError(f"Every volume of {run.source.path} is censored, all zero or all NaN. Check the file.")
-        if len(found := np.flatnonzero(blank & ~censored)):
-            listed = ", ".join(map(str, found[:8] + cleaning.drop_first))
-            log.warn(f"{run.source.path}: censored {len(found)} volume(s) that are all zero or NaN ({listed}).")
+        if len(newly_censored := np.flatnonzero(blank & ~censored)):
+            listed = ", ".join(map(str, newly_censored[:8] + cleaning.drop_first))
+            log.warn(
+                f"{run.source.path}: censored {len(newly_censored)} volume(s) that are all zero or NaN ({listed})."
+            )
         observed.append(~(blank | censored))
     files = [path for run in runs for path in (*(run.source.parts or [run.source.path]), *run.files)]
     files.append(with_extension(Path(voxels.mask or "")))
@@ -139,23 +145,26 @@ def with_measured_motion(raw: Raw) -> Raw:
 
 
 def without_spikes(raw: Raw, outliers: str) -> Raw:
-    """Censor them before cleaning, in which they would bend the trend and set the scale."""
+    """Return the runs with their spikes censored, if `outliers` is auto.
+
+    This comes before cleaning, in which spikes would bend the trend and set the scale.
+    """
     if outliers != AUTO:
         return raw
     observed = raw.timeline.observed.copy()
     for run, rows in zip(raw.runs, raw.timeline.runs, strict=True):
-        if len(found := np.flatnonzero(spikes(raw.Y[rows], observed[rows]))):
-            observed[rows.start + found] = False
-            listed = ", ".join(map(str, found + run.source.length - run.length))
+        if len(spike_rows := np.flatnonzero(spikes(raw.Y[rows], observed[rows]))):
+            observed[rows.start + spike_rows] = False
+            listed = ", ".join(map(str, spike_rows + run.source.length - run.length))
             log.warn(
-                f"{run.source.path}: censored {len(found)} volume(s) that are spikes ({listed}). "
+                f"{run.source.path}: censored {len(spike_rows)} volume(s) that are spikes ({listed}). "
                 "--outliers none keeps them."
             )
     return replace(raw, timeline=replace(raw.timeline, observed=observed))
 
 
 def clean_scans(raw: Raw, cleaning: Cleaning) -> Dataset:
-    """Cleaning happens in place, so `raw` is spent."""
+    """Return the cleaned runs, less their unusable voxels. Cleaning happens in place, so `raw` is spent."""
     first, selection, transforms = raw.runs[0].source, raw.selection, []
     for run, rows in zip(raw.runs, raw.timeline.runs, strict=True):
         part, seen = raw.Y[rows], raw.timeline.observed[rows]
@@ -172,7 +181,7 @@ def clean_scans(raw: Raw, cleaning: Cleaning) -> Dataset:
 def load_dataset(
     scans: Sequence[Scan], voxels: Voxels, cleaning: Cleaning, precision: str = AUTO, outliers: str = "none"
 ) -> Dataset:
-    """Whole runs, read and cleaned, for the commands that fit no model to them."""
+    """Read and clean whole runs, for the commands that fit no model to them."""
     return clean_scans(without_spikes(read_scans(scans, voxels, cleaning, precision=precision), outliers), cleaning)
 
 
@@ -233,7 +242,7 @@ def _kept(scales: Array, name: Path, space: Space, index: Array) -> Array:
 
 
 def _compacted(Y: Array, keep: Array) -> Array:
-    """The kept columns, moved up within the same memory."""
+    """Return the kept columns, moved up within the same memory."""
     if keep.all():
         return Y
     packed = Y.reshape(-1)[: len(Y) * keep.sum()].reshape(len(Y), -1)

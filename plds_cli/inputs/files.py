@@ -18,20 +18,20 @@ _SUFFIX = re.compile(
 
 
 def scan_name(path: str | Path) -> str:
-    """The file's name without its format's suffixes."""
+    """Return the file's name without its format's suffixes."""
     return _SUFFIX.sub("", Path(path).name) or "scan"
 
 
 def name_choices(path: str | Path, name: str) -> list[str]:
-    """`name`, then `name` with more and more of the folders of `path` in front."""
+    """Return `name`, then `name` with more and more of the folders of `path` in front."""
     folders = Path(os.path.abspath(path)).parent.parts[1:]
     return ["_".join([*folders[len(folders) - n :], name]) for n in range(len(folders) + 1)]
 
 
 def distinct_names(choices: list[list[str]]) -> list[str]:
-    """For each item, the first of its choices that no other item has; else the first, numbered."""
-    counts = Counter(name for own in choices for name in set(own))
-    return [next((n for n in own if counts[n] == 1), f"{own[0]}_{i + 1}") for i, own in enumerate(choices)]
+    """Return for each item the first of its choices that no other item has, or else the first, numbered."""
+    counts = Counter(name for names in choices for name in set(names))
+    return [next((n for n in names if counts[n] == 1), f"{names[0]}_{i + 1}") for i, names in enumerate(choices)]
 
 
 def has_scan_suffix(path: Path) -> bool:
@@ -43,7 +43,7 @@ def is_table(path: str | Path) -> bool:
 
 
 def gzip_module() -> Any:
-    """isal is about twice as fast as zlib, but has no wheel for some machines."""
+    """Return isal's gzip module, or else Python's. isal is about twice as fast, but has no wheel for some machines."""
     try:
         from isal import igzip
     except ImportError:
@@ -52,7 +52,7 @@ def gzip_module() -> Any:
 
 
 def companions(path: Path) -> list[Path]:
-    """The file and, for the formats that keep header and data apart, its partner."""
+    """Return the file and, for the formats that keep header and data apart, its partner."""
     if not re.search(r"\.(hdr|img|head|brik)(\.gz)?$", path.name, re.IGNORECASE):
         return [path]
     pattern = re.escape(scan_name(path)) + r"\.(hdr|img|head|brik)(\.gz)?"
@@ -65,17 +65,19 @@ def checksum(path: Path) -> str:
 
 
 def with_extension(path: Path) -> Path:
-    """FSL's users leave an image's extension off, and AFNI's stop at name+orig."""
+    """Return the path with its missing extension added. FSL's users leave it off, and AFNI's stop at name+orig."""
     if os.path.lexists(path):
         return path
     if re.search(r"\+(orig|acpc|tlrc)\.?$", path.name) and os.path.lexists(head := f"{str(path).rstrip('.')}.HEAD"):
         return Path(head)
-    found = [Path(f"{path}{end}") for end in (".nii.gz", ".nii", ".hdr", ".hdr.gz") if os.path.lexists(f"{path}{end}")]
-    if len(found) > 1:
-        raise PldsError(f"{path} could be {found[0].name} or {found[1].name}. Give the whole name.")
-    return found[0] if found else path
+    matches = [
+        Path(f"{path}{end}") for end in (".nii.gz", ".nii", ".hdr", ".hdr.gz") if os.path.lexists(f"{path}{end}")
+    ]
+    if len(matches) > 1:
+        raise PldsError(f"{path} could be {matches[0].name} or {matches[1].name}. Give the whole name.")
+    return matches[0] if matches else path
 
 
 def natural(path: Path) -> list[Any]:
-    """A sort key under which vol2 comes before vol10."""
+    """Return a sort key under which vol2 comes before vol10."""
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", str(path)))]

@@ -20,7 +20,7 @@ _sharing = {"workers": 1}
 
 
 def _cgroup_limits() -> list[int]:
-    """The memory limits of this process's control group and its parents, as a container or SLURM sets them."""
+    """Return the memory limits of this process's control group and its parents, as a container or SLURM sets them."""
     root, limits = Path("/sys/fs/cgroup"), []
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -33,7 +33,7 @@ def _cgroup_limits() -> list[int]:
 
 
 def share_memory(workers: int) -> None:
-    """From now on this process counts on its share alone, of what the machine or the job has."""
+    """Make later memory checks count on one worker's share alone, of what the machine or the job has."""
     _sharing.update(workers=workers, machine=psutil.virtual_memory().available // workers)
 
 

@@ -51,7 +51,7 @@ class Grid:
 
     @property
     def in_mni(self) -> bool:
-        """The header says so, or the grid has the field of view of FSL's, SPM's or fMRIPrep's MNI template."""
+        """Whether the header says MNI, or the field of view is that of FSL's, SPM's or fMRIPrep's MNI template."""
         corners = np.sort(self.positions(np.array([0, self.size - 1])), axis=0)
         boxed = not self.oblique and any(np.abs(corners - box).max() <= self.zooms.max() for box in MNI_BOXES)
         return self.code == MNI or boxed
@@ -67,7 +67,7 @@ class Grid:
         return self.voxels(index) @ self.affine[:3, :3].T + self.affine[:3, 3]
 
     def fill(self, index: Array, values: Array, dtype: Any = np.float32) -> Array:
-        """A volume that holds `values` at `index`, and zero elsewhere."""
+        """Return a volume that holds `values` at `index`, and zero elsewhere."""
         volume = np.zeros((self.size, *values.shape[1:]), dtype)
         volume[index] = values
         return volume.reshape(*self.shape, *values.shape[1:])
@@ -118,7 +118,7 @@ class Surface:
 
 @dataclass(frozen=True, eq=False)
 class Hemispheres:
-    """The left side's vertices, then the right's."""
+    """Two surfaces as one space: the left side's vertices, then the right's."""
 
     kind: ClassVar[str] = "hemispheres"
     unit: ClassVar[str] = "vertices"
@@ -168,14 +168,14 @@ Space = Grid | Cifti | Surface | Hemispheres | Regions
 
 
 def element_names(space: Space, index: Array) -> list[str]:
-    """Of a table's regions or a CIFTI file's parcels. Other elements have none."""
+    """Return the names of a table's regions or a CIFTI file's parcels. Other elements have none."""
     if isinstance(space, Regions):
         return [(space.titles or space.names)[i] for i in index]
     return space.axis.name[index].tolist() if isinstance(space, Cifti) and not space.dense else []
 
 
 def neighbours(grid: Grid, index: Array) -> Array:
-    """(n, 2) positions in `index` of the voxels that share a face."""
+    """Return (n, 2), the positions in `index` of each pair of voxels that share a face."""
     voxels = grid.voxels(index)
     voxels -= voxels.min(axis=0)
     rows = np.full(voxels.max(axis=0) + 1, -1, np.int32)

@@ -58,7 +58,7 @@ def measured_motion(Y: Array, observed: Array, grid: Grid, index: Array) -> Arra
     design = np.column_stack([-gradients, -np.cross(places, gradients), brightness, np.ones(len(rows))])
     weights = 1 / np.maximum(spread, np.median(spread))  # or vessels and the ventricles would decide
     motion = (values[seen] - values[seen].mean(axis=0)) @ (np.linalg.pinv(design * weights[:, None])[:6] * weights).T
-    return np.column_stack([np.interp(np.arange(len(Y)), seen, own) for own in motion.T])
+    return np.column_stack([np.interp(np.arange(len(Y)), seen, parameter) for parameter in motion.T])
 
 
 def largest_excursion(motion: Array) -> float:

@@ -23,7 +23,10 @@ class Design:
     confound_sd: Array
 
     def rows(self, times: Array, confounds: Array) -> Array:
-        """Cosines mean nothing beyond the volumes they were fitted to, so with them the drift holds its last value."""
+        """Return the design matrix at `times`.
+
+        Cosines mean nothing beyond the volumes they were fitted to, so with them the drift holds its last value.
+        """
         times = np.minimum(times, self.length - 1) if self.cosines else times
         phase = (times[:, None] + 0.5) / self.length
         cosines = np.cos(np.pi * phase * np.arange(1, self.cosines + 1))
@@ -33,7 +36,7 @@ class Design:
 
 @dataclass(frozen=True)
 class Transform:
-    """raw = design.rows(...) @ coefficients + scale * cleaned, for one run."""
+    """The cleaning of one run: raw = design.rows(...) @ coefficients + scale * cleaned."""
 
     design: Design
     coefficients: Array  # (k, p)

@@ -98,5 +98,5 @@ def _plan(source: Source, confounds: str | None, censor: str | None, options: Cl
 
 
 def blank_volumes(Y: Array) -> Array:
-    """Rows that hold nothing but zeros and gaps."""
+    """Return True for each row that holds nothing but zeros and gaps."""
     return np.array([not (np.isfinite(row[0]) and row[0]) and not np.any(row, where=np.isfinite(row)) for row in Y])

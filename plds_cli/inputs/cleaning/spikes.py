@@ -13,17 +13,17 @@ FEWEST_VOLUMES, SAMPLE = 20, 4000
 
 
 def spikes(Y: Array, observed: Array) -> Array:
-    """True for each spike among the observed volumes of one raw run."""
-    seen, found = np.flatnonzero(observed), np.zeros(len(Y), bool)
+    """Return True for each spike among the observed volumes of one raw run."""
+    seen, is_spike = np.flatnonzero(observed), np.zeros(len(Y), bool)
     if len(seen) < FEWEST_VOLUMES:
-        return found
+        return is_spike
     with np.errstate(invalid="ignore", over="ignore"):
         values = Y[:, :: 1 + Y.shape[1] // SAMPLE].astype(np.float64)[seen]
         changes = np.diff(values, axis=0)
         unit = np.abs(changes, out=changes).mean(axis=0)
     live = np.isfinite(unit) & (unit > 0)
     if not live.any():
-        return found
+        return is_spike
     if not live.all():
         values, changes = values[:, live], changes[:, live]
     weights = (unit[live] ** -2) / live.sum()
@@ -40,5 +40,5 @@ def spikes(Y: Array, observed: Array) -> Array:
     suspects, sound = rows[apart], rows[~apart]
     after = np.searchsorted(sound, suspects)
     nearest = (distances(suspects, sound[np.clip(place, 0, len(sound) - 1)]) for place in (after - 1, after))
-    found[seen[suspects[np.minimum(*nearest) > limit]]] = True
-    return found
+    is_spike[seen[suspects[np.minimum(*nearest) > limit]]] = True
+    return is_spike

@@ -15,7 +15,7 @@ BOX, DARK = np.array([[-32, -52, 0], [32, 32, 32]]), 110
 
 
 def rim(grid: Grid, index: Array) -> Array | None:
-    """Which voxels are near the mask's outer edge."""
+    """Return True for each voxel near the mask's outer edge, or None unless the mask is a whole brain."""
     if len(index) * np.prod(grid.zooms) < WHOLE_BRAIN:
         return None
     from scipy import ndimage
@@ -31,7 +31,10 @@ def rim(grid: Grid, index: Array) -> Array | None:
 
 
 def ventricles(grid: Grid, index: Array) -> Array | None:
-    """From nilearn's copy of the template."""
+    """Return True for each voxel in the lateral ventricles of nilearn's copy of the MNI template.
+
+    It is None outside MNI space, or where no voxel is in them.
+    """
     if not grid.in_mni:
         return None
     template, positions = open_image(bundled(*TEMPLATE)), grid.positions(index)
@@ -41,6 +44,6 @@ def ventricles(grid: Grid, index: Array) -> Array | None:
         each[tuple(template.space.voxels(nearest_voxels(template.space, grid, index[boxed])).T)]
         for each in template.volumes()
     )
-    found = np.zeros(len(index), bool)
-    found[boxed] = volume < DARK
-    return found if found.any() else None
+    inside = np.zeros(len(index), bool)
+    inside[boxed] = volume < DARK
+    return inside if inside.any() else None

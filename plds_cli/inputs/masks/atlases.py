@@ -17,7 +17,7 @@ MOTOR, MOTOR_LABEL = "motor", 7  # its precentral gyrus
 
 
 def harvard_oxford() -> Path:
-    """FSL's copy, then nilearn's cached one, then nilearn's download."""
+    """Return the path of the Harvard-Oxford atlas: FSL's copy, else nilearn's cached one, else nilearn's download."""
     within = Path("data", "atlases", "HarvardOxford", f"HarvardOxford-{HARVARD_OXFORD}.nii.gz")
     if (fsl := os.environ.get("FSLDIR")) and (Path(fsl) / within).is_file():
         return Path(fsl) / within
@@ -39,7 +39,7 @@ def harvard_oxford() -> Path:
 
 
 def mni_brain() -> tuple[Source, Array]:
-    """The ICBM 2009 brain at 2 mm, which nilearn ships."""
+    """Return the ICBM 2009 brain mask at 2 mm, which nilearn ships, and its flat values."""
     from nilearn.datasets import load_mni152_brain_mask
 
     image = load_mni152_brain_mask(resolution=2)
@@ -50,7 +50,10 @@ def mni_brain() -> tuple[Source, Array]:
 
 
 def thresholded(values: Array, image: Source, threshold: float | None) -> Array:
-    """At or above `threshold`. Without one: half of full scale for probabilities, else everything above zero."""
+    """Return True where `values` are at or above `threshold`.
+
+    Without one, probabilities are cut at half of full scale, and any other image keeps everything above zero.
+    """
     if threshold is None and (scale := probability_scale(values, image)):
         threshold = scale / 2
         log.warn(f"{image.path} was read as probabilities (0 to {scale:g}) and cut at {threshold:g}. See --threshold.")
@@ -65,7 +68,7 @@ def thresholded(values: Array, image: Source, threshold: float | None) -> Array:
 
 
 def atlas_region(path: Path, labels: tuple[int, ...], threshold: float | None) -> tuple[Source, Array]:
-    """The union of `labels`. In a 4-D probabilistic atlas, label N is the N-th volume."""
+    """Return the atlas and the union of its `labels`. In a 4-D probabilistic atlas, label N is the N-th volume."""
     image = open_image(path)
     if image.length > 1:
         if max(labels) > image.length:

@@ -59,14 +59,14 @@ def with_column_atlas(space: Space, atlas: str | None, names: str | None) -> Spa
     image, values = read_labels(path)
     labels = [int(label) for label in np.unique(values[values > 0])]
     called = atlas_names(path, tuple(labels), names) or names_inside(path, 1)[0][0]
-    own = _column_labels(space, labels, called, path)
+    column_labels = _column_labels(space, labels, called, path)
     has_names = space.named and not _headings(space)
     titles = [
         called.get(label) or (name if has_names else f"label_{label}")
-        for label, name in zip(own, space.names, strict=True)
+        for label, name in zip(column_labels, space.names, strict=True)
     ]
     drawn, values = _thinned(image.space, values)
     columns = np.zeros(drawn.size, np.int16)
-    for column, label in enumerate(own, start=1):
+    for column, label in enumerate(column_labels, start=1):
         columns[values == label] = column
     return replace(space, titles=distinct(titles), atlas=Parcellation(drawn, columns))

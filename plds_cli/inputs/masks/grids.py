@@ -18,7 +18,7 @@ ROUNDING_MM = 0.01
 
 
 def nearest_voxels(source: Grid, target: Grid, index: Array) -> Array:
-    """The voxel of `source` that holds each voxel `index` of `target`; -1 outside it."""
+    """Return the voxel of `source` that holds each voxel `index` of `target`, or -1 outside it."""
     mapping = np.linalg.solve(source.affine, target.affine)
     if source.shape == target.shape and np.abs(mapping - np.eye(4)).max() * sum(source.shape) < 0.1:
         return index
@@ -32,26 +32,28 @@ def nearest_voxels(source: Grid, target: Grid, index: Array) -> Array:
 def same_lattice(source: Grid, target: Grid) -> bool:
     """Whether both hold the same points, perhaps flipped or with axes swapped."""
     corners = np.ravel_multi_index(tuple(np.array(list(product(*((0, n - 1) for n in target.shape)))).T), target.shape)
-    found = nearest_voxels(source, target, corners)
+    source_corners = nearest_voxels(source, target, corners)
     mapping = np.rint(np.linalg.solve(source.affine, target.affine)[:3, :3])
     if (
         source.size != target.size
-        or (found < 0).any()
+        or (source_corners < 0).any()
         or (np.abs(mapping).sum(axis=0) != 1)[np.array(target.shape) > 1].any()
     ):
         return False
-    return bool(np.linalg.norm(source.positions(found) - target.positions(corners), axis=1).max() < ROUNDING_MM)
+    return bool(
+        np.linalg.norm(source.positions(source_corners) - target.positions(corners), axis=1).max() < ROUNDING_MM
+    )
 
 
 def _numbered(names: tuple[str, ...]) -> list[tuple[str, int]]:
-    """Each name with its count so far. A column's number and a label of that number are one."""
+    """Return each name with its count so far. A column's number and a label of that number are the same name."""
     seen: Counter[str] = Counter()
     names = tuple(re.sub(r"^(?:region_)?0*([0-9]+?)(?:\.0)?$", r"\1", name) for name in names)
     return [(name, seen.update([name]) or seen[name]) for name in names]
 
 
 def locate(source: Space, target: Space, index: Array) -> Array | None:
-    """Where the elements `index` of `target` are in `source`, or None if the two are different spaces."""
+    """Return where the elements `index` of `target` are in `source`, or None if the two are different spaces."""
     if isinstance(source, Grid) and isinstance(target, Grid):
         return nearest_voxels(source, target, index) if same_lattice(source, target) else None
     if source.size != target.size:
@@ -75,11 +77,11 @@ def locate(source: Space, target: Space, index: Array) -> Array | None:
 
 
 def require_same(source_name: object, source: Space, target_name: object, target: Space, index: Array) -> Array:
-    found = locate(source, target, index)
-    if found is None:
+    source_index = locate(source, target, index)
+    if source_index is None:
         fix = "Give both the same regions" if isinstance(source, Regions) else "Put both on one grid first"
         raise PldsError(f"{source_name} ({source}) and {target_name} ({target}) are on different grids. {fix}.")
-    return found
+    return source_index
 
 
 def misplaced(image: Source, name: object, space: Space, trouble: str) -> PldsError:
@@ -90,7 +92,10 @@ def misplaced(image: Source, name: object, space: Space, trouble: str) -> PldsEr
 
 
 def _onto_cifti(values: Array, source: Space, target: Cifti) -> Array | None:
-    """A hemisphere's ROI, or another dense CIFTI file, matched to grayordinates by structure and vertex."""
+    """Return a hemisphere's ROI, or another dense CIFTI file, on the grayordinates of `target`.
+
+    They are matched by structure and vertex. It is None where they cannot be.
+    """
     axis, result = target.axis, np.zeros(target.size)
     if isinstance(source, Surface):
         names = [name for name, count in axis.nvertices.items() if count == source.size]
@@ -107,18 +112,18 @@ def _onto_cifti(values: Array, source: Space, target: Cifti) -> Array | None:
         return None
     if axis.affine is not None and source.axis.affine is not None and not np.allclose(axis.affine, source.axis.affine):
         return None
-    own, wanted = (
+    source_keys, wanted = (
         zip(a.name, a.vertex.tolist(), map(tuple, a.voxel.tolist()), strict=True) for a in (source.axis, axis)
     )
-    known = dict(zip(own, values, strict=True))
+    known = dict(zip(source_keys, values, strict=True))
     return np.array([known.get(key, 0.0) for key in wanted])
 
 
 def onto_space(values: Array, image: Source, name: object, space: Space, resample: bool) -> Array:
-    """The flat `values` of a mask or atlas `image`, on the space of the scan `name`. The scan is never resampled."""
+    """Return the flat `values` of a mask or atlas `image` on the space of the scan `name`, which is never resampled."""
     everywhere = np.arange(space.size)
-    if (found := locate(image.space, space, everywhere)) is not None:
-        return values[found]
+    if (source_index := locate(image.space, space, everywhere)) is not None:
+        return values[source_index]
     if isinstance(space, Cifti) and space.dense and (matched := _onto_cifti(values, image.space, space)) is not None:
         return matched
     if isinstance(space, Hemispheres) and isinstance(image.space, Surface):
@@ -148,8 +153,8 @@ def onto_space(values: Array, image: Source, name: object, space: Space, resampl
                 else "is in a template's space, unlike"
             )
             raise misplaced(image, name, space, trouble)
-    found = nearest_voxels(image.space, space, everywhere)
-    result = np.where(found >= 0, values[found], 0)
+    source_index = nearest_voxels(image.space, space, everywhere)
+    result = np.where(source_index >= 0, values[source_index], 0)
     log.warn(
         f"{image.path} was resampled from its grid ({image.space}; {np.count_nonzero(values)} voxels) "
         f"to the scan's ({space}; {np.count_nonzero(result)} voxels)."

@@ -49,8 +49,8 @@ def _key(name: str) -> str:
 
 
 def _vertices(name: str) -> Array:
-    regions = {_key(title): own for source in reversed(ATLASES) for title, own in atlas(source).items()}
-    regions |= {key[2:]: np.r_[own, regions[f"r-{key[2:]}"]] for key, own in regions.items() if key.startswith("l-")}
+    regions = {_key(title): vertices for source in reversed(ATLASES) for title, vertices in atlas(source).items()}
+    regions |= {key[2:]: np.r_[left, regions[f"r-{key[2:]}"]] for key, left in regions.items() if key.startswith("l-")}
     regions["precentral"] = np.concatenate([regions[_key(area)] for area in PRECENTRAL])
     if _key(name) not in regions:
         close = "".join(
@@ -80,9 +80,9 @@ def on_surface(values: Array, space: Space) -> Array | None:
     if not (isinstance(space, Cifti) and space.dense and set(space.axis.nvertices.values()) == {VERTICES}):
         return None
     result = np.zeros((space.size, *values.shape[1:]), values.dtype)
-    for side, own in zip(("LEFT", "RIGHT"), sides.values(), strict=True):
+    for side, side_values in zip(("LEFT", "RIGHT"), sides.values(), strict=True):
         rows = space.axis.name == f"CIFTI_STRUCTURE_CORTEX_{side}"
-        result[rows] = own[space.axis.vertex[rows]]
+        result[rows] = side_values[space.axis.vertex[rows]]
     return result
 
 
@@ -91,8 +91,8 @@ def named_region(name: str, space: Space | None) -> tuple[Source, Array]:
     vertices = _vertices(name)
     if space is None or isinstance(space, Grid):
         space, inside = MNI_2MM, np.isin(nearest_vertices(MNI_2MM.positions(np.arange(MNI_2MM.size))), vertices)
-    elif (found := on_surface(np.isin(np.arange(2 * VERTICES), vertices), space)) is not None:
-        inside = found
+    elif (on_mesh := on_surface(np.isin(np.arange(2 * VERTICES), vertices), space)) is not None:
+        inside = on_mesh
     else:
         raise PldsError(f"--region {name} needs MNI space or the HCP's 32k mesh, and the scan is {space}. Use --atlas.")
     return Source(Path(f"The region {name}"), space, 1, None, lambda: iter([inside])), inside

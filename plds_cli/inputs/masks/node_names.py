@@ -37,7 +37,10 @@ def _label(cell: str) -> int:
 
 
 def _from_xml(path: Path, text: str) -> dict[int, str]:
-    """FSL's atlas files, and AAL's. A probabilistic atlas counts its volumes from 0, and so its labels from 1."""
+    """Return the name of each label in an atlas file of FSL's or AAL's.
+
+    A probabilistic atlas counts its volumes from 0, and so its labels from 1.
+    """
     try:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text))
         first = int(root.findtext("header/type", "").strip().lower() in ("probabilistic", "probabalistic"))
@@ -120,7 +123,7 @@ def read_node_names(path: Path, labels: Collection[int] = ()) -> Names:
     label = _label_column(path, columns, headings, labels) if width > 1 else None
     if label is None and not header:  # a list, whose names may hold commas
         return [plain_name(f"{cells.delimiter} ".join(row)) for row in body]
-    names = columns[_name_column({k: own for k, own in columns.items() if k != label}, headings)]
+    names = columns[_name_column({k: column for k, column in columns.items() if k != label}, headings)]
     names = list(map(plain_name, names))
     if unnamed := [
         k for k, name in enumerate(names) if not name and (label is None or _label(columns[label][k]) in labels)

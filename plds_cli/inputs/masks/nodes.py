@@ -53,7 +53,7 @@ def names_inside(path: Path, count: int) -> tuple[list[dict[int, str]], list[str
     if isinstance(image, nib.Cifti2Image):
         axis = image.header.get_axis(0)
         if hasattr(axis, "label"):
-            tables = [{int(key): entry[0] for key, entry in own.items()} for own in axis.label]
+            tables = [{int(key): entry[0] for key, entry in label_table.items()} for label_table in axis.label]
         return tables, [str(name) or None for name in getattr(axis, "name", [""] * count)]
     if isinstance(image, nib.GiftiImage) and len(image.darrays) == count:
         table = {int(label.key): label.label for label in image.labeltable.labels if getattr(label, "label", None)}
@@ -79,7 +79,10 @@ def _are_labels(values: Array, space: Space) -> bool:
 
 
 def _check_not_blurred(path: Path, values: Array) -> None:
-    """Interpolation leaves the inside of each region at its label, and fractions along the borders."""
+    """Refuse an atlas whose labels were interpolated.
+
+    Interpolation leaves the inside of each region at its label, and fractions along the borders.
+    """
     inside = values[np.abs(values) > 0.5]
     plateaus = np.rint(inside[np.abs(inside - np.rint(inside)) < NEAR_WHOLE])
     counts = np.unique(plateaus, return_counts=True)[1]
@@ -103,8 +106,8 @@ def image_nodes(path: Path, name: object, space: Space, index: Array, resample: 
     if len(titles) == 1:
         values = whole_labels(values[:, 0].astype(np.float64))[:, None]
     elif all(
-        _are_labels(own, image.space) or (table and len(np.unique(own)) > 2)
-        for own, table in zip(values.T, tables, strict=True)
+        _are_labels(volume, image.space) or (table and len(np.unique(volume)) > 2)
+        for volume, table in zip(values.T, tables, strict=True)
     ):
         raise PldsError(
             f"{path} holds several maps that look like labels, and not like loadings: {_listed_maps(titles)}. "
@@ -114,7 +117,9 @@ def image_nodes(path: Path, name: object, space: Space, index: Array, resample: 
     numbers = []
     if is_atlas:
         # Where a file names its labels, the name says which is no region. Elsewhere that is 0.
-        named = {key: not is_background(own) if key == 0 else bool(own.strip("?")) for key, own in tables[0].items()}
+        named = {
+            key: not is_background(title) if key == 0 else bool(title.strip("?")) for key, title in tables[0].items()
+        }
         numbers = [int(label) for label in np.unique(values) if named.get(int(label), label > 0)]
     elif len(titles) == 1:
         _check_not_blurred(path, values[:, 0])
@@ -160,7 +165,7 @@ def renamed(nodes: Nodes, path: Path) -> Nodes:
     if isinstance(given, dict):
         if nodes.headings and max(given) - min(given) >= len(given):  # these are labels too, and no count of columns
             raise PldsError(f"{path} has no name for label {min(set(nodes.headings) - set(given))}. Add one.")
-        given = [own for key, own in sorted(given.items()) if len(given) == count or key or not is_background(own)]
+        given = [name for key, name in sorted(given.items()) if len(given) == count or key or not is_background(name)]
     if len(given) != count:
         raise PldsError(f"{path} has {len(given)} names for {count} nodes. Give one for each, in order.")
     return replace(nodes, names=tuple(given))
@@ -169,11 +174,11 @@ def renamed(nodes: Nodes, path: Path) -> Nodes:
 def distinct(names: Sequence[str]) -> tuple[str, ...]:
     """Return the names, with a number after each one that is repeated."""
     seen: Counter[str] = Counter()
-    found = []
+    numbered = []
     for name in names:
         seen[name] += 1
-        found.append(name if seen[name] == 1 else f"{name}_{seen[name]}")
-    return tuple(found)
+        numbered.append(name if seen[name] == 1 else f"{name}_{seen[name]}")
+    return tuple(numbered)
 
 
 def usable(nodes: Nodes, defaults: list[str], source: object) -> tuple[tuple[str, ...], Array, tuple[int, ...]]:

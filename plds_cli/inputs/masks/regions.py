@@ -50,7 +50,7 @@ def _on_side(space: Space, index: Array, side: str) -> Array:
 
 
 def region_voxels(scan: Any, options: MaskOptions) -> tuple[Space, Array]:
-    """The space of the scan, or of the region without one, and the region's elements in it."""
+    """Return the space of the scan, or of the region without one, and the region's elements in it."""
     if isinstance(scan, str | Path) and is_table(scan):
         raise PldsError(f"{scan} is a table of regions, which takes no mask. Fit it as it is.")
     target = (

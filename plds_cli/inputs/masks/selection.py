@@ -64,7 +64,10 @@ def agreement(values: Array, space: Space) -> float:
 
 
 def probability_scale(values: Array, image: Source) -> float | None:
-    """1 or 100 if the image looks like probabilities. Whole numbers do when neighbours rarely agree, unlike labels."""
+    """Return the full scale, 1 or 100, if the image looks like probabilities, and else None.
+
+    Whole numbers look like them when neighbours rarely agree, unlike labels.
+    """
     levels = np.sort(values[values > 0])
     if not len(levels) or levels[0] == levels[-1] or levels[-1] > 100.001:
         return None
@@ -86,7 +89,10 @@ def place_mask(inside: Array, image: Source, scan: Source, resample: bool) -> Se
 
 
 def select_voxels(scan: Source, mask: str | None, resample: bool, volumes: range) -> Selection:
-    """Without a mask, a grid gets a brain mask computed from `volumes`, and any other space is used whole."""
+    """Return the elements of the scan that are inside `mask`.
+
+    Without a mask, a grid gets a brain mask computed from `volumes`, and any other space is used whole.
+    """
     if mask is None:
         if not isinstance(scan.space, Grid):
             return Selection(np.arange(scan.space.size))
@@ -126,7 +132,7 @@ def _mean_and_range(scan: Source, volumes: range) -> tuple[Array, Array]:
 
 
 def brain_mask(scan: Source, volumes: range) -> Array:
-    """Voxels that vary and, unless the scan has had its mean removed, belong to a large bright body."""
+    """Return True for the voxels that vary and, unless the scan's mean was removed, belong to a large bright body."""
     from scipy import ndimage
 
     mean, spread = _mean_and_range(scan, volumes)

@@ -20,7 +20,7 @@ def censoring_columns(table: Table) -> Array:
 
 
 def read_censored(path: Path, volumes: int, drop_first: int, marks: str | None) -> Array:
-    """True for each kept volume that is censored.
+    """Return True for each censored volume, among those from `drop_first` on.
 
     More than two values, all 0 or 1, are a flag per volume (several columns of them are merged). Anything else is a
     list of indices into the scan as stored, counted from 0.

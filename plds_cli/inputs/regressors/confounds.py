@@ -77,19 +77,25 @@ class Confounds:
 
 
 def _first_filled(values: Array) -> Array:
-    """Differences have no first value. nilearn's rule is to repeat the second."""
+    """Return the values with a missing first one set to the second, as in nilearn. Differences have no first value."""
     return np.r_[values[1], values[1:]] if len(values) > 1 and np.isnan(values[0]) else values
 
 
 def without_numbered_header(values: Array, volumes: int, drop_first: int) -> Array:
-    """pandas heads unnamed columns 0, 1, ... Above one or two columns, only the extra row gives that away."""
+    """Return the values less a first row 0, 1, ..., with which pandas heads unnamed columns.
+
+    Above one or two columns, only the extra row gives that header away.
+    """
     lengths = (volumes, volumes - drop_first)
     extra = len(values) not in lengths and len(values) - 1 in lengths
     return values[1:] if extra and np.array_equal(values[0], np.arange(values.shape[1])) else values
 
 
 def rows_to_skip(path: Path, rows: int, volumes: int, drop_first: int) -> int:
-    """A per-volume file may include the volumes that --drop-first discards, or not."""
+    """Return how many first rows of a per-volume file to skip.
+
+    It may include the volumes that --drop-first discards, or not.
+    """
     if rows not in (volumes, volumes - drop_first):
         after = f" ({volumes - drop_first} after --drop-first)" if drop_first else ""
         raise PldsError(f"{path} has {rows} rows but the scan has {volumes} volumes{after}. Use this run's own file.")
@@ -119,11 +125,11 @@ def read_confounds(name: str, scan: Path, volumes: int, drop_first: int, layout:
     width, stated = values.shape[1], layout != AUTO
     if stated and width < 6:
         raise PldsError(f"{path} has {width} columns, and --motion-layout {layout} needs six. Check the file.")
-    own = layout if stated else _layout(path, width) if names is None or not set(MOTION) <= set(names) else None
-    known, (order, radians) = names is not None or own is not None, LAYOUTS[own or "spm"]
-    if own or names is None:
+    package = layout if stated else _layout(path, width) if names is None or not set(MOTION) <= set(names) else None
+    known, (order, radians) = names is not None or package is not None, LAYOUTS[package or "spm"]
+    if package or names is None:
         rest = names or [f"column_{i + 1}" for i in range(width)]
-        names = order + rest[6:] if own or width == 6 else rest
+        names = order + rest[6:] if package or width == 6 else rest
     elif "FramewiseDisplacement" in names:
         names = [_OLD_NAMES.get(name, name) for name in names]
     skipped = rows_to_skip(path, len(values), volumes, drop_first)
@@ -131,16 +137,19 @@ def read_confounds(name: str, scan: Path, volumes: int, drop_first: int, layout:
 
 
 def _compcor(table: Confounds) -> list[str]:
-    """From the combined mask. fMRIPrep 20.2 numbers the components of three masks in one run, and those come last."""
+    """Return the names, or a pattern, of the first six CompCor components of the combined mask.
+
+    fMRIPrep 20.2 numbers the components of three masks in one sequence, and the combined mask's come last.
+    """
     sidecar = table.path.with_suffix(".json")
     about = (read_json(sidecar) if sidecar.is_file() else None) or {}
-    own = fnmatch.filter(table.names, "a_comp_cor_*")
-    masks = {name: about[name].get("Mask") for name in own if isinstance(about.get(name), dict)}
+    components = fnmatch.filter(table.names, "a_comp_cor_*")
+    masks = {name: about[name].get("Mask") for name in components if isinstance(about.get(name), dict)}
     if not any(masks.values()):
         if not any(name.startswith("c_comp_cor") for name in table.names):
             log.warn(f"{sidecar} does not say which mask each CompCor component is from, so the first were taken.")
         return ["a_comp_cor_0[0-5]"]
-    if not (combined := [name for name in own if masks.get(name) == "combined"]):
+    if not (combined := [name for name in components if masks.get(name) == "combined"]):
         raise PldsError(
             f"{table.path} has no CompCor component of the combined mask. Name some with --confound-columns."
         )
@@ -148,21 +157,24 @@ def _compcor(table: Confounds) -> list[str]:
 
 
 def unsteady(table: Confounds, regressed: list[str]) -> Array:
-    """The volumes that fMRIPrep flags as not yet at steady state, unless their flags are regressed out."""
+    """Return True for each volume that fMRIPrep flags as not yet at steady state, unless its flag is regressed out."""
     flags = [
         name.lower().replace("_", "").startswith("nonsteadystate") and name not in regressed for name in table.names
     ]
-    found = (table.values[:, flags] == 1).any(axis=1)
-    if found.any():
-        listed = ", ".join(map(str, np.flatnonzero(found) + table.skipped))
-        log.warn(f"{table.path}: censored {found.sum()} volume(s) that are not yet at steady state ({listed}).")
-    return np.asarray(found)
+    flagged = (table.values[:, flags] == 1).any(axis=1)
+    if flagged.any():
+        listed = ", ".join(map(str, np.flatnonzero(flagged) + table.skipped))
+        log.warn(f"{table.path}: censored {flagged.sum()} volume(s) that are not yet at steady state ({listed}).")
+    return np.asarray(flagged)
 
 
 def regressors(table: Confounds, options: Cleaning) -> tuple[list[str], Array]:
-    """The chosen columns. A whole fMRIPrep table gets the default strategy; any other table is used whole."""
+    """Return the names and values of the chosen columns.
+
+    With none chosen, a whole fMRIPrep table gets the default strategy, and any other table is used whole.
+    """
     patterns = [*options.confound_columns, *(p for name in options.confound_strategy for p in STRATEGIES[name])]
-    patterns = [own for pattern in patterns for own in (_compcor(table) if pattern == COMPCOR else [pattern])]
+    patterns = [part for pattern in patterns for part in (_compcor(table) if pattern == COMPCOR else [pattern])]
     if options.confound_columns and not table.motion_known and set(table.names) == set(MOTION):
         raise unknown_order(table)
     if not patterns:

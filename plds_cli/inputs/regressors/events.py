@@ -22,7 +22,10 @@ Columns = dict[str, Array]
 
 
 def _bids_events(path: Path) -> list[dict[str, str]] | None:
-    """Under a header with tabs only a tab separates, as in BIDS, and a quote that is not closed is a character."""
+    """Return the rows of a BIDS events file, or None if it has no onset and duration columns.
+
+    Under a header with tabs only a tab separates, as in BIDS, and a quote that is not closed is a character.
+    """
     if not has_columns(path, "onset", "duration"):
         return None
     lines = [line for line in read_text(path, MAX_TABLE_BYTES).split("\n") if line.strip() and not line.startswith("#")]
@@ -44,7 +47,10 @@ def _bids_events(path: Path) -> list[dict[str, str]] | None:
 
 
 def _events(path: Path, lengths: Sequence[int]) -> list[dict[str, str]] | None:
-    """BIDS events, or FSL's onset, duration and height. Three columns with one of these `lengths` are a table."""
+    """Return BIDS events, or FSL's onset, duration and height, or None if the file holds neither.
+
+    Three columns with one of these `lengths` are a table with a row per volume.
+    """
     if (events := _bids_events(path)) is not None:
         return events
     table = read_table(path)
@@ -57,7 +63,7 @@ def _events(path: Path, lengths: Sequence[int]) -> list[dict[str, str]] | None:
 
 
 def _convolved(path: Path, records: list[dict[str, str]], times: Array, end: float = np.inf) -> Columns:
-    """A column for each trial_type. Onsets count from the first stored volume, as in BIDS."""
+    """Return a regressor at `times` for each trial_type. Onsets count from the first stored volume, as in BIDS."""
     from nilearn.glm.first_level import compute_regressor
 
     events: dict[str, list[list[float]]] = {}
@@ -72,7 +78,7 @@ def _convolved(path: Path, records: list[dict[str, str]], times: Array, end: flo
         if not np.isfinite(event).all() or event[1] < 0:
             raise PldsError(f"{path} has an event with onset {cells[0]} and duration {cells[1]}. Give both in seconds.")
         events.setdefault(normalize("NFC", record.get("trial_type", "events")), []).append(event)
-    late = sum(event[0] >= end for own in events.values() for event in own)
+    late = sum(event[0] >= end for trials in events.values() for event in trials)
     if not timed or 2 * late > len(timed):
         raise PldsError(
             f"{path} has {len(timed)} events with an onset, and {late} start after the scan ends at {end:g} s. "
@@ -80,9 +86,9 @@ def _convolved(path: Path, records: list[dict[str, str]], times: Array, end: flo
         )
     if late:
         log.warn(f"{path}: {late} of {len(timed)} events start after the scan ends at {end:g} s, and have no effect.")
-    if repeats := sum(len(own) - len(set(map(tuple, own))) for own in events.values()):
+    if repeats := sum(len(trials) - len(set(map(tuple, trials))) for trials in events.values()):
         log.warn(f"{path}: {repeats} event(s) repeat an earlier row, and were counted once.")
-        events = {name: list(map(list, dict.fromkeys(map(tuple, own)))) for name, own in events.items()}
+        events = {name: list(map(list, dict.fromkeys(map(tuple, trials)))) for name, trials in events.items()}
     if len(timed) < len(records):
         log.warn(f"{path}: passed over {len(records) - len(timed)} event(s) that have no onset.")
     if len({"".join(filter(str.isalnum, normalize("NFKC", name).casefold())) for name in events}) < len(events):
@@ -91,7 +97,7 @@ def _convolved(path: Path, records: list[dict[str, str]], times: Array, end: flo
 
 
 def read_columns(path: Path, prefix: str) -> Columns:
-    """A table without gaps, by column. The trials of a 3-D array follow one another."""
+    """Return the columns of a table, which must have no gaps. The trials of a 3-D array follow one another."""
     table = read_table(path)
     values, names = table.values, table.columns
     if len(gaps := np.argwhere(~np.isfinite(values))):
@@ -108,10 +114,10 @@ def _times(path: Path, volumes: int, tr: float | None, start: float) -> Array:
 
 
 def read_inputs(path: Path, volumes: int, drop_first: int, tr: float | None, start: float = 0.0) -> Columns:
-    """The inputs of the volumes from `drop_first` on. The first stored volume is at `start` seconds."""
+    """Return the inputs of the volumes from `drop_first` on. The first stored volume is at `start` seconds."""
     if (events := _events(path, (volumes, volumes - drop_first, volumes + 1))) is not None:
         times = _times(path, volumes + 1, tr, start)
-        return {name: own[drop_first:] for name, own in _convolved(path, events, times[:-1], times[-1]).items()}
+        return {name: column[drop_first:] for name, column in _convolved(path, events, times[:-1], times[-1]).items()}
     columns = read_columns(path, "input")
     values = without_numbered_header(np.column_stack(list(columns.values())), volumes, drop_first)
     return dict(zip(columns, values[rows_to_skip(path, len(values), volumes, drop_first) :].T, strict=True))
@@ -120,7 +126,10 @@ def read_inputs(path: Path, volumes: int, drop_first: int, tr: float | None, sta
 def read_future_inputs(
     path: Path, names: list[str], past: Array, dropped: int, steps: int, timing: tuple[float | None, float]
 ) -> Array:
-    """The inputs of the `steps` volumes after `past`. A table may begin with the past, or hold the future alone."""
+    """Return the inputs of the `steps` volumes after `past`.
+
+    A table may begin with the past, or hold the future alone.
+    """
     if (events := _events(path, ()) if len(names) != 3 else _bids_events(path)) is not None:
         columns = _convolved(path, events, _times(path, dropped + len(past) + steps, *timing))
         return in_order(path, columns, names)[-steps:]
@@ -141,7 +150,10 @@ def read_future_inputs(
 
 
 def in_order(path: Path, columns: Columns, names: list[str]) -> Array:
-    """(T, m) in the order of `names`. A kind of event may be absent from a run; a table's column may not."""
+    """Return (T, m), the columns in the order of `names`.
+
+    A kind of event may be absent from a run; a table's column may not.
+    """
     if not set(columns) <= set(names) or (len(columns) < len(names) and _bids_events(path) is None):
         raise PldsError(f"{path} has the inputs {', '.join(columns)}, not {', '.join(names)}. Give the same ones.")
     absent = np.zeros_like(next(iter(columns.values())))

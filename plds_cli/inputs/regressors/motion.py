@@ -15,7 +15,7 @@ ABSURD, USUAL_MM = 10, 0.3
 
 
 def head_motion(table: Confounds) -> Array | None:
-    """The six parameters, in any order, where the table has them whole."""
+    """Return the six motion parameters, in any order, or None unless the table has them whole."""
     if not set(MOTION) <= set(table.names):
         return None
     motion = table.values[:, [table.names.index(name) for name in MOTION]]
@@ -30,7 +30,11 @@ def known_displacement(table: Confounds) -> Array | None:
 
 
 def framewise_displacement(table: Confounds) -> Array:
-    """fMRIPrep's own column, else Power et al. (2012): summed absolute steps, rotations taken on a 50 mm sphere."""
+    """Return each volume's framewise displacement, in mm.
+
+    It is fMRIPrep's own column, or else that of Power et al. (2012): summed absolute steps, with rotations taken on a
+    50 mm sphere.
+    """
     if "framewise_displacement" in table.names:
         values = table.column("framewise_displacement").copy()
         values[0] *= not np.isnan(table.values[0, table.names.index("framewise_displacement")])

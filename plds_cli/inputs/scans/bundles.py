@@ -19,7 +19,7 @@ FEWEST_FILES = 3  # of a series
 
 @dataclass(frozen=True)
 class Bundle:
-    """It stands in for a path: that of its first file."""
+    """The files that make one scan. As a path, it stands for the first of them."""
 
     paths: tuple[Path, ...]
     name: str
@@ -33,7 +33,7 @@ class Bundle:
 
 
 def _swapped(path: Path, side: int, word: str | None = None) -> Path | None:
-    """The name with its mark for `side` (0 is left) made the other side's, or made `word`."""
+    """Return the path with its mark for `side` (0 is left) made the other side's, or `word`. None if it has no mark."""
     for marks in _SIDES:
         name, count = re.subn(
             rf"(?<![A-Za-z0-9]){marks[side]}(?![A-Za-z0-9])", marks[1 - side] if word is None else word, path.name
@@ -53,7 +53,10 @@ def _pair(left: Path, right: Path) -> Bundle:
 
 
 def with_other_side(path: Path) -> Bundle:
-    """For a command that takes one name, where the fit has both hemispheres."""
+    """Return `path` paired with the other hemisphere's file beside it.
+
+    This serves a command that takes one name, where the fit has both hemispheres.
+    """
     for side in (0, 1):
         if (other := _swapped(path, side)) and other.exists():
             return _pair(*(path, other)[:: 1 - 2 * side])
@@ -61,9 +64,12 @@ def with_other_side(path: Path) -> Bundle:
 
 
 def paired(paths: list[Path], side_of: Callable[[Path], str]) -> list[Path | Bundle]:
-    """Each left surface joins the right one of its name. Without such names, they are joined in the order given."""
+    """Return the paths with each left surface joined to the right one of its name.
+
+    Without such names, they are joined in the order given.
+    """
     sides = {path: side_of(path) for path in paths if path.name.lower().endswith(_SURFACES)}
-    lefts, rights = ([path for path, own in sides.items() if own == side] for side in (LEFT, RIGHT))
+    lefts, rights = ([path for path, its_side in sides.items() if its_side == side] for side in (LEFT, RIGHT))
     partners = {left: right for left in lefts if (right := _swapped(left, 0)) in rights and right}
     if not partners and len(lefts) == len(rights) and not any(map(side_in_name, sides)):
         partners = dict(zip(lefts, rights, strict=True))
@@ -73,7 +79,7 @@ def paired(paths: list[Path], side_of: Callable[[Path], str]) -> list[Path | Bun
 
 
 def series_of(paths: Iterable[Path], name: str | None = None) -> Bundle:
-    """In natural order. An Analyze image counts once."""
+    """Return 3-D images as one series, in natural order. The two files of an Analyze image count once."""
     files = sorted({scan_name(path): path for path in sorted(paths, reverse=True)}.values(), key=natural)
     start = os.path.commonprefix([scan_name(path) for path in files])  # noqa: RUF071 (these are names, not paths)
     shared = re.sub(r"[-_.]*[0-9]*$", "", start)
@@ -81,7 +87,10 @@ def series_of(paths: Iterable[Path], name: str | None = None) -> Bundle:
 
 
 def expanded(path: Path) -> list[Path] | None:
-    """The images of a folder or of a pattern. One named unlike the rest, such as a mean, is left out."""
+    """Return the images of a folder or a pattern, or None.
+
+    In a folder, one named unlike the rest, such as a mean, is left out.
+    """
     if not path.is_dir():
         return (
             sorted(map(Path, glob.glob(str(path)))) or None if glob.has_magic(str(path)) and not path.exists() else None

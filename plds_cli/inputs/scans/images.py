@@ -43,13 +43,16 @@ class Source:
     sideways: bool = False  # a table that looks as if its rows were regions, though they were read as time
 
     def single(self) -> Array:
-        """The only volume, flat."""
+        """Return the only volume, flat."""
         (volume,) = (np.array(volume, np.float64, order="C") for volume in self.volumes())
         return volume.ravel()
 
 
 def in_seconds(tr: float) -> float | None:
-    """Files mix up seconds and milliseconds both ways, whatever they claim. No real TR is outside 0.02 to 100 s."""
+    """Return a file's TR in seconds, or None unless it is positive and finite.
+
+    Files mix up seconds and milliseconds both ways, whatever they claim. No real TR is outside 0.02 to 100 s.
+    """
     return round(tr / 1000 if tr > 100 else tr * 1000 if tr < 0.02 else tr, 6) if 0 < tr < np.inf else None
 
 
@@ -94,7 +97,7 @@ def open_image(path: Path) -> Source:
 
 
 def from_image(path: Path, image: Any) -> Source:
-    """`image` is nibabel's, and may be in memory."""
+    """Open a nibabel image, which may be in memory."""
     if isinstance(image, nib.Cifti2Image):
         return _cifti(path, image)
     if isinstance(image, nib.GiftiImage):
@@ -135,7 +138,7 @@ def _is_gzip(path: Path) -> bool:
 
 
 def _grid(path: Path, image: Any, shape: tuple[int, ...]) -> tuple[Grid, float]:
-    """The grid, and the seconds in one unit of the header's time step (0 if it names none)."""
+    """Return the grid, and the seconds in one unit of the header's time step (0 if it names none)."""
     header = image.header
     if isinstance(header, nib.Nifti1Header):
         try:

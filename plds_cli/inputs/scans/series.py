@@ -26,7 +26,7 @@ def is_path(scan: Scan) -> bool:
 
 
 def _peek(path: Path) -> Source | None:
-    """A file that cannot be opened is reported when it is read."""
+    """Open an image without warnings, or return None. A file that cannot be opened is reported when it is read."""
     try:
         with log.muted():
             return open_image(path)
@@ -46,20 +46,20 @@ def _are_volumes(paths: list[Path]) -> bool:
 
 
 def gathered(scans: Sequence[Scan]) -> list[Scan]:
-    """The scans, with the files that make one together joined."""
+    """Return the scans, with the files that together make one scan joined in a Bundle."""
     if not all(map(is_path, scans)):
         return list(scans)
-    found: list[Scan] = []
+    joined: list[Scan] = []
     for path in map(Path, scans):
         files = expanded(path)
         if files and _are_volumes(files):
-            found.append(series_of(files, path.resolve().name if path.is_dir() else None))
+            joined.append(series_of(files, path.resolve().name if path.is_dir() else None))
         else:
-            found += files if files and not path.is_dir() else [path]
-    if all(map(is_path, found)) and found and not is_table(found[0]) and _are_volumes(found):
-        folders = dict.fromkeys(path.parent for path in found)
-        return [series_of(path for path in found if path.parent == folder) for folder in folders]
-    return list(paired(found, side_of)) if all(map(is_path, found)) and len(found) > 1 else found
+            joined += files if files and not path.is_dir() else [path]
+    if all(map(is_path, joined)) and joined and not is_table(joined[0]) and _are_volumes(joined):
+        folders = dict.fromkeys(path.parent for path in joined)
+        return [series_of(path for path in joined if path.parent == folder) for folder in folders]
+    return list(paired(joined, side_of)) if all(map(is_path, joined)) and len(joined) > 1 else joined
 
 
 def _open_bundle(bundle: Bundle) -> Source:
@@ -99,8 +99,8 @@ def _open_bundle(bundle: Bundle) -> Source:
 
 
 def open_scan(scan: Scan, orientation: str = AUTO) -> Source:
-    if is_path(scan) and len(found := gathered([scan])) == 1:
-        scan = found[0]
+    if is_path(scan) and len(joined := gathered([scan])) == 1:
+        scan = joined[0]
     if isinstance(scan, np.ndarray):
         return from_array(Path("array"), scan.T if orientation == REGION_ROWS else scan, None, orientation != AUTO)
     if hasattr(scan, "select_dtypes"):

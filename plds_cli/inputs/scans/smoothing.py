@@ -13,7 +13,10 @@ TILE = 16  # the matrices are banded, so each product makes this many slices fro
 
 
 def _weights(size: int, sigma: float, wanted: slice) -> tuple[slice, Array]:
-    """The stretch of an axis that `wanted` can feel, and the matrix from it. The axis is mirrored at its ends."""
+    """Return the stretch of an axis that smoothing draws on for `wanted`, and the matrix of weights from it.
+
+    The axis is mirrored at its ends.
+    """
     offsets = np.arange(-int(REACH * sigma + 0.5), int(REACH * sigma + 0.5) + 1)
     kernel, places = np.exp(-np.square(offsets / sigma) / 2), np.arange(size)[wanted]
     sources = (places[:, None] + offsets) % (2 * size)
@@ -26,11 +29,11 @@ def _weights(size: int, sigma: float, wanted: slice) -> tuple[slice, Array]:
 
 def _tiles(matrix: Array) -> list[tuple[slice, slice, Array]]:
     felt = [(rows, np.flatnonzero(matrix[rows].any(axis=0))) for rows in blocks(len(matrix), TILE)]
-    return [(rows, slice(own[0], own[-1] + 1), matrix[rows, own[0] : own[-1] + 1].copy()) for rows, own in felt]
+    return [(rows, slice(used[0], used[-1] + 1), matrix[rows, used[0] : used[-1] + 1].copy()) for rows, used in felt]
 
 
 def _across(tiles: list[tuple[slice, slice, Array]], values: Array) -> Array:
-    """Along the last axis but one."""
+    """Return `values` multiplied by the tiled matrix along their last axis but one."""
     result = np.empty((*values.shape[:-2], tiles[-1][0].stop, values.shape[-1]), values.dtype)
     for rows, felt, matrix in tiles:
         np.matmul(matrix, values[..., felt, :], out=result[..., rows, :])
@@ -38,7 +41,10 @@ def _across(tiles: list[tuple[slice, slice, Array]], values: Array) -> Array:
 
 
 class Smoother:
-    """Only the box around the chosen voxels is smoothed. Axes are reversed, which is the order of the file."""
+    """Gaussian smoothing of just the box around the chosen voxels.
+
+    Axes are reversed, which is the order of the file.
+    """
 
     def __init__(self, grid: Grid, index: Array, fwhm: float, dtype: Any) -> None:
         voxels, sigmas = grid.voxels(index)[:, ::-1], fwhm / np.sqrt(8 * np.log(2)) / grid.zooms[::-1]
@@ -54,13 +60,16 @@ class Smoother:
         return np.array(volume.T[self.box], self.dtype, order="C")
 
     def _blurred(self, part: Array) -> Array:
-        """Its axes end in the order x, z, y."""
+        """Return the chosen voxels of a cropped volume, smoothed. The products leave the axes in the order x, z, y."""
         z, y, x = self.tiles
         part = _across(y, _across(z, part.reshape(len(part), -1)).reshape(-1, *part.shape[1:]))
         return _across(x, part.reshape(-1, part.shape[2]).T).take(self.inside)
 
     def smoothed(self, part: Array) -> Array:
-        """The chosen voxels of a cropped volume. Gaps stay gaps, and do not pull their neighbours towards zero."""
+        """Return the chosen voxels of a cropped volume, smoothed around its gaps.
+
+        Gaps stay gaps, and do not pull their neighbours towards zero.
+        """
         if (finite := np.isfinite(part)).all():
             return self._blurred(part)
         total, weight = self._blurred(np.where(finite, part, 0)), self._blurred(finite.astype(self.dtype))

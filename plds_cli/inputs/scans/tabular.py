@@ -28,7 +28,10 @@ MOST_VOLUMES = 2000
 
 
 def _npy_rows(path: Path) -> Iterator[Array]:
-    """The file is mapped afresh for each slab of rows, so that the pages already read do not count as memory."""
+    """Yield the rows of a .npy file.
+
+    The file is mapped afresh for each slab of rows, so that the pages already read do not count as memory.
+    """
     length, width = read_npy(path).shape
     for start in range(0, length, slab := max(1, 2**23 // width)):
         yield from read_npy(path)[start : start + slab]
@@ -99,7 +102,10 @@ def is_symmetric(values: Array) -> bool:
 
 
 def _counted_prefix(labels: list[str]) -> str | None:
-    """'vol' for vol1, vol2, ...; 't' for numbers and clock times; None for real names."""
+    """Return the prefix of labels that count up: 'vol' for vol1, vol2, ...; 't' for numbers and clock times.
+
+    Real names give None.
+    """
     if all(re.fullmatch(r"[-0-9:./ T]+", label) for label in labels):
         return "t"
     parts = [re.fullmatch(r"(\D*?)[ _.-]*(\d+)", label) for label in labels]
@@ -159,7 +165,7 @@ def open_table(path: Path, orientation: str) -> Source:
 
 
 def from_frame(frame: Any, orientation: str) -> Source:
-    """A pandas DataFrame."""
+    """Open a pandas DataFrame as a scan."""
     frame = frame.T.infer_objects() if orientation == REGION_ROWS else frame
     numeric = frame.select_dtypes(["number", "bool"])
     if text := [str(name) for name in frame.columns if name not in numeric.columns]:

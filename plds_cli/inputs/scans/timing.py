@@ -20,13 +20,13 @@ def _from_sidecars(scan: Path, key: str) -> float | None:
 
 
 def start_time(source: Source) -> float:
-    """Seconds from the start of a volume to the moment that slice-timing correction moved its slices to."""
+    """Return the seconds from the start of a volume to the moment that slice-timing correction moved its slices to."""
     start = _from_sidecars(source.path, "StartTime") or 0.0
     return start if math.isfinite(start) else 0.0
 
 
 def repetition_time(source: Source, given: float | None) -> float | None:
-    """--tr, then the JSON sidecar, then the header."""
+    """Return the TR in seconds: from --tr, else the JSON sidecar, else the header."""
     if given:
         return given
     tr = in_seconds(_from_sidecars(source.path, "RepetitionTime") or 0)

@@ -19,7 +19,7 @@ def read_npy(path: Path) -> Array:
 
 
 def is_matlab(path: Path) -> bool:
-    """FSL also calls its text matrices .mat."""
+    """Whether a file is MATLAB's binary .mat. FSL also calls its text matrices .mat."""
     if path.suffix.lower() != ".mat":
         return False
     check_file(path)
@@ -29,7 +29,7 @@ def is_matlab(path: Path) -> bool:
 
 
 def read_matlab(path: Path) -> Array:
-    """The file's one matrix. Single numbers, text and vectors beside it are passed over."""
+    """Return the one matrix in a MATLAB file. Single numbers, text and vectors beside it are passed over."""
     import h5py
     from scipy.io import loadmat
 
@@ -39,20 +39,20 @@ def read_matlab(path: Path) -> Array:
             with h5py.File(path, "r", locking=False) as file:
                 stored = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
                 limits.check_memory(path, 16 * sum(item.size for item in stored.values()))
-                found = {
+                variables = {
                     name: np.transpose(item[()])
                     for name, item in stored.items()
                     if item.attrs.get("MATLAB_class") != b"char"
                 }
         else:
-            found = loadmat(path)
+            variables = loadmat(path)
     except (PldsError, MemoryError):
         raise
     except Exception as error:  # a damaged file raises anything from IndexError to zlib.error
         raise PldsError(f"{path} is not a whole MATLAB file ({error}). Save it again.") from error
     arrays = {
         n: a
-        for n, a in found.items()
+        for n, a in variables.items()
         if isinstance(a, np.ndarray) and a.dtype.kind in "iufb" and a.ndim == 2 and a.size > 1
     }
     matrices = {name: array for name, array in arrays.items() if min(array.shape) > 1} or arrays

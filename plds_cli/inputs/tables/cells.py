@@ -40,7 +40,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def filled(row: list[str]) -> int:
-    """The width of a row, less its empty tail."""
+    """Return the width of a row, less its empty tail."""
     width = len(row)
     while width and not row[width - 1]:
         width -= 1
@@ -62,7 +62,10 @@ def _delimiter(lines: list[str], words: bool) -> str:
 
 
 def _numbered_lines(text: str) -> Iterator[tuple[int, str]]:
-    """A quoted cell may run over a few lines, as a spreadsheet writes a heading with a line break."""
+    """Yield each line with its number, joining those that a quoted cell runs over.
+
+    A spreadsheet writes a heading with a line break that way.
+    """
     lines, k = text.split("\n"), 0
     while k < len(lines):
         line, length = lines[k], 1
@@ -84,7 +87,10 @@ def _check_width(path: Path, line: str) -> None:
 
 
 def read_cells(path: Path, allow_empty: bool = False, words: bool = False) -> Cells:
-    """With `words`, the table is of text, so a cell such as 1 400 is no sign that spaces separate its columns."""
+    """Return the rows of a text file, split into cells.
+
+    With `words`, the table is of text, so a cell such as 1 400 is no sign that spaces separate its columns.
+    """
     return cells_of(path, read_text(path, MAX_TABLE_BYTES, allow_empty), allow_empty, words)
 
 

@@ -16,7 +16,10 @@ def _is_data(row: list[str]) -> bool:
 
 
 def _is_numbered_header(rows: list[list[str]]) -> bool:
-    """pandas writes 0, 1, 2, ... above unnamed columns, and atlas tools write label numbers."""
+    """Whether the first row is a header of numbers.
+
+    pandas writes 0, 1, 2, ... above unnamed columns, and atlas tools write label numbers.
+    """
     first = rows[0][: filled(rows[0])]
     labels = _whole_numbers(first if IS_NUMBER(first[0]) else first[1:])
     if not first[0] and labels == [0]:
@@ -24,7 +27,9 @@ def _is_numbered_header(rows: list[list[str]]) -> bool:
     if len(rows) < 3 or len(labels) < 2:
         return False
     below = [_whole_numbers(row[1 : filled(row)]) for row in rows[1:4]]
-    if not any(own or re.fullmatch(r"[-0-9]*", "".join(row[1:])) for own, row in zip(below, rows[1:4], strict=True)):
+    if not any(
+        numbers or re.fullmatch(r"[-0-9]*", "".join(row[1:])) for numbers, row in zip(below, rows[1:4], strict=True)
+    ):
         return _increase(labels) or (len(labels) > 2 and len(set(labels)) == len(labels))
     if len(labels) > 7 and not any(map(_increase, below)):
         return _increase(labels)
@@ -36,9 +41,9 @@ def _is_numbered_header(rows: list[list[str]]) -> bool:
 
 
 def _whole_numbers(cells: list[str]) -> list[int]:
-    """Empty unless every cell is one."""
-    found = [re.fullmatch(r"([0-9]{1,9})(\.0)?", cell) for cell in cells]
-    return [int(match[1]) for match in found if match] if all(found) else []
+    """Return the cells as whole numbers, or an empty list unless every cell is one."""
+    matches = [re.fullmatch(r"([0-9]{1,9})(\.0)?", cell) for cell in cells]
+    return [int(match[1]) for match in matches if match] if all(matches) else []
 
 
 def _increase(numbers: list[int]) -> bool:

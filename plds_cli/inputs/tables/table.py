@@ -40,7 +40,7 @@ class Table:
 
 
 def read_table(path: Path, allow_empty: bool = False, skip_text: bool = False) -> Table:
-    """Numbers, with the header and a first column of names taken off, and an index column dropped."""
+    """Return a file's numbers, with the header and a first column of names taken off, and an index column dropped."""
     if path.suffix.lower() == ".npy":
         array = read_npy(path)
         if array.dtype.kind not in "iufb" or not array.ndim:
@@ -78,16 +78,19 @@ def read_table(path: Path, allow_empty: bool = False, skip_text: bool = False) -
 
 
 def _text_columns(body: list[list[str]]) -> list[int]:
-    """Those that hold words and no number. A first column of distinct words is not one: it names the rows."""
+    """Return the columns that hold words and no number.
+
+    A first column of distinct words is not one: it names the rows.
+    """
     suspects = [k for k, cells in enumerate(zip(body[0], body[-1], strict=True)) if not any(map(IS_NUMBER, cells))]
-    found = [
+    text_columns = [
         k
         for k in suspects
         if not any(IS_NUMBER(row[k]) or STARTS_LIKE_NUMBER(row[k]) for row in body)
         and not all(is_value(row[k]) or row[k].startswith("#") for row in body)
         and (k or 2 * len({row[0] for row in body}) <= len(body))
     ]
-    return found if len(found) < len(body[0]) else []
+    return text_columns if len(text_columns) < len(body[0]) else []
 
 
 def _rises(column: list[str]) -> bool:

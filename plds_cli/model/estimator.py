@@ -138,11 +138,11 @@ def estimate(
     )
     if settings.rotation == "oblique":
         emission = _oblique_maps(problem, warm_up.state, lattice)
-        found = _under_fixed_maps(problem, emission, settings, progress, sort=True)
+        fitted = _under_fixed_maps(problem, emission, settings, progress, sort=True)
     else:
-        found = _in_orthogonal_frame(problem, warm_up.state, settings, progress)
-    searches |= found.trace.searches
-    return replace(found, trace=replace(found.trace, warm_up=np.array(warm_up.history), searches=searches))
+        fitted = _in_orthogonal_frame(problem, warm_up.state, settings, progress)
+    searches |= fitted.trace.searches
+    return replace(fitted, trace=replace(fitted.trace, warm_up=np.array(warm_up.history), searches=searches))
 
 
 def estimate_on_nodes(data: Data, C: Array, settings: Settings, progress: Progress = no_progress) -> FittedModel:

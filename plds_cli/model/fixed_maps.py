@@ -65,11 +65,11 @@ class FixedMapsProblem:
     def start(self, correlated: bool) -> FixedMapsState:
         """Return the state under an AR(1) for each network."""
         series, rows, inputs = self.evidence.series, self.timeline.pairs, self.timeline.inputs
-        own, d = lag_one(series, self.timeline), series.shape[1]
-        errors = series[rows] - own * series[rows - 1]
+        ar1, d = lag_one(series, self.timeline), series.shape[1]
+        errors = series[rows] - ar1 * series[rows - 1]
         innovations = errors.T @ errors / len(rows) + np.diag(LEAST_INNOVATION * np.square(series).mean(axis=0))
         Q = correlation(innovations, len(rows)) if correlated else None
-        dynamics = Dynamics(np.diag(own), np.zeros(d), np.zeros((d, inputs.shape[1])), Q)
+        dynamics = Dynamics(np.diag(ar1), np.zeros(d), np.zeros((d, inputs.shape[1])), Q)
         return self.e_step(dynamics, np.sqrt(innovations.diagonal()))
 
     def rescaling_step(self, state: FixedMapsState) -> FixedMapsState:

@@ -56,7 +56,7 @@ def _region_weights(fit: Fit, options: PredictOptions) -> Array:
 
 
 def _width(level: float) -> float:
-    """How many standard deviations a band reaches to either side."""
+    """Return how many standard deviations a band reaches to either side."""
     return NormalDist().inv_cdf(0.5 + level / 2)
 
 
@@ -72,7 +72,7 @@ def _band(first_volume: int, mean: Array, sd: Array, level: float) -> dict[str, 
 
 
 def _future_inputs(fit: Fit, options: PredictOptions, past: Array) -> Array:
-    """As read, after the `past` ones of the last run."""
+    """Return the inputs of the steps to forecast, uncleaned, which follow the `past` ones of the last run."""
     means = fit.info["input_mean"]
     if options.inputs and not means:
         raise UsageError("--inputs was given, but the fit has no inputs. Fit with --inputs first.")
@@ -89,7 +89,7 @@ def _future_inputs(fit: Fit, options: PredictOptions, past: Array) -> Array:
 
 
 def _forecast(fit: Fit, options: PredictOptions, region: Array) -> Prediction:
-    """From the end of the training volumes of the last run."""
+    """Return the forecast from the end of the training volumes of the last run."""
     assert fit.evidence and fit.forecaster
     run, rows, timeline = fit.runs[-1], fit.timeline.runs[-1], fit.timeline
     cleaning, length, steps = run.cleaning, timeline.lengths[-1], options.steps

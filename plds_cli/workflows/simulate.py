@@ -79,7 +79,7 @@ def _paper(folder: Path, options: SimulateOptions, rng: np.random.Generator) -> 
 
 
 def _visits(options: SimulateOptions) -> dict[str, list[str]]:
-    """The names of each subject's scans."""
+    """Return the names of each subject's scans."""
     if options.names == "bids":
         subjects = [f"{n + 1:02d}" for n in range(options.n_subjects)]
         return {s: [f"sub-{s}_ses-{k + 1}_task-rest_bold" for k in range(options.n_sessions)] for s in subjects}

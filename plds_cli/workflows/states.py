@@ -75,11 +75,13 @@ def _joined(fits: list[Fit]) -> Timeline:
     lengths, observed, inputs = zip(
         *((f.timeline.lengths, f.timeline.observed, f.timeline.inputs) for f in fits), strict=True
     )
-    return Timeline.of([n for own in lengths for n in own], np.concatenate(observed), np.concatenate(inputs))
+    return Timeline.of(
+        [n for fit_lengths in lengths for n in fit_lengths], np.concatenate(observed), np.concatenate(inputs)
+    )
 
 
 def _training_data(fit: Fit) -> Data:
-    """The cleaned scan again, from the files that the fit names."""
+    """Return the cleaned scan, read again from the files that the fit names."""
     stored, home = fit.info["options"], Path(fit.info["directory"])
     options = FORMER_DEFAULTS | {item.name: stored[item.name] for item in fields(FitOptions) if item.name in stored}
     options |= {
@@ -90,7 +92,9 @@ def _training_data(fit: Fit) -> Data:
     files = fit.info.get("scan_files", [])
     with log.muted():
         chosen = FitOptions(**options)
-        dataset = clean(read(gathered([path for own in files for path in own] or fit.info["scans"]), chosen), chosen)
+        dataset = clean(
+            read(gathered([path for scan_files in files for path in scan_files] or fit.info["scans"]), chosen), chosen
+        )
     now, then = ([entry["sha256"] for entry in each] for each in (input_records(dataset.files), fit.info["inputs"]))
     if now != then[: len(now)]:  # the files of given nodes come last, and are not needed again
         raise PldsError(
@@ -116,7 +120,7 @@ def _plain_model(fits: list[Fit], timeline: Timeline, state_maps: bool) -> "Plai
             timeline,
             first.info["options"]["inference"],
         )
-    seen = observations.Voxels.of([[fit.evidence for fit in fits if fit.evidence]], timeline.observed)
+    seen = observations.GaussianObservations.of([[fit.evidence for fit in fits if fit.evidence]], timeline.observed)
     return Plain(first.dynamics, seen, timeline, voxels=(_training_data(first), first.emission) if state_maps else None)
 
 
@@ -192,16 +196,16 @@ def states(
         if chosen.model in SWITCHING:
             from plds_cli.model.states.slds import estimate_switching
 
-            found = estimate_switching(
+            estimate = estimate_switching(
                 _plain_model(fits, timeline, StateSettings.of(chosen).state_maps), chosen, log.progress
             )
         else:
             from plds_cli.model.states.series import estimate_states
 
-            found = estimate_states(values, timeline, StateSettings.of(chosen), log.progress)
+            estimate = estimate_states(values, timeline, StateSettings.of(chosen), log.progress)
         result = States(
             chosen.model,
-            found,
+            estimate,
             timeline,
             labels,
             tr,

@@ -50,22 +50,30 @@ class Start:
 
 
 def _introduce(L: Any, data: Data, start: Start) -> tuple[Array, ScanParameters, float, float, Search | None]:
-    """A scan's principal maps, its first parameters, its size, its rounding error, and its own smoothness."""
+    """Return a scan's principal maps, first parameters, size and rounding error, and the search for its smoothness."""
     svd, d = start.svd, start.svd.states.shape[1]
     floor = noise_floor(data, svd.noise)
     R, maps = np.maximum(svd.noise, floor), start.maps.astype(np.float64)
-    own = ScanParameters(Dynamics(0.5 * np.eye(d), np.zeros(d), np.zeros_like(svd.dynamics.B)), R, floor)
-    return maps, own, data.n_values, rounding_error(data, R), None if L is None else choose_smoothness(data, R, d, L)
+    parameters = ScanParameters(Dynamics(0.5 * np.eye(d), np.zeros(d), np.zeros_like(svd.dynamics.B)), R, floor)
+    return (
+        maps,
+        parameters,
+        data.n_values,
+        rounding_error(data, R),
+        None if L is None else choose_smoothness(data, R, d, L),
+    )
 
 
 def _merged(first: Array, second: Array) -> Array:
-    """The leading scaled principal maps of both together: incremental group PCA (Smith et al. 2014)."""
+    """Return the leading scaled principal maps of both together: incremental group PCA (Smith et al. 2014)."""
     both = np.hstack([first, second])
     return both @ np.linalg.eigh(both.T @ both)[1][:, ::-1][:, : max(first.shape[1], second.shape[1])]
 
 
-def _validate(shared: Shared, data: Data, own: ScanParameters) -> Validation:
-    return Validation.of(shared.posterior(data, own).means, own.dynamics, data.timeline, shared.penalties, len(GRID))
+def _validate(shared: Shared, data: Data, parameters: ScanParameters) -> Validation:
+    return Validation.of(
+        shared.posterior(data, parameters).means, parameters.dynamics, data.timeline, shared.penalties, len(GRID)
+    )
 
 
 def _settle(
@@ -73,38 +81,44 @@ def _settle(
 ) -> tuple[Dynamics, Array, list[Validation]]:
     state = shared.with_fixed_maps(data, task[0]).settled(settings, data)
     scan = state.posterior.means, state.dynamics, data.timeline, shared.penalties
-    found = [Validation.of(*scan, len(GRID))] if task[1] else []
+    validations = [Validation.of(*scan, len(GRID))] if task[1] else []
     scale = np.full(shared.C.shape[1], np.nan)
     scale[task[0].nodes] = state.scale
-    return state.dynamics, scale, found
+    return state.dynamics, scale, validations
 
 
-def _descend(shared: Shared, settings: Settings, data: Data, own: ScanParameters) -> Descent[ScanParameters]:
-    fixed = shared.with_fixed_maps(data, own)
-    start = fixed.e_step(own.dynamics, np.ones(len(own.dynamics.A)))
-    descent = fixed.converged(start, data, own.R, settings)
-    return Descent(replace(own, dynamics=descent.state.dynamics), descent.history, descent.stop_reason)
+def _descend(shared: Shared, settings: Settings, data: Data, parameters: ScanParameters) -> Descent[ScanParameters]:
+    fixed = shared.with_fixed_maps(data, parameters)
+    start = fixed.e_step(parameters.dynamics, np.ones(len(parameters.dynamics.A)))
+    descent = fixed.converged(start, data, parameters.R, settings)
+    return Descent(replace(parameters, dynamics=descent.state.dynamics), descent.history, descent.stop_reason)
 
 
 def _under_fixed_maps(
     problem: CohortProblem, C: Array, scans: PerScan[ScanParameters], settings: Settings, progress: Progress
 ) -> tuple[Array, PerScan[ScanParameters], Trace]:
-    """Each scan finds its dynamics alone. The maps take the scale at which the innovations' mean variance is 1."""
+    """Return the rescaled maps, each scan's parameters under them, and the trace.
+
+    Each scan finds its dynamics alone. The maps take the scale at which the innovations' mean variance is 1.
+    """
     study, scales, validations = problem.study, list[Array](), list[Validation]()
     searched = (settings.lambda_a == AUTO and k % -(-len(scans) // VALIDATED) == 0 for k in range(len(scans)))
     settled = study.new_list()
-    for dynamics, own_scale, found in study.map_scans(
+    for dynamics, scan_scale, scan_validations in study.map_scans(
         partial(_settle, problem.share(C), settings), zip(scans, searched, strict=True)
     ):
         settled.append(dynamics)
-        scales.append(own_scale)
-        validations += found
+        scales.append(scan_scale)
+        validations += scan_validations
     penalties, searches = with_lambda_a(problem.penalties, settings.lambda_a, lambda: validations)
     problem = replace(problem, penalties=penalties)
     scale = np.sqrt(np.nanmean(np.square(scales), axis=0))
     rescaled = (
-        replace(own, dynamics=replace(dynamics.transformed(np.diag((own_scale / scale)[own.nodes])), Q=dynamics.Q))
-        for own, dynamics, own_scale in zip(scans, settled, scales, strict=True)
+        replace(
+            parameters,
+            dynamics=replace(dynamics.transformed(np.diag((scan_scale / scale)[parameters.nodes])), Q=dynamics.Q),
+        )
+        for parameters, dynamics, scan_scale in zip(scans, settled, scales, strict=True)
     )
     C, fitted, descents = C * scale, study.new_list(), []
     for descent in study.map_scans(partial(_descend, problem.share(C), settings), rescaled):
@@ -150,14 +164,14 @@ def estimate_cohort(
     lattice: Lattice | None,
     progress: Progress,
 ) -> CohortEstimate:
-    """`shape` is (scans, p, d). The stages are those of `estimate`."""
+    """Return the fit of a group, by the stages of `estimate`. `shape` is (scans, p, d)."""
     count, p, d = shape
     L = lattice.laplacian if lattice and settings.smoothness else None
     C, scans, values, rounding, chosen = np.zeros((p, 0)), study.new_list(), 0.0, 0.0, []
     introductions = study.map_scans(partial(_introduce, L if settings.smoothness == AUTO else None), starts)
-    for maps, own, size, error, search in introductions:
+    for maps, parameters, size, error, search in introductions:
         C, values, rounding = _merged(C, maps), values + size, rounding + error
-        scans.append(own)
+        scans.append(parameters)
         chosen += [search.chosen] if search else []
         progress("Starting", len(scans), count)
     # Maps from n scans are n times less noisy than one scan's, and need that much less smoothing.
@@ -176,7 +190,7 @@ def estimate_cohort(
     problem = replace(problem, penalties=replace(problem.penalties, lambda_c=settings.lambda_c))
     if settings.rotation == "oblique":
         C = problem.maps(warm_up.state) if settings.lambda_c else C
-        C = C @ oblique(C, 1 / sum((1 / own.R for own in scans), np.zeros(p)), lattice)
+        C = C @ oblique(C, 1 / sum((1 / parameters.R for parameters in scans), np.zeros(p)), lattice)
         C, scans, trace = _under_fixed_maps(problem, C, scans, settings, progress)
     else:
         stopping = Stopping(settings.max_iter, settings.tol * values, rounding)

@@ -66,15 +66,15 @@ class Shared:
     penalties: Penalties
     roughness: Array | float = 0.0  # s C' L C
 
-    def evidence(self, data: Data, own: ScanParameters) -> Evidence:
-        evidence = evidence_of(data, Emission(own.part(self.C), own.R))
+    def evidence(self, data: Data, parameters: ScanParameters) -> Evidence:
+        evidence = evidence_of(data, Emission(parameters.part(self.C), parameters.R))
         return replace(evidence, J=evidence.J + self.roughness)
 
-    def with_fixed_maps(self, data: Data, own: ScanParameters) -> FixedMapsProblem:
-        return FixedMapsProblem(self.evidence(data, own), data.timeline, self.penalties)
+    def with_fixed_maps(self, data: Data, parameters: ScanParameters) -> FixedMapsProblem:
+        return FixedMapsProblem(self.evidence(data, parameters), data.timeline, self.penalties)
 
-    def posterior(self, data: Data, own: ScanParameters) -> Posterior:
-        return smooth(own.dynamics, self.evidence(data, own), data.timeline)
+    def posterior(self, data: Data, parameters: ScanParameters) -> Posterior:
+        return smooth(parameters.dynamics, self.evidence(data, parameters), data.timeline)
 
 
 @dataclass(frozen=True)
@@ -86,12 +86,14 @@ class _Visit:
     transitions: Transitions
 
 
-def _visit(shared: Shared, data: Data, own: ScanParameters) -> _Visit:
-    posterior, timeline = shared.posterior(data, own), data.timeline
+def _visit(shared: Shared, data: Data, parameters: ScanParameters) -> _Visit:
+    posterior, timeline = shared.posterior(data, parameters), data.timeline
     B, S = project(data, posterior.means).astype(np.float64), posterior.second_moment(timeline)
-    R = noise_variances(data, shared.C, B, S, own.floor)
-    updated = ScanParameters(update_dynamics(posterior, timeline, own.dynamics, shared.penalties), R, own.floor)
-    objective = shared.penalties.on_graph(own.dynamics.A) - posterior.loglik
+    R = noise_variances(data, shared.C, B, S, parameters.floor)
+    updated = ScanParameters(
+        update_dynamics(posterior, timeline, parameters.dynamics, shared.penalties), R, parameters.floor
+    )
+    objective = shared.penalties.on_graph(parameters.dynamics.A) - posterior.loglik
     return _Visit(objective, updated, B / R[:, None], S, transitions(posterior, timeline))
 
 
@@ -140,12 +142,12 @@ class CohortProblem:
 
         def apply(C: Array) -> Array:
             result = ridge * C + (s * (self.laplacian @ C) @ total if s else 0)
-            for own, S in zip(state.updated, state.second_moments, strict=True):
-                for_blocks(partial(_add_weighted, result, C, S, own.R), len(C), C.size * len(S))
+            for scan, S in zip(state.updated, state.second_moments, strict=True):
+                for_blocks(partial(_add_weighted, result, C, S, scan.R), len(C), C.size * len(S))
             return result
 
         spread, axes = np.linalg.eigh(total)
-        weight = sum(1 / own.R for own in state.updated) / len(state.updated) + (s and s * self.laplacian.diagonal())
+        weight = sum(1 / scan.R for scan in state.updated) / len(state.updated) + (s and s * self.laplacian.diagonal())
         divisor = np.outer(weight, spread) + ridge
         return descend(apply, lambda C: C @ axes / divisor @ axes.T, state.pull, state.shared.C, 1e-3)
 
@@ -160,9 +162,9 @@ class CohortProblem:
         sums, d = state.transitions, len(state.transitions.total)
         W, innovations = sums.regression()
         M = whitener(innovations, sums.total / sums.count)
-        scans = (replace(own, dynamics=Dynamics(W[:, :d], own.dynamics.pi0, W[:, d:])) for own in state.updated)
+        scans = (replace(scan, dynamics=Dynamics(W[:, :d], scan.dynamics.pi0, W[:, d:])) for scan in state.updated)
         return self.visit_all(self.maps(state) @ np.linalg.inv(M), self.turned(scans, M))
 
     def turned(self, scans: Iterable[ScanParameters], M: Array) -> PerScan[ScanParameters]:
-        """For the states x M."""
-        return self.study.listed(replace(own, dynamics=own.dynamics.transformed(M)) for own in scans)
+        """Return each scan's parameters for the states x M."""
+        return self.study.listed(replace(scan, dynamics=scan.dynamics.transformed(M)) for scan in scans)

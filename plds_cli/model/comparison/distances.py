@@ -64,7 +64,10 @@ def _correlation_distance(first: Array, second: Array) -> float:
 
 
 def matched_graph_distance(first: tuple[Array, Array], second: tuple[Array, Array]) -> float:
-    """Each is C, and A or a stack of A and Q. These are compared on networks whose maps match, signs aligned."""
+    """Return the distance between two graphs, on the networks whose maps match, with signs aligned.
+
+    Each argument is C, and A or a stack of A and Q.
+    """
     match = match_columns(first[0], second[0])
     signs = np.where(match.correlation < 0, -1, 1)
     aligned = second[1][..., match.second[:, None], match.second] * np.outer(signs, signs)
@@ -72,7 +75,9 @@ def matched_graph_distance(first: tuple[Array, Array], second: tuple[Array, Arra
 
 
 def shared_graph_distances(graphs: Sequence[Array]) -> Array:
-    """For graphs in one frame. Each edge is standardised across the scans, so that no network's scale dominates.
+    """Return the distances between graphs in one frame.
+
+    Each edge is standardised across the scans, so that no network's scale dominates.
 
     Two graphs are compared as they are, for standardising would make them opposites.
     """
@@ -100,7 +105,7 @@ def subspace_distances(maps: Sequence[Array]) -> Array:
 
 
 def cohort_distances(maps: Sequence[Array], covariances: Sequence[Array], noises: Sequence[Array]) -> Array:
-    """Subspaces relative to the cohort, after the recipe of tangent-space connectivity (Varoquaux et al. 2010).
+    """Return distances between subspaces relative to the cohort, as in tangent space (Varoquaux et al. 2010).
 
     Voxels are whitened by the mean of the fits' covariances C Cov(x) C' + R, the mean projector is removed, and the
     distance is 1 - the cosine between what is left. What everyone shares then counts for little.

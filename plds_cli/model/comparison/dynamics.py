@@ -36,7 +36,10 @@ def _to_reference(covariances: Array) -> Array:
 
 
 def dynamics_distances(scans: Array, outside: Array | None = None) -> Array:
-    """From the `moments` of each scan, and the covariance (scans, voxels, d) of its whitened residuals with its states.
+    """Return the distances between the dynamics of scans in one frame.
+
+    `scans` holds the `moments` of each, and `outside` the covariance (scans, voxels, d) of its whitened residuals with
+    its states.
 
     Two scans are compared as they are, for centring would make them opposites.
     """

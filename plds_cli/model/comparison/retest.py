@@ -19,7 +19,10 @@ class Identification:
 
 
 def _other_visits(subjects: Array, sessions: Sequence[str | None]) -> tuple[Array, Array]:
-    """Which pairs are from different visits, and a session code per scan. Without sessions every scan is a visit."""
+    """Return which pairs are from different visits, and a session code per scan.
+
+    Without sessions every scan is a visit.
+    """
     codes = np.unique([session or "" for session in sessions], return_inverse=True)[1]
     if all(sessions) and ((subjects[:, None] == subjects) & (codes[:, None] != codes)).any():
         return codes[:, None] != codes, codes
@@ -33,7 +36,9 @@ def has_retest(subjects: Sequence[str | None]) -> bool:
 def identify(
     distances: Array, subjects: Sequence[str], sessions: Sequence[str | None], permutations: int, seed: int
 ) -> Identification:
-    """A scan is identified when its nearest scan from another visit is the same subject's. A tie is a miss.
+    """Return how well the distances identify subjects.
+
+    A scan is identified when its nearest scan from another visit is the same subject's. A tie is a miss.
 
     Discriminability (Bridgeford et al. 2021) is the chance that a retest is nearer than another subject's scan.
     """
@@ -49,13 +54,15 @@ def identify(
     retests = same & candidates
     scored = retests.any(axis=1)
     wins = [np.mean(0.5 + 0.5 * np.sign(distances[i, ~same[i]] - distances[i, j])) for i, j in np.argwhere(retests)]
-    rng, found, as_good = np.random.default_rng(seed), correct(labels), 0
+    rng, n_correct, as_good = np.random.default_rng(seed), correct(labels), 0
     order, shuffled = np.argsort(visits, kind="stable"), labels.copy()
     for _ in range(permutations):
         shuffled[order] = labels[np.argsort(visits + rng.random(len(labels)))]
-        as_good += correct(shuffled) >= found
+        as_good += correct(shuffled) >= n_correct
     chance, total = float((retests.sum(axis=1) / candidates.sum(axis=1)).sum()), int(scored.sum())
-    return Identification(found, total, found / total, chance, float(np.mean(wins)), (1 + as_good) / (1 + permutations))
+    return Identification(
+        n_correct, total, n_correct / total, chance, float(np.mean(wins)), (1 + as_good) / (1 + permutations)
+    )
 
 
 def icc(values: Array, subjects: Sequence[str]) -> Array:

@@ -35,7 +35,7 @@ class Transitions:
         return W, self.innovations(W)
 
     def innovations(self, W: Array) -> Array:
-        """Their covariance under W = [A B]."""
+        """Return the covariance of the innovations under W = [A B]."""
         explained = W @ self.cross.T
         return (self.total - explained - explained.T + W @ self.gram @ W.T) / self.count
 

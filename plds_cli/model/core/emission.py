@@ -13,7 +13,9 @@ LEAST_NOISE = 1e-4
 
 
 def _gather(data: Data, R: Array, d: int, maps: Callable[[slice], Array]) -> Evidence:
-    """One pass. `maps` gives a new (d, block) array, and may first write the block's R, while its data is in the cache.
+    """Return the evidence, from one pass over the voxels.
+
+    `maps` gives a new (d, block) array, and may first write the block's R, while its data is in the cache.
 
     With the voxels along the rows' length, the products are an eighth faster and the scaling is vectorised.
     """

@@ -39,7 +39,10 @@ class Filtered:
 
 
 def inverse_and_logdet(matrix: Array) -> tuple[Array, float]:
-    """Of a positive definite matrix, through its Cholesky factor so that the inverse is symmetric and positive."""
+    """Return the inverse and the log-determinant of a positive definite matrix.
+
+    They come from its Cholesky factor, so that the inverse is symmetric and positive.
+    """
     factor, failed = scipy.linalg.lapack.dpotrf(
         matrix.T, lower=True
     )  # NumPy's wrappers cost more than a small factorisation does
@@ -87,15 +90,15 @@ def _steps(A: Array, Q: Array, J: Array, timeline: Timeline) -> list[list[tuple[
 
     stretches = []
     for run in timeline.runs:
-        found: list[tuple[_Step, slice]] = []
+        run_stretches: list[tuple[_Step, slice]] = []
         flags, t = timeline.observed[run], run.start
         for end in [*(run.start + 1 + np.flatnonzero(flags[1:] != flags[:-1])).tolist(), run.stop]:
             while t < end:
-                step = after(found[-1][0] if found else None, observed := bool(timeline.observed[t]))
+                step = after(run_stretches[-1][0] if run_stretches else None, observed := bool(timeline.observed[t]))
                 stop = end if t + 1 < end and after(step, observed) is step else t + 1
-                found.append((step, slice(t, stop)))
+                run_stretches.append((step, slice(t, stop)))
                 t = stop
-        stretches.append(found)
+        stretches.append(run_stretches)
     return stretches
 
 

@@ -24,7 +24,10 @@ def _bent(W: Array, factors: Sequence[Array]) -> Array:
 
 
 def _fista(enough: float, max_iter: int, start: Array, first_slope: Array, threshold: Array, *factors: Array) -> Array:
-    """With steps of 1. Only the change from `start` is multiplied, so only that suffers from rounding."""
+    """Return the result of FISTA with steps of 1.
+
+    Only the change from `start` is multiplied, so only that suffers from rounding.
+    """
 
     def slope(W: Array) -> Array:
         result = _bent(W - start, factors)
@@ -66,8 +69,10 @@ class Lasso:
         self.pull = self.step * (cross if precision is None else precision @ cross) / self.sd
 
     def solve(self, weights: Array, start: Array, tol: float, max_iter: int) -> Array:
-        """Until the optimality conditions hold to `tol` times the typical diagonal entry of `gram`. The result is never
-        worse than `start`."""
+        """Return W once the optimality conditions hold to `tol` times the typical diagonal entry of `gram`.
+
+        The result is never worse than `start`.
+        """
         start, threshold = start * self.sd, self.step * weights / self.sd
         dtype = np.float32 if start.shape[-1] > SINGLE_FROM and tol >= SINGLE_TOL else np.float64
         slope = _bent(start, self.factors) - self.pull
@@ -81,7 +86,7 @@ class Lasso:
 def solve_lasso(
     gram: Array, cross: Array, weights: Array, start: Array, tol: float, max_iter: int, precision: Array | None = None
 ) -> Array:
-    """For one set of weights."""
+    """Return the solution of `Lasso` for one set of weights."""
     if not weights.any():
         return least_squares(gram, cross)
     return Lasso(gram, cross, precision).solve(weights, start, tol, max_iter)

@@ -24,13 +24,13 @@ class Lattice:
     size: int
     spacing: float  # mm
 
-    def _matrix(self, link: float, own: float, dtype: Any) -> Any:
-        """`own` times I, plus `link` times the Laplacian."""
+    def _matrix(self, link: float, diagonal: float, dtype: Any) -> Any:
+        """Return `diagonal` times I, plus `link` times the Laplacian."""
         from scipy import sparse
 
         ends, every = self.pairs.T, np.arange(self.size, dtype=self.pairs.dtype)
         values = np.full(ends.size + self.size, -link, dtype)
-        values[ends.size :] = own + link * np.bincount(ends.ravel(), minlength=self.size)
+        values[ends.size :] = diagonal + link * np.bincount(ends.ravel(), minlength=self.size)
         places = np.concatenate([*ends, every]), np.concatenate([*ends[::-1], every])
         return sparse.csr_array((values, places), shape=(self.size, self.size))
 

@@ -106,7 +106,10 @@ class _Search:
         return step / max(1, _stretch(step) / MOST_STRETCH)
 
     def descend(self, maps: Array, max_iter: int, flat: float) -> None:
-        """Where rounding hides what a step gains, the slopes at its ends judge it (Hager and Zhang 2005)."""
+        """Move W downhill on `maps`.
+
+        Where rounding hides what a step gains, the slopes at its ends judge it (Hager and Zhang 2005).
+        """
         (height, slope), rounding = _loss(maps, self.W), ROUNDING * len(self.W) * float(np.finfo(maps.dtype).eps)
         for count in range(max_iter):
             if np.abs(slope).max() < flat:

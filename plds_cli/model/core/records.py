@@ -16,7 +16,7 @@ Item = TypeVar("Item")
 
 
 class PerScan(Protocol[Item]):
-    """A list will do. A large study keeps it on disk."""
+    """A collection with one item for each scan. A list will do; a large study keeps it on disk."""
 
     def append(self, item: Item, /) -> None: ...
     def __len__(self) -> int: ...
@@ -142,11 +142,11 @@ class Evidence:
         return np.linalg.solve(self.J + np.diag(1e-12 * self.J.diagonal() + 1e-300), self.H.T).T
 
     def scaled(self, scale: Array) -> "Evidence":
-        """Under the maps C diag(scale)."""
+        """Return the evidence under the maps C diag(scale)."""
         return Evidence(self.J * np.outer(scale, scale), self.H * scale, self.constant)
 
     def turned(self, U: Array) -> "Evidence":
-        """Under the maps C U."""
+        """Return the evidence under the maps C U."""
         return Evidence(U.T @ self.J @ U, self.H @ U, self.constant)
 
 

@@ -18,7 +18,7 @@ class Residuals:
 
 
 def _lag_one(series: Array, sum_squares: Array, timeline: Timeline) -> Array:
-    """Sums over all rows, less those few that begin no pair."""
+    """Return each column's AR(1) coefficient, from sums over all rows less those few that begin no pair."""
     odd = timeline.unpaired
     ends, following = series[odd[:-1]], series[odd[:-1] + 1]
     cross = np.einsum("tp,tp->p", series[:-1], series[1:]) - np.einsum("tp,tp->p", ends, following)
@@ -50,5 +50,5 @@ def residuals_of(data: Data, C: Array, states: Array) -> Residuals:
 
 
 def degrees_of_freedom(timeline: Timeline, d: int, cleaned: int) -> int:
-    """Of a voxel's residual, after `cleaned` regressors of cleaning and d time courses."""
+    """Return the degrees of freedom of a voxel's residual, after `cleaned` regressors and d time courses."""
     return max(timeline.n_observed - cleaned - d, 1)

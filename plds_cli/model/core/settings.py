@@ -15,7 +15,7 @@ class _FromAttributes:
 
 @dataclass(frozen=True)
 class Settings(_FromAttributes):
-    """Of the linear dynamical system."""
+    """The settings of the linear dynamical system."""
 
     lambda_a: float | str
     lambda_c: float
@@ -29,7 +29,7 @@ class Settings(_FromAttributes):
 
 @dataclass(frozen=True)
 class StateSettings(_FromAttributes):
-    """Of the models whose dynamics switch between states."""
+    """The settings of the models whose dynamics switch between states."""
 
     model: str
     order: int

@@ -60,7 +60,10 @@ def _gram(Y: Array, weights: Array | None, dtype: DTypeLike) -> Array:
 
 
 def full_spectrum(data: Data, weights: Array | None = None) -> Spectrum:
-    """With each voxel scaled by its weight. Single precision is believed where it tells every eigenvalue from zero."""
+    """Return all the principal components, with each voxel scaled by its weight.
+
+    Single precision is believed where it tells every eigenvalue from zero.
+    """
     single = data.Y.dtype == np.float32
     values, vectors = _decompose(_gram(data.Y, weights, data.Y.dtype), SINGLE_NULL if single else NULL)
     if single and len(values) and values[-1] < SINGLE_CLEAR * values[0]:

@@ -54,7 +54,10 @@ def rounding_error(data: Data, R: Array) -> float:
 
 
 def warm_up_rule(settings: Settings, n_values: float, tol: float = WARM_UP_TOL) -> Stopping:
-    """The frame and lambda_a are read off the maps and states, so those must have settled first."""
+    """Return when the warm-up stops.
+
+    The frame and lambda_a are read off the maps and states, so those must have settled first.
+    """
     skipped = settings.start == "paper" and settings.rotation != "oblique"
     return Stopping(0 if skipped else settings.max_iter // 3, max(settings.tol / 10, tol) * n_values)
 

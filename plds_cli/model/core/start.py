@@ -22,7 +22,10 @@ class SvdModel:
     noise: Array  # (p,) variance that the components leave
 
     def maps(self, data: Data, frame: Array | None = None) -> Array:
-        """(p, d), times `frame`. They are large, and a fit needs them only at its ends, so they are not kept."""
+        """Return the (p, d) maps, times `frame`.
+
+        They are large, and a fit needs them only at its ends, so they are not kept.
+        """
         weights = self.states / np.square(self.states).sum(axis=0)
         return project(data, weights if frame is None else weights @ frame)
 

@@ -15,7 +15,10 @@ ON_MAPS, ON_COVARIATES, ON_HISTORY = 1.0, 1.0, 100.0
 
 
 def prior_precisions(model: CountModel, d: int, lambda_c: float) -> Array:
-    """For the columns of (C, offset, D). A covariate's scales with its variance, so that its unit does not matter."""
+    """Return the prior precision of each column of (C, offset, D).
+
+    A covariate's scales with its variance, so that its unit does not matter.
+    """
     history = np.full(model.counts.shape[1] * model.history, ON_HISTORY)
     covariates = ON_COVARIATES * np.maximum(
         model.covariates.var(axis=0), 1e-12 * np.square(model.covariates).mean(axis=0)
@@ -29,7 +32,7 @@ def stacked(C: Array, model: CountModel) -> Array:
 
 @dataclass(frozen=True)
 class RateProblem:
-    """Each row of `weights` is one neuron's (C, offset, D)."""
+    """The objective of the M-step for the rates. Each row of `weights` is one neuron's (C, offset, D)."""
 
     link: str
     counts: Array

@@ -73,7 +73,10 @@ class _CountProblem:
     penalties: Penalties
 
     def e_step(self, dynamics: Dynamics, C: Array, model: CountModel, guess: Path | Array) -> CountState:
-        """`guess` is the last posterior, or only its means once the frame has changed."""
+        """Return the state under these parameters.
+
+        `guess` is the last posterior, or only its means once the frame has changed.
+        """
         prior, sites = plain_chain(dynamics, self.timeline), count_sites(observations_of(C, model, self.timeline))
         path = guess if isinstance(guess, Path) else laplace(prior, sites, guess)
         if self.inference == "variational":
@@ -88,7 +91,10 @@ class _CountProblem:
         return RateProblem.of(state.model, state.path, self.timeline, self.penalties.lambda_c)
 
     def step(self, state: CountState, expanded: bool = False) -> CountState:
-        """Laplace's posterior does not maximise the bound, so its step can lose ground. Then EM has ended."""
+        """Return the state after one EM step, or the same state if a Laplace step lost ground.
+
+        Laplace's posterior does not maximise the bound, so that can happen. Then EM has ended.
+        """
         posterior = state.path.summed(self.timeline)
         dynamics = update_dynamics(posterior, self.timeline, state.dynamics, self.penalties)
         C, model = update_rates(state.C, state.model, self.rates(state))
@@ -105,7 +111,7 @@ class _CountProblem:
 
 
 def _start(model: CountModel, svd: SvdModel, data: Data) -> tuple[Dynamics, Array, CountModel]:
-    """Slow states, with the principal maps carried through the link's slope at each neuron's mean rate."""
+    """Return the first parameters: slow states, and the principal maps through the link's slope at each mean rate."""
     timeline = data.timeline
     mean, d = model.counts[timeline.observed].mean(axis=0), svd.states.shape[1]
     offset = np.log(mean) if model.link == "exp" else mean + np.log(-np.expm1(-mean))
@@ -127,7 +133,10 @@ def estimate_counts(
     inference: str,
     progress: Progress = no_progress,
 ) -> CountEstimate:
-    """`model` brings the counts and the link. `data` is `standardised_counts`, and `svd` its start."""
+    """Fit the Poisson LDS to the counts and the link in `model`.
+
+    `data` is `standardised_counts`, and `svd` its start.
+    """
     timeline = data.timeline
     problem, searches = _CountProblem(timeline, inference, Penalties()), {}
     settings = replace(settings, rotation="none" if settings.rotation == "none" else "varimax")  # counts keep Q = I

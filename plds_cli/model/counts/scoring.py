@@ -36,7 +36,7 @@ def _ahead(
     region: Array,
 ) -> tuple[Array, Array, Array]:
     """The rates at `times`, and the sd of each count and of their weighted sum. History is fed its expected counts."""
-    (mean, cov), counts, found = start, model.counts[times[0] - 1], []
+    (mean, cov), counts, forecasts = start, model.counts[times[0] - 1], []
     for t in times:
         mean, cov = (
             dynamics.A @ mean + dynamics.B @ timeline.inputs[t],
@@ -47,9 +47,11 @@ def _ahead(
         rates = np.minimum(mean_rate(model.link, level, spread), RUNAWAY)
         slope = rates if model.link == "exp" else -np.expm1(-rates)
         loading = (region * slope) @ C
-        found.append((rates, np.sqrt(rates + slope**2 * spread), np.sqrt(region**2 @ rates + loading @ cov @ loading)))
+        forecasts.append(
+            (rates, np.sqrt(rates + slope**2 * spread), np.sqrt(region**2 @ rates + loading @ cov @ loading))
+        )
         counts = np.minimum(rates, model.counts[:t].max(axis=0) + 1)
-    rates, sd, region_sd = map(np.array, zip(*found, strict=True))
+    rates, sd, region_sd = map(np.array, zip(*forecasts, strict=True))
     return rates, sd, region_sd
 
 
@@ -62,7 +64,9 @@ def score_counts(
     timeline: Timeline,
     how: tuple[int, float, Array],
 ) -> Scores:
-    """`training` is standardised around the mean counts `level`, and `model` holds the new counts.
+    """Return the scores of forecasts of the new counts in `model`.
+
+    `training` is standardised around the mean counts `level`.
 
     `how` is the steps, the bands' width in standard deviations, and the region. A run's first bin is not scored.
     """

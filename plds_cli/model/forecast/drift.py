@@ -10,7 +10,7 @@ from plds_cli.model.core.records import Array
 
 @dataclass(frozen=True)
 class Drift:
-    """raw = rows @ coefficients + scale * cleaned, as known before volume `start`."""
+    """A run's cleaning as known before volume `start`: raw = rows @ coefficients + scale * cleaned."""
 
     rows: Callable[[Array, int], Array]  # the regressors at some times, with the confounds held as at one volume
     coefficients: Array  # (k, p)
@@ -20,7 +20,7 @@ class Drift:
     cycles_per_volume: float = 0.0  # a high-pass cut, met by letting the level wander
 
     def walk(self, raw: Array, observed: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """For each volume: its cleaned values, and the coefficients and uncertainty once it has been seen."""
+        """Yield for each volume its cleaned values, and the coefficients and uncertainty once it has been seen."""
         coefficients, uncertainty = self.coefficients.copy(), self.uncertainty.copy()
         gain = 1 - np.exp(-2 * np.pi * self.cycles_per_volume)
         for t, volume in enumerate(raw):
@@ -40,24 +40,24 @@ class Drift:
 def deviations(
     variances: tuple[Array, Array], held: tuple[Array, Array], rows: Array, uncertainty: Array
 ) -> tuple[Array, Array]:
-    """The sd of the voxels and of the region at `rows`, allowing for the drift and the confounds being unknown."""
+    """Return the sd of the voxels and of the region at `rows`, allowing for the drift and confounds being unknown."""
     factor, n = 1 + np.einsum("tk,kl,tl->t", rows, uncertainty, rows), len(rows)
     return np.sqrt(variances[0][:n] * factor[:, None] + held[0][:n]), np.sqrt(variances[1][:n] * factor + held[1][:n])
 
 
 @dataclass(frozen=True)
 class HeldConfounds:
-    """A forecast holds the confounds where they were. How far they moved in training is part of its error."""
+    """The error that a forecast makes by holding the confounds where they were, from how far they moved in training."""
 
     series: Array  # (T, c)
     loadings: Array  # (c, p) in cleaned units
 
     def variances(self, steps: int, region: Array) -> tuple[Array, Array]:
-        """Of each voxel (steps, p), and of the weighted sum `region` (steps,)."""
+        """Return the variance that this adds to each voxel (steps, p), and to the weighted sum `region` (steps,)."""
         loadings = np.column_stack([self.loadings, self.loadings @ region])
-        lags, found = np.minimum(np.arange(1, steps + 1), len(self.series) // 2), []
+        lags, by_lag = np.minimum(np.arange(1, steps + 1), len(self.series) // 2), []
         for lag in range(1, lags[-1] + 1):
             moved = self.series[lag:] - self.series[:-lag]
-            found.append(np.einsum("cp,cp->p", moved.T @ moved / len(moved) @ loadings, loadings))
-        variances = np.array(found)[lags - 1]
+            by_lag.append(np.einsum("cp,cp->p", moved.T @ moved / len(moved) @ loadings, loadings))
+        variances = np.array(by_lag)[lags - 1]
         return variances[:, :-1], variances[:, -1]

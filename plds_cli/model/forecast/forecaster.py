@@ -37,7 +37,7 @@ class Forecaster:
     drive: Array | None = None  # (d, m) the weights of the inputs beside F; None in release 0.1
 
     def dynamics(self, fitted: Dynamics) -> Dynamics:
-        """What carries the states forward."""
+        """Return the dynamics that carry the states forward in a forecast."""
         return fitted if self.drive is None else replace(fitted, A=self.dense, B=self.drive)
 
     def restricted(self, keep: Array | slice) -> "Forecaster":
@@ -45,7 +45,10 @@ class Forecaster:
 
 
 def make_forecaster(data: Data, fitted: FittedModel, residuals: Residuals, cleaned: int) -> Forecaster:
-    """Variances are raised for the parameters that were estimated, so that bands hold on new volumes."""
+    """Return the forecaster of a fit.
+
+    Variances are raised for the parameters that were estimated, so that bands hold on new volumes.
+    """
     timeline, d, ar1 = data.timeline, len(fitted.dynamics.A), residuals.data_autocorrelation
     filtered, sums = run_filter(fitted.dynamics, fitted.evidence, timeline), transitions(fitted.posterior, timeline)
     W, optimism = transition(filtered.means, timeline, fitted.emission.C, ar1)
@@ -66,7 +69,10 @@ def make_forecaster(data: Data, fitted: FittedModel, residuals: Residuals, clean
 
 
 def _widening(data: Data, fitted: FittedModel, filtered: Filtered, model: Forecaster) -> Array:
-    """Errors grow faster with the horizon in smooth data than any first-order model says. Measure by how much."""
+    """Return by horizon the factor by which the errors in training outgrow the model's variance.
+
+    Errors grow faster with the horizon in smooth data than any first-order model says.
+    """
     timeline, dynamics, some = (
         data.timeline,
         model.dynamics(fitted.dynamics),
@@ -91,19 +97,19 @@ def _combined(model: Forecaster, ar1: Array, rho: Array, ahead: Array, networks:
 
 
 def state_path(dynamics: Dynamics, state: Array, inputs: Array) -> Array:
-    """The expected states for as many steps after `state` as `inputs` has rows."""
+    """Return the expected states for as many steps after `state` as `inputs` has rows."""
     terms = inputs @ dynamics.B.T
     terms[0] += dynamics.A @ state
     return recur(dynamics.A, terms)
 
 
 def powers(coefficients: Array, steps: int) -> Array:
-    """(steps, p) coefficients to the power 1, 2, ..."""
+    """Return (steps, p), the coefficients to the power 1, 2, ..."""
     return np.cumprod(np.broadcast_to(coefficients, (steps, len(coefficients))), axis=0)
 
 
 def forecast_mean(model: Forecaster, dynamics: Dynamics, C: Array, state: Array, volume: Array, inputs: Array) -> Array:
-    """(steps, p), from the filtered `state` and the cleaned `volume` at the origin."""
+    """Return the forecast, (steps, p), from the filtered `state` and the cleaned `volume` at the origin."""
     ahead, steps = state_path(model.dynamics(dynamics), state, inputs) @ C.T, len(inputs)
     return _combined(model, powers(model.ar1, steps), powers(model.rho, steps), ahead, C @ state, volume)
 
@@ -111,7 +117,10 @@ def forecast_mean(model: Forecaster, dynamics: Dynamics, C: Array, state: Array,
 def forecast_variance(
     model: Forecaster, A: Array, C: Array, cov: Array, steps: int, region: Array
 ) -> tuple[Array, Array]:
-    """Of each voxel (steps, p) and of the weighted sum `region` (steps,), from the filtered covariance `cov`."""
+    """Return the forecast's variance for each voxel (steps, p) and for the weighted sum `region` (steps,).
+
+    `cov` is the filtered covariance at the origin.
+    """
     rho, phi = powers(model.rho, steps), powers(model.noise_ar1, steps)
     voxels = model.noise * (1 - 2 * rho * phi + rho**2)
     total, loading = voxels @ region**2, region @ C

@@ -21,7 +21,7 @@ class SvdBaseline:
 
 @dataclass(frozen=True)
 class Scores:
-    """Each figure is by horizon. Horizons with nothing to score are left out."""
+    """The scores of forecasts, each by horizon. Horizons with nothing to score are left out."""
 
     horizons: Array
     volumes: Array  # scored at each horizon
@@ -45,13 +45,13 @@ class Trial:
     held: HeldConfounds
 
     def cleaned(self) -> tuple[Data, list[Array]]:
-        """Each volume and input as cleaned in its own time, and the inputs' coefficients at each time."""
+        """Return each volume and input as cleaned in its own time, and the inputs' coefficients at each time."""
         Y, observed, inputs = np.empty_like(self.raw), self.timeline.observed, self.timeline.inputs
         for t, (volume, _, _) in enumerate(self.drift.walk(self.raw, observed)):
             Y[t] = volume
-        own = replace(self.drift, coefficients=self.input_drift, scale=np.ones(inputs.shape[1]))
-        drifts = [coefficients.copy() for _, coefficients, _ in own.walk(inputs, observed)]
-        levels = np.vstack([own.rows(np.array([t]), t) @ drifts[t] for t in range(len(Y))])
+        input_drift = replace(self.drift, coefficients=self.input_drift, scale=np.ones(inputs.shape[1]))
+        drifts = [coefficients.copy() for _, coefficients, _ in input_drift.walk(inputs, observed)]
+        levels = np.vstack([input_drift.rows(np.array([t]), t) @ drifts[t] for t in range(len(Y))])
         return Data(Y, replace(self.timeline, inputs=inputs - levels)), drifts
 
 
@@ -108,7 +108,7 @@ class Contest:
         )
 
     def forecasts(self, state: Array, volume: Array, inputs: Array) -> list[Array]:
-        """In the order of METHODS."""
+        """Return the forecast of each method, in the order of METHODS."""
         return [
             forecast_mean(self.forecaster, self.dynamics, self.emission.C, state, volume, inputs),
             *baselines(self.svd, self.forecaster.ar1, volume, inputs),

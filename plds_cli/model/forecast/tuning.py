@@ -17,7 +17,7 @@ EARLY, SAMPLE, SAMPLE_PER_MAP = 0.75, 2000, 10
 
 
 def transition(states: Array, timeline: Timeline, C: Array, ar1: Array) -> tuple[Array, float]:
-    """[F B], and how much larger its errors are on held-out volumes: at least as Akaike would have it.
+    """Return [F B], and how much larger its errors are on held-out volumes: at least as Akaike would have it.
 
     The lasso's A is made to be sparse, and predicts poorly where networks correlate. F is a ridge regression, with
     errors measured in the voxels. It is drawn towards the voxels' own AR(1), as far as blocked cross-validation asks.
@@ -47,7 +47,7 @@ def transition(states: Array, timeline: Timeline, C: Array, ar1: Array) -> tuple
 
 
 def persistence(data: Data, d: int, residuals: Residuals) -> Array:
-    """rho, as a weighted sum of a voxel's own autocorrelation, its residual's, and a constant.
+    """Return rho, as a weighted sum of a voxel's own autocorrelation, its residual's, and a constant.
 
     The residual's alone will not do: maps and trend have absorbed its slow part, and new volumes still have that. So
     the weights are fitted to the last quarter of each run, under d principal maps that never saw it.

@@ -33,8 +33,8 @@ def _own_lags(scan: LagMatrix) -> Array:
 
 def _effective_sizes(scan: LagMatrix) -> Array:
     """Return (2, d), each node's effective sample size in a regression within the volume, and in one on the past."""
-    own = _own_lags(scan)
-    innovations = scan.residuals(own, regress(scan.gram, np.arange(scan.d), own, slice(0, 1)).of_controls)
+    own_lags = _own_lags(scan)
+    innovations = scan.residuals(own_lags, regress(scan.gram, np.arange(scan.d), own_lags, slice(0, 1)).of_controls)
     return np.maximum(
         [scan.own_effective_n(scan.profile), scan.own_effective_n(scan.bartlett.profile(innovations))], 0
     ) * scan.present.any(axis=0)
@@ -43,9 +43,9 @@ def _effective_sizes(scan: LagMatrix) -> Array:
 def choose_controls(scans: Iterable[LagMatrix]) -> Controls:
     """Return the controls that forward selection (3) finds in one scan, or in the summed moments of several."""
     gram, sizes = np.zeros((1, 1)), []
-    for scan, own in map_ahead(lambda scan: (scan, _effective_sizes(scan)), scans):
+    for scan, scan_sizes in map_ahead(lambda scan: (scan, _effective_sizes(scan)), scans):
         gram = gram + scan.gram
-        sizes.append(own)
+        sizes.append(scan_sizes)
     d, total = scan.d, np.sum(sizes, axis=0)
     typical = np.ma.median(np.ma.masked_equal(sizes, 0), axis=0).filled(0)  # among the scans that have the node
     most = np.minimum(MOST_SHARE * typical, MOST_CONTROLS).astype(int)

@@ -24,8 +24,10 @@ def _with_error(scan: LagMatrix, z: Array, residuals: Array, n_controls: Array) 
 
 def _partial_correlation(scan: LagMatrix, neighbours: Array) -> Estimate:
     """Return (6), by neighbourhood selection (Meinshausen and Bühlmann 2006) from either end."""
-    found = regress(scan.gram, np.arange(scan.d), neighbours, slice(0, scan.d))
-    return _with_error(scan, found.fisher_z, scan.residuals(neighbours, found.of_controls), found.n_controls)
+    regressions = regress(scan.gram, np.arange(scan.d), neighbours, slice(0, scan.d))
+    return _with_error(
+        scan, regressions.fisher_z, scan.residuals(neighbours, regressions.of_controls), regressions.n_controls
+    )
 
 
 def _less_go_betweens(partial: Estimate, neighbours: Array) -> Estimate:

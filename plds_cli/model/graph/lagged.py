@@ -17,24 +17,24 @@ def _on_the_past(scan: LagMatrix, controls: Array) -> Regressions:
     return regress(scan.gram, np.arange(scan.d), controls, slice(scan.d, 2 * scan.d))
 
 
-def _estimable(scan: LagMatrix, found: Regressions) -> Array:
-    return np.where(scan.n_free > found.n_controls + 1, found.coefficient, np.nan)
+def _estimable(scan: LagMatrix, regressions: Regressions) -> Array:
+    return np.where(scan.n_free > regressions.n_controls + 1, regressions.coefficient, np.nan)
 
 
 def _coefficients(scan: LagMatrix, controls: Array) -> tuple[Estimate, Array]:
     """Return the coefficient (1) of each node's previous volume, and the residuals (T, d) of the controls."""
-    found = _on_the_past(scan, controls)
-    residuals = scan.residuals(controls, found.of_controls)
+    regressions = _on_the_past(scan, controls)
+    residuals = scan.residuals(controls, regressions.of_controls)
     # Each regressor takes one whole degree of freedom from the residuals, however few their bandwidth leaves them.
     profile = scan.bartlett.profile(residuals)
     n_effective = scan.own_effective_n(profile)[:, None]
-    dof = dof_or_nan(np.floor(n_effective) - found.n_controls - 1)
+    dof = dof_or_nan(np.floor(n_effective) - regressions.n_controls - 1)
     # A control that was picked as the best of many takes more of the residual variance than one that was not.
     own_lags = scan.columns.shape[1] // scan.d - 1
-    search = (selection_z(scan.d) ** 2 - 1) * np.maximum(found.n_controls - own_lags, 0)
+    search = (selection_z(scan.d) ** 2 - 1) * np.maximum(regressions.n_controls - own_lags, 0)
     dof_share = dof / (n_effective + search)
-    error = found.scale / np.sqrt(scan.effective_n(profile, scan.profile) * dof_share)
-    return Estimate(_estimable(scan, found), error, dof), residuals
+    error = regressions.scale / np.sqrt(scan.effective_n(profile, scan.profile) * dof_share)
+    return Estimate(_estimable(scan, regressions), error, dof), residuals
 
 
 def without_bias(weights: Array, courses: TimeCourses, lags: int, controls: Controls) -> Array:

@@ -42,11 +42,11 @@ class TimeCourses:
 
     def halves(self) -> list["TimeCourses"]:
         """Return the two halves of the observed volumes, each less its own trend if the whole has lost one."""
-        seen, found = np.flatnonzero(self.timeline.observed), []
+        seen, halves = np.flatnonzero(self.timeline.observed), []
         for start, stop in ((0, seen[len(seen) // 2]), (seen[len(seen) // 2], len(self.values))):
             half = TimeCourses(self.values[start:stop], self.timeline.part(start, stop), 1)
-            found.append(half.without(np.arange(start, stop)[:, None]) if self.n_cleaning > 1 else half)
-        return found
+            halves.append(half.without(np.arange(start, stop)[:, None]) if self.n_cleaning > 1 else half)
+        return halves
 
 
 def _shifted(values: Array, lags: int) -> Array:

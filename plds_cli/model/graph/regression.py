@@ -31,7 +31,10 @@ class Regressions:
 
 
 def _regress_block(gram: Array, targets: Array, controls: Array, sources: slice) -> tuple[Array, ...]:
-    """By the Frisch-Waugh theorem, a source that is no control needs only what the controls leave of it."""
+    """Return the fields of `Regressions` for some of the targets.
+
+    By the Frisch-Waugh theorem, a source that is no control needs only what the controls leave of it.
+    """
     variances, rows = gram.diagonal(), np.arange(len(targets))[:, None]
     used = (controls >= 0) & (variances[controls] > 0)
     among = gram[controls[:, :, None], controls[:, None, :]] * (used[:, :, None] & used[:, None, :])
@@ -82,10 +85,10 @@ def select_forward(gram: Array, controls: Array, sources: slice, effective_n: Ar
     threshold = selection_z(sources.stop - sources.start)
     active, added = np.flatnonzero(most > 0), 0
     while len(active):
-        found = regress(gram, active, controls[active], sources)
-        dof = np.maximum(effective_n[active, None] - found.n_controls - 3, 0)
+        regressions = regress(gram, active, controls[active], sources)
+        dof = np.maximum(effective_n[active, None] - regressions.n_controls - 3, 0)
         z = np.zeros((len(active), len(gram) + 1))  # the last column takes the padding, -1
-        z[:, sources] = np.nan_to_num(np.abs(found.fisher_z) * np.sqrt(dof))
+        z[:, sources] = np.nan_to_num(np.abs(regressions.fisher_z) * np.sqrt(dof))
         np.put_along_axis(z, np.column_stack([active, controls[active]]), 0, axis=1)
         passes, added = z.max(axis=1) >= threshold, added + 1
         if passes.any():

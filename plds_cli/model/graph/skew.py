@@ -31,14 +31,14 @@ def _asymmetry(x: Array, n_stretches: int) -> Estimate:
     contrast -= contrast.mean(axis=0)
     measure, by_mean, by_scale = x.T @ contrast / n, x.T @ slope / n, x.T @ (slope * x) / n
     # Single precision is ample for a variance, and this loop is the largest cost of a large graph.
-    x32, contrast, own, by_mean, by_scale = (
+    x32, contrast, measure32, by_mean, by_scale = (
         each.astype(np.float32) for each in (x, contrast, measure, by_mean, by_scale)
     )
-    variance = np.zeros_like(own)
+    variance = np.zeros_like(measure32)
     for rows in np.array_split(np.arange(n), n_stretches):
         total, excess = x32[rows].sum(axis=0), (np.square(x32[rows]).sum(axis=0) - len(rows)) / 2
         influence = x32[rows].T @ contrast[rows]
-        influence -= (len(rows) + excess[:, None]) * own + by_mean * total + by_scale * excess
+        influence -= (len(rows) + excess[:, None]) * measure32 + by_mean * total + by_scale * excess
         variance += np.square(influence - influence.T)
     error = np.sqrt(variance * n_stretches / (n_stretches - 1)) / n
     return Estimate(np.sign(x.T @ x) * (measure - measure.T), np.maximum(error, 1e-12), n_stretches - 1)

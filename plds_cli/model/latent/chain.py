@@ -36,7 +36,7 @@ class Chain:
 
     def towards(self, other: "Chain", share: float) -> "Chain":
         pairs = (self.diagonal, other.diagonal), (self.below, other.below), (self.linear, other.linear)
-        diagonal, below, linear = (own + share * (theirs - own) for own, theirs in pairs)
+        diagonal, below, linear = (start + share * (theirs - start) for start, theirs in pairs)
         return Chain(diagonal, below, linear)
 
     def solve(self) -> "Path":
@@ -58,7 +58,7 @@ class Path:
         return 0.5 * (self.means.size * float(np.log(2 * np.pi * np.e)) - self.logdet)
 
     def summed(self, timeline: Timeline) -> Posterior:
-        """In the form that the plain M-step takes."""
+        """Return the moments summed over time, in the form that the plain M-step takes."""
         earlier = timeline.later - 1
         sums = self.covs[timeline.observed], self.covs, self.covs[earlier], self.lagged[earlier]
         observed, everywhere, before, cross = (part.sum(axis=0) for part in sums)

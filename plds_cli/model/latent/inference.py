@@ -60,16 +60,16 @@ def variational(prior: Chain, sites: Sites, path: Path, steps: int = 1) -> Path:
 
 def observe(volume: Observations, means: Array, covs: Array) -> tuple[Array, Array, Array]:
     """Update each of several Gaussians by one volume, and score it: exact for voxels, Laplace's for counts."""
-    precisions, own = np.linalg.inv(covs), np.eye(len(means))
+    precisions, identity = np.linalg.inv(covs), np.eye(len(means))
 
     def heights(x: Array) -> Array:
-        return (own * volume.expected(x, None)).sum(axis=1) - 0.5 * np.einsum(
+        return (identity * volume.expected(x, None)).sum(axis=1) - 0.5 * np.einsum(
             "ki,kij,kj->k", x - means, precisions, x - means
         )
 
     x, height = means, heights(means)
     for _ in range(NEWTON_STEPS):
-        gradient, curvature = volume.slopes(x, None, own)
+        gradient, curvature = volume.slopes(x, None, identity)
         gradient, posterior = (
             gradient - np.einsum("kij,kj->ki", precisions, x - means),
             np.linalg.inv(precisions + curvature),

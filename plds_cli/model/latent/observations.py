@@ -29,8 +29,8 @@ class GaussianObservations:
     def of(cls, evidence: Sequence[Sequence[Evidence]], observed: Array) -> Self:
         """`evidence[k]` lists the fits under the maps of regime k."""
         J, H = (
-            np.array([[e.J for e in own] for own in evidence]),
-            np.array([np.vstack([e.H for e in own]) for own in evidence]),
+            np.array([[e.J for e in fits] for fits in evidence]),
+            np.array([np.vstack([e.H for e in fits]) for fits in evidence]),
         )
         source = np.repeat(np.arange(J.shape[1]), [len(e.H) for e in evidence[0]])
         constants = np.array([e.constant for e in evidence[0]]) / np.bincount(source, observed)

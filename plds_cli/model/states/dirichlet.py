@@ -8,13 +8,13 @@ from plds_cli.model.states.markov import TINY
 
 
 def dirichlet(concentrations: Array, rng: np.random.Generator) -> Array:
-    """A draw for each row, with no entry exactly zero."""
+    """Return a Dirichlet draw for each row, with no entry exactly zero."""
     draws = rng.gamma(concentrations) + TINY
     return draws / draws.sum(axis=-1, keepdims=True)
 
 
 def log_moves(moves: Array, prior: Array, total: float | Array) -> float:
-    """log p(labels), with each row of the transition matrix integrated out. `total` is the sum of a prior row."""
+    """Return log p(labels), with each row of the transition matrix integrated out. `total` is a prior row's sum."""
     used = moves > 0
     prior = np.broadcast_to(prior, moves.shape)[used]
     return float(
@@ -24,7 +24,7 @@ def log_moves(moves: Array, prior: Array, total: float | Array) -> float:
 
 
 def draw_tables(moves: Array, prior: Array, rng: np.random.Generator) -> Array:
-    """How many of each transition's counts were fresh draws from the prior."""
+    """Draw how many of each transition's counts were fresh draws from the prior."""
     counts = moves.ravel()
     cell = np.repeat(np.arange(counts.size), counts)
     earlier, weight = (
@@ -38,7 +38,10 @@ def draw_tables(moves: Array, prior: Array, rng: np.random.Generator) -> Array:
 def draw_concentration(
     value: float, customers: Array, tables: int, prior: tuple[float, float], rng: np.random.Generator
 ) -> float:
-    """Under a Gamma `prior` (shape, rate), given the customers of each restaurant and the tables of all."""
+    """Draw a Dirichlet process's concentration, given the customers of each restaurant and the tables of all.
+
+    `prior` is the shape and rate of a Gamma.
+    """
     customers = customers[customers > 0]
     rate = prior[1] - np.log(rng.beta(value + 1, customers)).sum()
     shape = prior[0] + tables - (rng.random(len(customers)) * (customers + value) < customers).sum()

@@ -26,7 +26,7 @@ def rank_one(factor: Array, row: Array, sign: float, work: Array) -> None:
 
 @compiled
 def log_predictive(factor: Array, row: Array, m: int, dof: float, work: Array) -> float:
-    """The Student-t density of a row's x given its z, under a posterior with `dof` degrees of freedom."""
+    """Return the Student-t log-density of a row's x given its z, under a posterior with `dof` degrees of freedom."""
     n = len(row)
     lags, everything, logdet = 1.0, 1.0, 0.0
     for i in range(n):
@@ -90,12 +90,12 @@ def sweep_labels(
                     beta[K + 1] = beta[K] * uniforms[t, 1] ** (1 / gamma)
                     beta[K] -= beta[K + 1]
                     K += 1
-            own = labels[t]
-            moves[before, own] += change
+            label = labels[t]
+            moves[before, label] += change
             leaving[before] += change
             if after >= 0:
-                moves[own, after] += change
-                leaving[own] += change
+                moves[label, after] += change
+                leaving[label] += change
             if usable[t]:
-                sizes[own] += change
-                rank_one(factors[own], rows[t], float(change), work)
+                sizes[label] += change
+                rank_one(factors[label], rows[t], float(change), work)

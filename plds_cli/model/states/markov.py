@@ -12,7 +12,10 @@ TINY = 1e-300
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Where numba is not installed, the same loops run as plain Python, about a hundred times as slowly."""
+    """Return `function` compiled by numba.
+
+    Where numba is not installed, the same loops run as plain Python, about a hundred times as slowly.
+    """
     try:
         import numba
     except ImportError:
@@ -25,7 +28,7 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 @compiled
 def pick(weights: Array, count: int, uniform: float) -> int:
-    """An index below `count`, in proportion to its weight."""
+    """Draw an index below `count`, in proportion to its weight."""
     left = uniform * weights[:count].sum()
     for k in range(count - 1):
         left -= weights[k]
@@ -91,7 +94,10 @@ class Forward:
 
     @classmethod
     def run(cls, initial: Array, moves: Array, log_likelihoods: Array, first: Array) -> "Forward":
-        """`moves` is (K, K) from row to column, or (T, K, K) into each time. `first` marks the starts of runs."""
+        """Run the forward pass.
+
+        `moves` is (K, K) from row to column, or (T, K, K) into each time. `first` marks the starts of runs.
+        """
         moves, top = np.ascontiguousarray(moves.reshape(-1, *moves.shape[-2:])), log_likelihoods.max(axis=1)
         likelihoods = np.ascontiguousarray(np.exp(log_likelihoods - top[:, None]))
         filtered, scales = _forward(np.ascontiguousarray(initial), moves, likelihoods, first)
@@ -101,18 +107,18 @@ class Forward:
         return _draw(self.filtered, self.moves, self.first, rng.random(len(self.first)))
 
     def smooth(self) -> tuple[Array, Array]:
-        """p(z_t), and p(z_{t-1}, z_t), which is 0 at the start of a run."""
+        """Return the smoothed p(z_t), and p(z_{t-1}, z_t), which is 0 at the start of a run."""
         return _backward(self.filtered, self.moves, self.first)
 
 
 def count_moves(labels: Array, first: Array, K: int) -> Array:
-    """(K + 1, K) transitions from row to column. The last row counts the states that runs start in."""
+    """Return (K + 1, K), the transitions from row to column. The last row counts the states that runs start in."""
     sources = np.where(first, K, np.roll(labels, 1))
     return np.bincount(sources * K + labels, minlength=(K + 1) * K).reshape(K + 1, K)
 
 
 def block_labels(T: int, K: int, rng: np.random.Generator) -> Array:
-    """A start for any of the models: stretches of random length, labelled in a random order that uses every state."""
+    """Return first labels for any of the models: stretches of random length, in a random order using every state."""
     length = max(1, min(int(rng.integers(10, 60)), T // K))
     count = -(-T // length)
     return np.repeat(rng.permutation(count) % K, length)[:T]

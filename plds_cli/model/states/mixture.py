@@ -24,7 +24,9 @@ class Mixture:
 def _step(data: Regression, probabilities: Array) -> Mixture:
     weights = probabilities * data.usable[:, None]
     counts, K = weights.sum(axis=0), weights.shape[1]
-    emissions = np.array([data.emission(own, count, 1.0) for own, count in zip(weights.T, counts, strict=True)])
+    emissions = np.array(
+        [data.emission(state_weights, count, 1.0) for state_weights, count in zip(weights.T, counts, strict=True)]
+    )
     shares = (counts + 1) / (counts + 1).sum()
     model = Hmm(np.tile(shares, (K + 1, 1)), emissions)
     forward, logdets = model.forward(data), np.linalg.slogdet(emissions[:, :, data.m :])[1]
@@ -37,7 +39,7 @@ def _step(data: Regression, probabilities: Array) -> Mixture:
 
 
 def fit_mixture(data: Regression, K: int | None, max_iter: int, rng: np.random.Generator) -> Mixture:
-    """The best of a few starts. Without `K`, states are added while the BIC improves."""
+    """Return the best mixture from a few starts. Without `K`, states are added while the BIC improves."""
     n = int(data.usable.sum())
 
     def best_of(K: int) -> Mixture:

@@ -42,17 +42,17 @@ class Regression:
         return replace(self, rows=np.ascontiguousarray(self.rows[:, self.m :]), m=0)
 
     def prior(self, scale: float) -> Array:
-        """The diagonal that the prior adds to the scatter."""
+        """Return the diagonal that the prior adds to the scatter."""
         return np.r_[np.ones(self.m), np.full(self.d, scale * self.dof)]
 
     def factor(self, weights: Array, scale: float) -> Array:
-        """For a state that holds each volume with this weight."""
+        """Return the Cholesky factor of the posterior scatter of a state that holds each volume with this weight."""
         held = weights > 0
         rows = self.rows[held] * np.sqrt(weights[held, None])
         return np.linalg.cholesky(rows.T @ rows + np.diag(self.prior(scale)))
 
     def log_marginal(self, members: Array, w: Array, scale: float) -> float:
-        """log p(x of the `members`), with W and Sigma integrated out."""
+        """Return log p(x of the `members`), with W and Sigma integrated out."""
         members, d, m = members & self.usable, self.d, self.m
         n, logs, prior = (
             int(members.sum()),
@@ -68,7 +68,7 @@ class Regression:
         )
 
     def emission(self, weights: Array, count: float, scale: float, rng: np.random.Generator | None = None) -> Array:
-        """(d, m + d) the map E from a row to its white residual: a posterior draw, or without `rng` the mode.
+        """Return (d, m + d), the map E from a row to its white residual: a posterior draw, or without `rng` the mode.
 
         E = P (-W, I), with P'P the inverse of Sigma. A draw takes P from Bartlett's decomposition.
         """
@@ -80,19 +80,25 @@ class Regression:
         return mixing @ inverse
 
     def energies(self, emissions: Array) -> Array:
-        """(T, K) the squared length of each white residual."""
+        """Return (T, K), the squared length of each white residual."""
         residuals = (self.rows @ emissions.reshape(-1, self.rows.shape[1]).T).reshape(len(self.rows), -1, self.d)
         return np.einsum("tkd,tkd->tk", residuals, residuals)
 
     def log_densities(self, emissions: Array, tails: float = np.inf, w: Array | None = None) -> Array:
-        """(T, K), and 0 where not usable. The noise scale is integrated out, or up to a constant is fixed at `w`."""
+        """Return (T, K), the log-density of each volume in each state, and 0 where it is not usable.
+
+        The noise scale is integrated out, or up to a constant is fixed at `w`.
+        """
         energies, logdet = self.energies(emissions), np.linalg.slogdet(emissions[:, :, self.m :])[1]
         values = log_student(energies if w is None else energies * w[:, None], self.d, tails)
         return (values + logdet) * self.usable[:, None]
 
 
 def log_student(energies: Array, d: int, tails: float) -> Array:
-    """Of a white residual, when w ~ Gamma(tails / 2, rate tails / 2). A loud volume then needs no state of its own."""
+    """Return the log-density of a white residual, when w ~ Gamma(tails / 2, rate tails / 2).
+
+    A loud volume then needs no state of its own.
+    """
     if tails == np.inf:
         return -0.5 * (d * np.log(2 * np.pi) + energies)
     constant = gammaln((tails + d) / 2) - gammaln(tails / 2) - d / 2 * np.log(tails * np.pi)
@@ -101,21 +107,21 @@ def log_student(energies: Array, d: int, tails: float) -> Array:
 
 @dataclass(frozen=True)
 class Whitening:
-    """Takes out the one VAR that fits all volumes, so that the states' prior is centred on it and has no unit."""
+    """The map that takes out the one VAR of all volumes, so that the states' prior is centred on it and has no unit."""
 
     matrix: Array  # from a raw row to a whitened one
     m: int
 
     @property
     def logdet(self) -> float:
-        """Add this to the log-density of a whitened volume."""
+        """The log Jacobian, to add to the log-density of a whitened volume."""
         return float(np.linalg.slogdet(self.matrix[self.m :, self.m :])[1])
 
     def apply(self, raw: Regression) -> Regression:
         return replace(raw, rows=raw.rows @ self.matrix.T)
 
     def parameters(self, emission: Array) -> tuple[Array, Array]:
-        """W and Sigma in the units of the series."""
+        """Return W and Sigma in the units of the series."""
         raw = emission @ self.matrix
         root = np.linalg.inv(raw[:, self.m :])
         return -root @ raw[:, : self.m], root @ root.T
@@ -129,10 +135,10 @@ def lagged(series: Array, timeline: Timeline, order: int) -> Regression:
 
 
 def _shrunken_var(Z: Array, X: Array) -> Array:
-    """A ridge towards each series' own AR(1), with the strength that has the highest evidence."""
-    (n, d), own, sd = X.shape, np.zeros((X.shape[1], Z.shape[1])), np.sqrt(np.square(Z).mean(axis=0))
-    np.fill_diagonal(own, (X * Z[:, :d]).sum(axis=0) / np.square(Z[:, :d]).sum(axis=0))
-    left, unit = X - Z @ own.T, Z / sd
+    """Return a VAR's weights, by a ridge towards each series' own AR(1) whose strength has the highest evidence."""
+    (n, d), ar1, sd = X.shape, np.zeros((X.shape[1], Z.shape[1])), np.sqrt(np.square(Z).mean(axis=0))
+    np.fill_diagonal(ar1, (X * Z[:, :d]).sum(axis=0) / np.square(Z[:, :d]).sum(axis=0))
+    left, unit = X - Z @ ar1.T, Z / sd
     gram, cross, total = unit.T @ unit, left.T @ unit, left.T @ left + np.diag(np.square(left).mean(axis=0))
 
     def fitted(ridge: float) -> tuple[float, Array]:
@@ -141,7 +147,7 @@ def _shrunken_var(Z: Array, X: Array) -> Array:
             total - W @ cross.T
         )[1], W
 
-    return own + min(map(fitted, RIDGES), key=lambda pair: pair[0])[1] / sd
+    return ar1 + min(map(fitted, RIDGES), key=lambda pair: pair[0])[1] / sd
 
 
 def whitening(raw: Regression) -> Whitening:

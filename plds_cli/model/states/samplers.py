@@ -30,7 +30,7 @@ FIRST_STATES, NEW_PER_SWEEP = 4, 20
 
 @dataclass(frozen=True)
 class Hmm:
-    """One set of parameters."""
+    """One set of parameters of a hidden Markov model."""
 
     moves: Array  # (K + 1, K); the last row is for the start of a run
     emissions: Array  # (K, d, m + d)
@@ -42,7 +42,10 @@ class Hmm:
 
 
 class OneState:
-    """Also the part that all samplers share: the states' parameters, the prior scale and the noise scales."""
+    """The sampler of the one-state model, and the base of the others.
+
+    It draws what all samplers share: the states' parameters, the prior scale and the noise scales.
+    """
 
     def __init__(self, data: Regression, rng: np.random.Generator, heavy: bool) -> None:
         self.data, self.rng, self.tails = data, rng, TAILS[2] if heavy else np.inf
@@ -50,7 +53,9 @@ class OneState:
 
     def draw_emissions(self, K: int) -> Array:
         members = [(self.labels == k) & self.data.usable for k in range(K)]
-        return np.array([self.data.emission(own * self.w, own.sum(), self.scale, self.rng) for own in members])
+        return np.array(
+            [self.data.emission(in_state * self.w, in_state.sum(), self.scale, self.rng) for in_state in members]
+        )
 
     def draw_scales(self, emissions: Array) -> None:
         data = self.data
@@ -83,7 +88,7 @@ class OneState:
 
 
 class InfiniteHmm(OneState):
-    """beta ~ GEM(gamma), and each row of the transition matrix ~ DP(alpha, beta)."""
+    """The sampler of the infinite HMM: beta ~ GEM(gamma), and each row of the transition matrix ~ DP(alpha, beta)."""
 
     def __init__(self, data: Regression, rng: np.random.Generator, split_merge: bool = True) -> None:
         super().__init__(data, rng, heavy=True)
@@ -108,7 +113,10 @@ class InfiniteHmm(OneState):
         self._adopt(self.labels, beta)
 
     def try_split_merge(self) -> None:
-        """A split also divides the state's weight, uniformly. Weights have the density gamma^K / prod(beta_k)."""
+        """Propose one split or merge, and accept or reject it.
+
+        A split also divides the state's weight, uniformly. Weights have the density gamma^K / prod(beta_k).
+        """
         a, b, members, second, ratio = self.halves()
         is_split, K = a == b, len(self.beta) - 1
         apart, together, beta_apart = self.labels.copy(), self.labels.copy(), np.insert(self.beta, K, 0.0)
@@ -161,13 +169,16 @@ class StickyHmm(OneState):
         self.beta, self.total, self.share, self.gamma = np.full(K, 1 / K), 10.0, 0.9, 1.0
 
     def _prior(self) -> Array:
-        """The concentrations of each row. The last row, for the start of a run, has no stickiness."""
+        """Return the concentrations of each row. The last row, for the start of a run, has no stickiness."""
         return np.vstack([self.total * ((1 - self.share) * self.beta + self.share * np.eye(self.K)), self.beta]).clip(
             TINY
         )
 
     def try_split_merge(self) -> None:
-        """Without it, two copies of one state each overfit their own stretches, and rarely join."""
+        """Propose one split or merge, and accept or reject it.
+
+        Without this, two copies of one state each overfit their own stretches, and rarely join.
+        """
         a, b, members, second, ratio = self.halves()
         is_split, together, apart = a == b, self.labels.copy(), self.labels.copy()
         together[members] = a

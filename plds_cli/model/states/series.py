@@ -25,7 +25,7 @@ class _Chain:
 
 
 def _sample(sampler: OneState, sweeps: int, tick: Callable[[int], None] = lambda _: None) -> _Chain:
-    """Keep evenly spaced samples from the second half."""
+    """Run a sampler, and return evenly spaced samples from the second half of its sweeps."""
     models, samples = [], []
     for done in range(sweeps):
         model = sampler.sweep()
@@ -40,24 +40,26 @@ def _chains(
     data: Regression, settings: StateSettings, rng: np.random.Generator, progress: Progress, stage: str
 ) -> list[_Chain]:
     chains = []
-    for number, own in enumerate(rng.spawn(settings.chains)):
+    for number, chain_rng in enumerate(rng.spawn(settings.chains)):
 
         def tick(done: int, before: int = number * settings.sweeps) -> None:
             progress(stage, before + done, settings.chains * settings.sweeps)
 
         if settings.model == "var-mixture":
-            found = fit_mixture(data, settings.n_states, settings.sweeps, own)
-            chains.append(_Chain([found.model], [], found.probabilities, found.objective))
+            mixture = fit_mixture(data, settings.n_states, settings.sweeps, chain_rng)
+            chains.append(_Chain([mixture.model], [], mixture.probabilities, mixture.objective))
             tick(settings.sweeps)
         elif settings.model == "sticky-var":
-            chains.append(_sample(StickyHmm(data, own, settings.n_states or STICKY_STATES), settings.sweeps, tick))
+            chains.append(
+                _sample(StickyHmm(data, chain_rng, settings.n_states or STICKY_STATES), settings.sweeps, tick)
+            )
         else:
-            chains.append(_sample(InfiniteHmm(data, own, settings.split_merge), settings.sweeps, tick))
+            chains.append(_sample(InfiniteHmm(data, chain_rng, settings.split_merge), settings.sweeps, tick))
     return chains
 
 
 def _best(chains: list[_Chain]) -> _Chain:
-    """Samplers pool their chains. Of EM's starts, the best with the median number of states counts."""
+    """Return the samplers' chains pooled, or of EM's starts the best with the median number of states."""
     if chains[0].samples:
         samples = [labels for chain in chains for labels in chain.samples]
         return _Chain([model for chain in chains for model in chain.models], samples, vote(samples))
@@ -68,7 +70,10 @@ def _best(chains: list[_Chain]) -> _Chain:
 def _held_out(
     raw: Regression, training: Array, settings: StateSettings, rng: np.random.Generator, progress: Progress
 ) -> dict[str, Array]:
-    """Each volume's density given the past, averaged over the samples. Nothing is learned from held-out volumes."""
+    """Return each held-out volume's log-density given the past, under the model and the baselines.
+
+    Densities are averaged over the samples. Nothing is learned from held-out volumes.
+    """
     scored = raw.usable & ~training
 
     def prepared(raw: Regression) -> tuple[Regression, float]:
@@ -83,12 +88,16 @@ def _held_out(
         return score(data, logdet, _sample(OneState(data.take(training), rng, heavy), 4 * KEPT))
 
     var, logdet = prepared(raw)
-    own = prepared(raw.without_lags()) if settings.model == "ihmm-cov" else (var, logdet)
+    model_data = prepared(raw.without_lags()) if settings.model == "ihmm-cov" else (var, logdet)
     # The baseline is the strongest stationary VAR here: free or shrunken, with Gaussian or heavy tails.
     baselines = [one_state(data, logdet, heavy) for data in (var, var.without_lags()) for heavy in (False, True)]
     return {
-        settings.model: score(*own, _best(_chains(own[0].take(training), settings, rng, progress, "Held-out check"))),
-        ONE_STATE: one_state(*own, True) if settings.model == "ihmm-cov" else baselines[settings.model == "ihmm-var"],
+        settings.model: score(
+            *model_data, _best(_chains(model_data[0].take(training), settings, rng, progress, "Held-out check"))
+        ),
+        ONE_STATE: one_state(*model_data, True)
+        if settings.model == "ihmm-cov"
+        else baselines[settings.model == "ihmm-var"],
         ONE_VAR: max(baselines, key=np.sum),
     }
 
@@ -96,7 +105,10 @@ def _held_out(
 def estimate_states(
     series: Array, timeline: Timeline, settings: StateSettings, progress: Progress = no_progress
 ) -> StateEstimate:
-    """The states come from all volumes. The held-out score comes from a second run that has not seen the last ones."""
+    """Return the states of the time courses, from all volumes.
+
+    The held-out score comes from a second fit that has not seen the last ones.
+    """
     rng, training = np.random.default_rng(settings.seed), training_rows(timeline, settings.holdout)
     with_lags = lagged(series, timeline, settings.order)
     raw = lagged(series, timeline, 0) if settings.model == "ihmm-cov" else with_lags

@@ -38,7 +38,10 @@ class Plain:
 
 
 def _own_maps(data: Data, shared: Emission, rows: Array, second: Array, path: Path, weights: Array) -> Seen:
-    """Weighted regressions on the `rows` that are being fitted. `second` is the mean second moment of the states."""
+    """Return the observations under each regime's own maps, from weighted regressions on the `rows` being fitted.
+
+    `second` is the mean second moment of the states.
+    """
     weights, prior, maps, penalty = weights * data.timeline.observed[rows, None], SHARED_VOLUMES * second, [], 0.0
     for share in weights.T:
         weighted = np.zeros((len(rows), path.means.shape[1]))
@@ -56,14 +59,14 @@ def _with_maps(data: Data, shared: Emission, maps: Array) -> GaussianObservation
 
 
 def _first_labels(means: Array, K: int, by_place: bool, rng: np.random.Generator) -> Array:
-    """Regimes may be stretches of time, or regions of the latent space."""
+    """Return random first labels, in which regimes are stretches of time or, `by_place`, regions of latent space."""
     if by_place:
         return vq(means, means[rng.choice(len(means), K, replace=False)])[0]
     return block_labels(len(means), K, rng)
 
 
 def with_bias(timeline: Timeline, rows: Array) -> Timeline:
-    """The timeline of `rows`, with a constant as one more input."""
+    """Return the timeline of `rows`, with a constant as one more input."""
     lengths, inputs = (
         [int(rows[run].sum()) for run in timeline.runs],
         np.column_stack([timeline.inputs, np.ones(len(rows))]),
@@ -102,7 +105,7 @@ def fit_switching(
 
 
 def one_step_scores(plain: Plain, belief: Belief) -> tuple[Array, Array]:
-    """`predict_each` over all volumes, held-out ones included."""
+    """Return `predict_each` over all volumes, held-out ones included."""
     own_maps = plain.voxels and belief.seen.maps is not None and _with_maps(*plain.voxels, belief.seen.maps)
     everything = with_bias(plain.timeline, np.ones(len(plain.timeline.observed), bool))
     return predict_each(belief.regimes, own_maps or plain.observations, everything)
@@ -127,29 +130,29 @@ def estimate_switching(plain: Plain, settings: StateSettings, progress: Progress
         )
 
     def chains(plain: Plain, rows: Array, K: int, count: int, stage: str) -> list[Descent[Belief]]:
-        found: list[Descent[Belief]] = []
-        for own in rng.spawn(count):
-            progress(stage, len(found), count)
-            found.append(fit_switching(plain, rows, K, settings, own))
-        return sorted(found, key=lambda descent: descent.state.objective)
+        descents: list[Descent[Belief]] = []
+        for chain_rng in rng.spawn(count):
+            progress(stage, len(descents), count)
+            descents.append(fit_switching(plain, rows, K, settings, chain_rng))
+        return sorted(descents, key=lambda descent: descent.state.objective)
 
-    found = chains(plain, np.ones(len(training), bool), K, settings.chains, "EM")
+    ranked = chains(plain, np.ones(len(training), bool), K, settings.chains, "EM")
     if (scored := timeline.observed & ~training).sum() > 1:
-        blind = _without_held_out(plain, training & timeline.observed, found[0].state.path)
+        blind = _without_held_out(plain, training & timeline.observed, ranked[0].state.path)
         for name, size, count in ((settings.model, K, settings.chains), (ONE_VAR, 1, 1)):
             belief = chains(blind, training, size, count, "Held-out check")[0].state
             held_out[name] = one_step_scores(blind, belief)[0][scored]
-    best, d = found[0].state, len(plain.dynamics.A)
+    best, d = ranked[0].state, len(plain.dynamics.A)
     order, regimes = by_occupancy(best.weights, timeline.observed), best.regimes
     return StateEstimate(
         best.weights[:, order],
         regimes.W[order, :, :d],
         regimes.Q[order],
-        np.array([descent.state.weights.argmax(axis=1) for descent in found]),
+        np.array([descent.state.weights.argmax(axis=1) for descent in ranked]),
         held_out,
         drives=regimes.W[order, :, d:],
         recurrence=None if regimes.switches.pull is None else regimes.switches.pull[order],
         maps=None if best.seen.maps is None else best.seen.maps[order],
         latent=best.path.means,
-        objective=np.array(found[0].history),
+        objective=np.array(ranked[0].history),
     )

@@ -23,7 +23,7 @@ class Proposal:
     log_likelihoods: Array
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """True for the members that go with the second anchor."""
+        """Draw a division: True for the members that go with the second anchor."""
         return self.forward.draw(rng) == 1
 
     def log_probability(self, second: Array) -> float:
@@ -37,7 +37,10 @@ class Proposal:
 def propose(
     data: Regression, members: Array, anchors: Array, w: Array, scale: float, rng: np.random.Generator
 ) -> Proposal:
-    """Half of the proposals look at the data, which finds real splits. The others do not, which undoes chance ones."""
+    """Return a proposal to divide the `members` between the two `anchors`.
+
+    Half of the proposals look at the data, which finds real splits. The others do not, which undoes chance ones.
+    """
     stay, part, w = STICKINESS[rng.integers(len(STICKINESS))], data.take(members), w[members]
     moves, first = np.array([[stay, 1 - stay], [1 - stay, stay]]), part.first | (np.diff(members, prepend=-2) > 1)
     places = np.searchsorted(members, anchors)
@@ -57,7 +60,7 @@ def propose(
 
 
 def split_gain(data: Regression, members: Array, second: Array, w: Array, scale: float) -> float:
-    """The log marginal likelihood of the two halves, less that of the whole."""
+    """Return the log marginal likelihood of the two halves, less that of the whole."""
     part, w = data.take(members), w[members]
     return (
         part.log_marginal(second, w, scale)
@@ -67,5 +70,5 @@ def split_gain(data: Regression, members: Array, second: Array, w: Array, scale:
 
 
 def accepted(log_ratio: float, splitting: bool, rng: np.random.Generator) -> bool:
-    """`log_ratio` is that of the split. A merge has its inverse."""
+    """Draw whether a split or merge is accepted. `log_ratio` is that of the split, and a merge has its inverse."""
     return bool(-rng.exponential() < (log_ratio if splitting else -log_ratio))

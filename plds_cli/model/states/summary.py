@@ -14,7 +14,7 @@ ONE_STATE, ONE_VAR = "one state", "one-state VAR"
 
 @dataclass(frozen=True)
 class StateEstimate:
-    """States are numbered by decreasing occupancy."""
+    """The result of any state model. States are numbered by decreasing occupancy."""
 
     probabilities: Array  # (T, K)
     graphs: Array  # (K, d, lags × d), with no columns for the covariance model
@@ -33,7 +33,7 @@ class StateEstimate:
 
 
 def by_occupancy(probabilities: Array, observed: Array) -> Array:
-    """The states that win at least one observed volume, largest first."""
+    """Return the states that win at least one observed volume, largest first."""
     counts = np.bincount(probabilities[observed].argmax(axis=1))
     return np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
 
@@ -44,7 +44,7 @@ def contingency(first: Array, second: Array) -> Array:
 
 
 def accuracy(first: Array, second: Array) -> float:
-    """The share of volumes on which two labellings agree, once their states are matched one to one."""
+    """Return the share of volumes on which two labellings agree, once their states are matched one to one."""
     table = contingency(first, second)
     return float(table[linear_sum_assignment(table, maximize=True)].sum() / len(first))
 
@@ -54,7 +54,7 @@ def agreement(chains: Array) -> float | None:
 
 
 def vote(samples: list[Array]) -> Array:
-    """(T, K) how often each volume falls in each state of the most typical sample.
+    """Return (T, K), how often each volume falls in each state of the most typical sample.
 
     Labels mean nothing across samples, so each sample's states go to the typical one's that they overlap most.
     """
@@ -67,14 +67,17 @@ def vote(samples: list[Array]) -> Array:
 
 
 def gain(scores: Array, baseline: Array) -> tuple[float, float]:
-    """The mean gain per volume, and its standard error from stretches of volumes."""
+    """Return the mean gain per volume, and its standard error from stretches of volumes."""
     parts = np.array_split(scores - baseline, min(len(scores), max(4, len(scores) // BLOCK)))
     means = np.array([part.mean() for part in parts])
     return float(np.mean(scores - baseline)), float(means.std(ddof=1) / np.sqrt(len(means)))
 
 
 def visits(labels: Array, timeline: Timeline, K: int) -> tuple[Array, Array, Array]:
-    """Transition probabilities, visits and volumes of each state. A visit ends at a run's edge or a censored volume."""
+    """Return the transition probabilities, and the visits and volumes of each state.
+
+    A visit ends at a run's edge or a censored volume.
+    """
     rows = timeline.pairs
     moves = np.bincount(labels[rows - 1] * K + labels[rows], minlength=K * K).reshape(K, K)
     volumes = np.bincount(labels[timeline.observed], minlength=K)
@@ -82,7 +85,7 @@ def visits(labels: Array, timeline: Timeline, K: int) -> tuple[Array, Array, Arr
 
 
 def training_rows(timeline: Timeline, holdout: int | None) -> Array:
-    """All but the last `holdout` volumes of each run, or by default its last fifth."""
+    """Return True for all but the last `holdout` volumes of each run, or by default its last fifth."""
     return np.concatenate(
         [np.arange(n) < max(1, n - (n // 5 if holdout is None else holdout)) for n in timeline.lengths]
     )

@@ -25,13 +25,16 @@ def _log_sum_exp(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Switches:
-    """`means` and `covs` below are those of x_{t-1}, and `pairs` is p(z_{t-1}, z_t), for each t."""
+    """The law of the moves between regimes.
+
+    `means` and `covs` below are those of x_{t-1}, and `pairs` is p(z_{t-1}, z_t), for each t.
+    """
 
     bias: Array  # (K, K)
     pull: Array | None  # (K, d); None where the latent state has no say
 
     def _terms(self, means: Array, covs: Array | None) -> tuple[Array, Array]:
-        """The bound on each log-probability, and the softmax behind its normaliser."""
+        """Return the bound on each log-probability, and the softmax behind its normaliser."""
         logits = padded = self.bias[None]
         if self.pull is not None:
             logits, variances = logits + (means @ self.pull.T)[:, None], projected_variances(self.pull, covs)
@@ -43,7 +46,10 @@ class Switches:
         return self._terms(means, covs)[0]
 
     def slopes(self, means: Array, covs: Array | None, pairs: Array) -> tuple[Array, Array]:
-        """In x_{t-1}: the gradient of sum(pairs * log_moves), and minus its Hessian, or twice its slope in `covs`."""
+        """Return the gradient in x_{t-1} of sum(pairs * log_moves), and its curvature.
+
+        That is minus its Hessian, or minus twice its slope in `covs`.
+        """
         assert self.pull is not None
         shares, d = self._terms(means, covs)[1], self.pull.shape[1]
         expected = pairs.sum(axis=2, keepdims=True) * shares
@@ -88,5 +94,5 @@ class Switches:
             return value, gradient.ravel()
 
         start = np.hstack([self.bias, self.pull]).ravel()
-        found = minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 8})
-        return unpacked(found.x) if found.fun <= loss(start)[0] else self
+        optimum = minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 8})
+        return unpacked(optimum.x) if optimum.fun <= loss(start)[0] else self

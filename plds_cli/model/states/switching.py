@@ -63,7 +63,7 @@ class Switching:
         return np.isin(np.arange(len(self.timeline.observed)), self.timeline.starts)
 
     def _log_dynamics(self, regimes: Regimes, path: Path) -> Array:
-        """(T, K) E log p(x_t | x_{t-1}, z_t = k)."""
+        """Return (T, K), E log p(x_t | x_{t-1}, z_t = k)."""
         rows, starts, d = self.timeline.later, self.timeline.starts, len(regimes.pi0)
         A, P = regimes.W[:, :, :d], np.linalg.inv(regimes.Q)
         errors = path.means[rows] - regressors(path.means, self.timeline, rows) @ regimes.W.mT
@@ -81,7 +81,7 @@ class Switching:
         return -0.5 * (energy + d * np.log(2 * np.pi))
 
     def assign(self, regimes: Regimes, seen: Seen, path: Path) -> Belief:
-        """The best q(z). Its normaliser and the entropy of q(x) make up the bound."""
+        """Return the belief with the best q(z). Its normaliser and the entropy of q(x) make up the bound."""
         K, d = regimes.W.shape[:2]
         moves = np.exp(regimes.switches.log_moves(*_earlier(path.means, path.covs)))
         scores = self._log_dynamics(regimes, path) + seen.observations.expected(path.means, path.covs)
@@ -150,10 +150,13 @@ class Switching:
 
 
 def _earlier(means: Array, covs: Array | None) -> tuple[Array, Array | None]:
-    """Row t holds time t - 1. The first row of a run gets a stranger, which no pair ever weighs."""
+    """Return the moments shifted so that row t holds time t - 1.
+
+    The first row of a run gets an unrelated row, which no pair ever weighs.
+    """
     return np.roll(means, 1, axis=0), None if covs is None else np.roll(covs, 1, axis=0)
 
 
 def _imagined_volumes(d: int) -> int:
-    """The weight of the prior that draws each Q towards the plain model's."""
+    """Return the weight of the prior that draws each Q towards the plain model's."""
     return d + 2

@@ -10,7 +10,7 @@ from plds_cli.model.states.switching import Regimes
 
 
 def predict_each(regimes: Regimes, observations: Observations, timeline: Timeline) -> tuple[Array, Array]:
-    """log p(y_t | y_1..t-1), and E[x_t | y_1..t-1], for every t."""
+    """Return log p(y_t | y_1..t-1), and E[x_t | y_1..t-1], for every t."""
     K, d = regimes.W.shape[:2]
     A, scores, forecasts = regimes.W[:, :, :d], np.zeros(len(timeline.observed)), np.zeros((len(timeline.observed), d))
     for run in timeline.runs:

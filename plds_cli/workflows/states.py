@@ -197,7 +197,7 @@ def states(
             from plds_cli.model.states.slds import estimate_switching
 
             estimate = estimate_switching(
-                _plain_model(fits, timeline, StateSettings.of(chosen).state_maps), chosen, log.progress
+                _plain_model(fits, timeline, chosen.state_maps), StateSettings.of(chosen), log.progress
             )
         else:
             from plds_cli.model.states.series import estimate_states

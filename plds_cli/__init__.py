@@ -12,7 +12,10 @@ _COMMANDS = ("mask", "select_dim", "fit", "predict", "compare", "simulate", "bat
 _HOMES = {name: f"workflows.{name}" for name in _COMMANDS} | {
     "make_report": "workflows.report",  # `report` is the name of a subpackage
     "load_fit": "results.model_file",
+    "load_group": "results.group_folder",
     "Fit": "results.fit",
+    "Group": "results.group",
+    "PLDS": "estimator",
     "PldsError": "errors",
 }
 __all__ = list(_HOMES)

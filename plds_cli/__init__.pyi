@@ -4,15 +4,19 @@ from pathlib import Path
 from typing import Any
 
 from plds_cli.errors import PldsError
+from plds_cli.estimator import PLDS
 from plds_cli.results.comparison import Comparison
 from plds_cli.results.contrast import Contrast
 from plds_cli.results.fit import Fit
+from plds_cli.results.group import Group
 from plds_cli.results.prediction import Prediction
 from plds_cli.results.states import States
 from plds_cli.workflows.select_dim import DimensionChoice
 
 __all__ = [
+    "PLDS",
     "Fit",
+    "Group",
     "PldsError",
     "batch",
     "compare",
@@ -20,6 +24,7 @@ __all__ = [
     "fit",
     "group",
     "load_fit",
+    "load_group",
     "make_report",
     "mask",
     "predict",
@@ -164,7 +169,7 @@ def predict(
     """Forecast from the end of a fit, or with `scan`, score its forecasts."""
 
 def compare(
-    fits: Sequence[Fit | str | Path],
+    fits: Any,
     output: str | Path | None = None,
     *,
     config: str | Path | None = None,
@@ -199,7 +204,7 @@ def simulate(
     """Write simulated scans, and the truth behind them."""
 
 def batch(
-    sources: str | Path | Sequence[str | Path],
+    sources: Any,
     output: str | Path,
     *,
     config: str | Path | None = None,
@@ -260,8 +265,8 @@ def batch(
     """Fit every scan of a study by itself."""
 
 def group(
-    sources: str | Path | Sequence[str | Path],
-    output: str | Path,
+    sources: Any,
+    output: str | Path | None = None,
     *,
     config: str | Path | None = None,
     light: bool = False,
@@ -311,11 +316,11 @@ def group(
     precision: str = "auto",
     mask: Any = None,
     resample_mask: bool = False,
-) -> list[dict[str, Any]]:
+) -> Group:
     """Fit maps that all scans of a study share, and test the population's graph."""
 
 def contrast(
-    group: str | Path,
+    group: Group | str | Path,
     output: str | Path | None = None,
     *,
     config: str | Path | None = None,
@@ -369,7 +374,7 @@ def states(
     """Find states between which the connectivity switches over time."""
 
 def make_report(
-    fit: str | Path,
+    fit: Fit | str | Path,
     output: str | Path | None = None,
     *,
     config: str | Path | None = None,
@@ -384,3 +389,6 @@ def make_report(
 
 def load_fit(path: str | Path) -> Fit:
     """Read a fit that any release of plds wrote."""
+
+def load_group(path: str | Path) -> Group:
+    """Read a group that any release of plds wrote."""

@@ -1,7 +1,9 @@
 """The errors that plds raises on purpose. Each message names the file, the cause and the way out."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 
 class PldsError(Exception):
@@ -19,3 +21,10 @@ def naming(source: object) -> Iterator[None]:
         yield
     except PldsError as error:
         raise PldsError(f"{source}: {error}") from error
+
+
+def as_path(value: object, what: str) -> Path:
+    """Return `value` as a path, or refuse a Python caller who gave something else."""
+    if not isinstance(value, str | os.PathLike):
+        raise UsageError(f"{what} must be given as a path, not as {type(value).__name__}.")
+    return Path(value)

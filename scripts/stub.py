@@ -35,7 +35,7 @@ def keyword(parameter: inspect.Parameter, imports: set[str]) -> str:
 
 def stub() -> str:
     imports: set[str] = set()
-    body = [f"__all__ = {sorted(plds.__all__)}", "__version__: str"]
+    body = [f"__all__ = {sorted(plds.__all__, key=lambda name: (not name.isupper(), name))}", "__version__: str"]
     for name in plds.__all__:
         if inspect.isclass(item := getattr(plds, name)):
             imports.add(f"from {item.__module__} import {name}")

@@ -18,6 +18,7 @@ from plds_cli.report.methods import contrast_methods
 from plds_cli.report.quality import standing_out
 from plds_cli.report.underlay import Underlay
 from plds_cli.results.contrast import Contrast, clearest
+from plds_cli.results.group import Group
 from plds_cli.results.measures import Measures
 
 N_LARGEST, N_PLOTTED = 15, 8
@@ -99,7 +100,8 @@ def _maps(result: Contrast, fits: Measures) -> dict[str, Any]:
     return {"networks": networks, "gallery": shown}
 
 
-def contrast_page(result: Contrast, fits: Measures, options: ContrastOptions, warnings: list[str]) -> bytes:
+def contrast_page(result: Contrast, group: Group, options: ContrastOptions, warnings: list[str]) -> bytes:
+    fits = group.measures
     edges, correlations, nodes = result.columns(), result.correlation_columns(), result.node_columns()
     glass = glass_brain(Underlay.of(fits.voxels.space, fits.voxels.index, fits.background), fits.C)
     layout = Layout.of(result.nodes, mean_correlation(result.own_correlations, len(fits.nodes)), fits.artefacts, glass)
@@ -132,6 +134,6 @@ def contrast_page(result: Contrast, fits: Measures, options: ContrastOptions, wa
         graph=tested_section(edges, layout, result.fdr),
         peaks=_peak_plots(result),
         unusual=standing_out(fits.records),
-        methods=contrast_methods(result, options),
+        methods=contrast_methods(result, group, options),
         **_maps(result, fits),
     )

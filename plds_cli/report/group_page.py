@@ -1,26 +1,39 @@
-"""What the page of `group` has beyond that of any study: its networks, and the population's graph."""
+"""The page of `group`: that of any study, with its networks and the population's graph."""
+
+from pathlib import Path
 
 from plds_cli.inputs.masks.nodes import COLUMNS
+from plds_cli.model.core.records import Array
 from plds_cli.model.population.whitening import mean_correlation
-from plds_cli.options.commands import GroupOptions
 from plds_cli.report.gallery import MOST_GIVEN, loading_gallery
 from plds_cli.report.glass import glass_brain
 from plds_cli.report.graph_section import Layout, tested_section
 from plds_cli.report.methods import group_methods
-from plds_cli.report.study_page import GroupSection
+from plds_cli.report.study_page import GroupSection, study_page
 from plds_cli.report.underlay import Underlay
-from plds_cli.results.cohort import Population
-from plds_cli.results.measures import Measures
+from plds_cli.results import names
+from plds_cli.results.comparison import Comparison
+from plds_cli.results.group import Group
+from plds_cli.results.study import FAILED
 
 
-def group_section(population: Population, measures: Measures, options: GroupOptions) -> GroupSection:
-    place, names = (measures.voxels.space, measures.voxels.index, measures.background), measures.nodes
-    correlation = mean_correlation(population.connectomes.correlations, len(names))
-    layout = Layout.of(names, correlation, population.artefacts, glass_brain(Underlay.of(*place), measures.C))
-    regions = options.nodes == COLUMNS or measures.atlas_labels or (options.nodes and len(names) > MOST_GIVEN)
-    return GroupSection(
-        None if regions else loading_gallery(*place, measures.C, names),
-        layout.matrix("Mean correlation", "r", correlation),
-        tested_section(population.graph.columns(), layout, population.graph.fdr),
-        group_methods(population, measures, options),
+def group_page(group: Group, correlations: Array, comparison: Comparison | None) -> bytes:
+    """`correlations` are those of the group's `Connectomes`."""
+    measures, given, folder = group.measures, group.info["options"].get("nodes"), group.folder or Path()
+    place, correlation = (
+        (measures.voxels.space, measures.voxels.index, measures.background),
+        mean_correlation(correlations, group.dim),
     )
+    layout = Layout.of(measures.nodes, correlation, measures.artefacts, glass_brain(Underlay.of(*place), group.C))
+    regions = given == COLUMNS or measures.atlas_labels or (given and group.dim > MOST_GIVEN)
+    section = GroupSection(
+        None if regions else loading_gallery(*place, group.C, measures.nodes),
+        layout.matrix("Mean correlation", "r", correlation),
+        tested_section(group.numbered_edges(), layout, group.fdr),
+        group_methods(group),
+    )
+    rows = {row["name"]: row for row in group}
+    scans = [record | rows.get(record["name"], {}) for record in measures.records]
+    scans += [row for row in group if row["status"] == FAILED]
+    listed = [scan | {"folder": folder / names.fit_folder(scan["name"])} for scan in scans]
+    return study_page("Group", folder, listed, comparison, group.info["warnings"], section)

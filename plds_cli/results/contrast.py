@@ -1,6 +1,7 @@
 """The result of `plds contrast`, and its folder."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from plds_cli.model.population.prediction import HeldOutScore
 from plds_cli.model.population.shuffles import Effects, NodeEffects
 from plds_cli.results import names
 from plds_cli.results.fit_folder import write_edges
-from plds_cli.results.maps import MapWriter
+from plds_cli.results.maps import MapWriter, chosen_image
 from plds_cli.results.text import SHORT, write_blocks, write_columns
 
 
@@ -117,6 +118,25 @@ class Contrast:
         """(elements, networks) one field of `maps`."""
         return np.asarray(getattr(self.maps, name)).reshape(-1, len(self.nodes))
 
+    def images(self) -> dict[str, Callable[[], Array]]:
+        """How to make each image. As in FSL's randomise, two hold 1 - p, so that zeros do not read as significant."""
+
+        def filled(name: str, gap: float = 0) -> Array:
+            return np.nan_to_num(self.map_of(name), nan=gap)
+
+        made = {
+            names.EFFECT: lambda: filled("weight"),
+            names.ZMAPS: lambda: filled("z"),
+            names.THRESHOLDED: lambda: filled("z") * (filled("q", 1) <= self.fdr),
+            names.Q_VALUES: lambda: 1 - filled("q", 1),
+            names.P_FWE: lambda: 1 - filled("p_fwe", 1),
+        }
+        return made if self.maps else {}
+
+    def img(self, name: str) -> Any:
+        """Return any image of the contrast's folder by its name, such as `effect` or `zmaps_thresholded`."""
+        return chosen_image(name, self.images(), self.voxels, self.nodes)
+
     def summary(self) -> dict[str, Any]:
         """The content of `contrast.json`."""
         families: dict[str, Effects | NodeEffects | None] = {
@@ -172,12 +192,5 @@ def write_contrast(folder: Path, result: Contrast) -> None:
         for k in np.flatnonzero(columns["supported"])
     )
     write_blocks(folder / names.VALUES, ["source", "target", "kind", "subject", "effect", "weight"], parts, SHORT)
-    if result.maps is None:
-        return
-    z, q = np.nan_to_num(result.map_of("z")), np.nan_to_num(result.map_of("q"), nan=1)
-    result.voxels.maps(folder / names.EFFECT, np.nan_to_num(result.map_of("weight")), labels)
-    result.voxels.maps(folder / names.ZMAPS, z, labels, intent="z score")
-    result.voxels.maps(folder / names.THRESHOLDED, z * (q <= result.fdr), labels, intent="z score")
-    # As in FSL's randomise these hold 1 - p, so that the zeros outside the mask do not read as significant.
-    result.voxels.maps(folder / names.Q_VALUES, 1 - q, labels)
-    result.voxels.maps(folder / names.P_FWE, 1 - np.nan_to_num(result.map_of("p_fwe"), nan=1), labels)
+    for name, make in result.images().items():
+        result.voxels.maps(folder / name, make(), labels, intent="z score" if name.startswith(names.ZMAPS) else "none")

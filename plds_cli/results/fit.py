@@ -1,7 +1,8 @@
 """A fit. The names of its fields are the names in `model.h5`, so they are a promise."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,11 +19,12 @@ from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.graph.records import Graph, touches
 from plds_cli.model.networks.labels import Components
 from plds_cli.model.networks.responses import Responses
+from plds_cli.model.networks.zmaps import thresholded
 from plds_cli.model.selection.dimension import Dimension
 from plds_cli.model.selection.sweep import PenaltySweep
 from plds_cli.options.groups import Testing
 from plds_cli.results import names
-from plds_cli.results.maps import MapWriter
+from plds_cli.results.maps import MapWriter, chosen_image
 
 if TYPE_CHECKING:
     import pandas
@@ -141,7 +143,29 @@ class Fit:
 
         Two hemispheres give a pair of images, and a table of regions gives a DataFrame.
         """
-        return MapWriter(self.space, self.index).image(self.zmaps if z else self.C, self.node_names)
+        return self.img(names.ZMAPS if z else names.MAPS)
+
+    def img(self, name: str) -> Any:
+        """Return any image of the fit's folder by its name, such as `zmaps_thresholded`, `own_maps` or `mask`."""
+        stored = {
+            names.MAPS: self.C,
+            names.ZMAPS: self.zmaps,
+            names.OWN_MAPS: self.own_maps,
+            names.NOISE: self.R,
+            names.MEAN: self.mean,
+        }
+        made: dict[str, Callable[[], Array]] = {
+            key: values.copy for key, values in stored.items() if values is not None
+        }
+        made |= {names.THRESHOLDED: lambda: thresholded(self.zmaps, self.fdr), names.MASK: lambda: np.ones(len(self.C))}
+        return chosen_image(name, made, MapWriter(self.space, self.index), self.node_names)
+
+    def save_nodes(self, folder: Path) -> Path:
+        """Write as much as `--nodes` needs into `folder`, and return the file to give it."""
+        from plds_cli.results.model_file import write_model
+
+        write_model(folder / names.MODEL, self)
+        return folder / names.MODEL
 
     def graph_table(self) -> "pandas.DataFrame":
         """The rows of `graph.tsv`: every possible edge, with its test."""

@@ -1,6 +1,6 @@
 """Values per voxel, written in the kind of file that the scan came in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,7 +8,9 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from plds_cli.errors import UsageError
 from plds_cli.inputs.files import gzip_module
+from plds_cli.inputs.scans.images import open_image
 from plds_cli.inputs.spaces import Cifti, Grid, Hemispheres, Regions, Space, Surface, element_names
 from plds_cli.model.core.records import Array
 from plds_cli.results.names import HEMISPHERES
@@ -116,6 +118,19 @@ class MapWriter:
         )
         return left
 
+    def read(self, stem: Path) -> Array | None:
+        """Return (p, n), the maps that `maps` wrote, or None if their file is absent."""
+        if isinstance(self.space, Hemispheres):
+            sides = zip(HEMISPHERES, self.sides(), strict=True)
+            left, right = (side.read(stem.with_name(stem.name + mark)) for mark, (side, _) in sides)
+            return None if left is None or right is None else np.vstack([left, right])
+        if not (path := stem.with_name(stem.name + self.suffix())).exists():
+            return None
+        if isinstance(self.space, Regions):
+            with path.open(encoding="utf-8", errors="replace") as file:
+                return np.array([line.split("\t")[1:] for line in file][1:], float)
+        return np.column_stack([volume.reshape(-1)[self.index] for volume in open_image(path).volumes()])
+
     def sides(self) -> list[tuple["MapWriter", Array]]:
         """A writer for each hemisphere, with the rows that are its own."""
         assert isinstance(self.space, Hemispheres)
@@ -126,7 +141,7 @@ class MapWriter:
         ]
 
     def image(self, values: Array, names: Sequence[str] | None, tr: float | None = None) -> Any:
-        """`values` is (p, n). A nibabel image, a pair of them for two hemispheres, or a DataFrame for regions."""
+        """`values` is (p, n), or (p,) on a grid. A nibabel image, a pair of them for two hemispheres, or a DataFrame for regions."""
         space = self.space
         if isinstance(space, Hemispheres):
             return tuple(side.image(values[rows], names, tr) for side, rows in self.sides())
@@ -163,3 +178,13 @@ class MapWriter:
         else:
             self.image(columns, names, tr).to_filename(path)
         return path
+
+
+def chosen_image(name: str, made: Mapping[str, Callable[[], Array]], voxels: MapWriter, nodes: Sequence[str]) -> Any:
+    """Return the image that is called `name`, among those that a result can have `made`."""
+    if not isinstance(name, str) or name not in made:
+        raise UsageError(f"There is no image {name!r} here. Choose among: {', '.join(made) or 'none'}.")
+    values = made[name]()
+    if values.ndim > 1:
+        return voxels.image(values, nodes)
+    return voxels.image(values if isinstance(voxels.space, Grid) else values[:, None], [name])

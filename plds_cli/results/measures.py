@@ -35,7 +35,7 @@ class Measures:
 
     nodes: tuple[str, ...]
     frame: str
-    light: bool  # then the scans have no folders, and their moments and own maps are here
+    light: bool  # then the scans have no folders, and their own maps are here
     voxels: MapWriter  # the rows of `C`
     C: Array  # (p, d) the shared maps
     artefacts: Array  # (d,) the networks that most scans label so
@@ -45,6 +45,7 @@ class Measures:
     atlas_labels: tuple[int, ...] = ()
     scales: Array | None = None  # (scans, d) the sd of the states behind the moments; NaN for a node that a scan lacks
     outside: list[Outside] = field(default_factory=list)
+    A: Array | None = None  # (d, d) the mean of the scans' sparse transition matrices
     jackknifed: bool = False  # whether the lagged weights are freed of their bias, which release 0.3 did not do
 
 
@@ -72,10 +73,13 @@ def rows_of(folder: Path, name: str) -> Array:
         raise PldsError(f"{path} is missing or damaged ({error}). Copy it again, or run 'plds group' again.") from error
 
 
-def write_measures(folder: Path, measures: Measures, connectomes: Connectomes) -> None:
-    (folder / names.MEASURES).mkdir(exist_ok=True)
+def write_connectomes(folder: Path, connectomes: Connectomes) -> None:
     for name, values in vars(connectomes).items():
         np.save(folder / names.MEASURES / f"{name}.npy", values)
+
+
+def write_measures(folder: Path, measures: Measures) -> None:
+    (folder / names.MEASURES).mkdir(exist_ok=True)
     with hdf5.new_file(folder / names.MEASURES / names.SCANS) as file:
         file.attrs["format_version"], file.attrs["format"] = 1, "plds"
         hdf5.store_fields(file, measures, skip=("voxels", "records"))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import nibabel as nib
 import numpy as np
 
-from plds_cli.errors import PldsError
+from plds_cli.errors import PldsError, as_path
 from plds_cli.inputs.spaces import Cifti, Grid, Hemispheres, Parcellation, Regions, Space, Surface
 from plds_cli.results import hdf5, names
 from plds_cli.results.fit import Fit
@@ -64,7 +64,7 @@ def read_space(group: "h5py.Group") -> Space:
 
 
 def model_path(path: str | Path) -> Path:
-    path = Path(path)
+    path = as_path(path, "A fit")
     if path.is_dir() and not (path / names.MODEL).exists():
         inside = any(path.glob(f"*{names.FIT_SUFFIX}"))
         advice = (

@@ -3,6 +3,7 @@
 import json
 import re
 from pathlib import Path
+from typing import Any
 
 from plds_cli.results import names as n
 
@@ -39,7 +40,8 @@ _COPY = rf"(s(ub|es)-[^/]+/)*func/[^/]+_desc-PLDS[^\W_]*_(components{_MAP_ENDING
 WRITTEN_ONCE = (n.DESCRIPTION, n.BIDS_IGNORE)
 
 
-def _record(folder: Path, command: str) -> dict[str, object]:
+def record_of(folder: Path, command: str) -> dict[str, Any]:
+    """Return the JSON record of a command's folder, or nothing if it has none that can be read."""
     try:
         return dict(json.loads((folder / n.record(command)).read_text("utf-8")))
     except (OSError, ValueError, TypeError, RecursionError):
@@ -47,7 +49,7 @@ def _record(folder: Path, command: str) -> dict[str, object]:
 
 
 def made_by(folder: Path, command: str) -> bool:
-    return _record(folder, command).get("generator") == GENERATOR
+    return record_of(folder, command).get("generator") == GENERATOR
 
 
 def files_in(folder: Path) -> list[Path]:
@@ -62,12 +64,12 @@ def own_files(folder: Path, command: str) -> list[Path]:
     blank = f"({'|'.join(n.METRICS)})" if command == "compare" else r"\d+"
     stems = "|".join(re.escape(name).replace(r"\{\}", blank) for name in _WRITTEN[command])
     patterns = [f"({stems})({_MAP_ENDING})?"]
-    if isinstance(scans := _record(folder, command).get("scans"), list) and command == "simulate":
+    if isinstance(scans := record_of(folder, command).get("scans"), list) and command == "simulate":
         patterns += [_TRUTH, *map(re.escape, scans)]
         patterns += [rf"{n.TRUTH}/{re.escape(scan.split('.')[0])}_({n.TIMECOURSES}|{n.SPIKES})" for scan in scans]
     own = re.compile("|".join(patterns + [_COPY] * (command == "group")))
     found = [Path(n.record(command)), *(path for path in files_in(folder) if own.fullmatch(path.as_posix()))]
     for member in folder.glob(f"*{n.FIT_SUFFIX}") if command == "group" else ():
-        if "frame" in _record(member, "fit"):
+        if "frame" in record_of(member, "fit"):
             found += [member.name / path for path in own_files(member, "fit")]
     return found

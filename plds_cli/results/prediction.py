@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from plds_cli.errors import PldsError
 from plds_cli.model.core.records import Array
 from plds_cli.model.forecast.scoring import Scores
+from plds_cli.results.maps import MapWriter
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,15 @@ class Prediction:
     region: dict[str, Array]  # the columns of region.tsv
     level: float
     scores: Scores | None = None
+    voxels: MapWriter | None = None  # the columns of `mean`
+    tr: float | None = None
+
+    def img(self, sd: bool = False) -> Any:
+        """Return the predicted volumes, or their `sd`, as an image of the scan's own kind."""
+        values = self.sd if sd else self.mean
+        if values is None or not self.voxels:
+            raise PldsError("Only a forecast has an sd. The predictions of a scan have none.")
+        return self.voxels.image(values.T, None, self.tr)
 
     def summary(self) -> dict[str, Any]:
         if self.scores is None:

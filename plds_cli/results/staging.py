@@ -19,7 +19,7 @@ from pathlib import Path
 import psutil
 
 from plds_cli import log
-from plds_cli.errors import PldsError
+from plds_cli.errors import PldsError, as_path
 from plds_cli.results import names
 from plds_cli.results.ownership import WRITTEN_ONCE, files_in, made_by, own_files
 from plds_cli.results.swap import swap, undo
@@ -124,7 +124,7 @@ class Destination:
         cls, path: str | Path, command: str | None, overwrite: bool, inputs: Iterable[object] = ()
     ) -> "Destination":
         """Refuse, before any work, what could not be written or must not be replaced."""
-        self = cls(Path(path), command, overwrite)
+        self = cls(as_path(path, "The output"), command, overwrite)
         with writing(self.path):
             place = self.path.resolve()
             _clear_after_kill(place)

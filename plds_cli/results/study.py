@@ -1,6 +1,5 @@
 """What `batch` and `group` write beside the fits: the rows of the summary, and BIDS-style copies."""
 
-import json
 import re
 import shutil
 from pathlib import Path
@@ -30,13 +29,6 @@ def quality(info: dict[str, Any]) -> Outcome:
 def outcome(name: str, scan: Path, status: str, info: dict[str, Any], reason: object = None) -> Outcome:
     said = None if reason is None else " ".join(str(reason).split())
     return {"name": name, "scan": str(scan), "status": status, "reason": said} | quality(info)
-
-
-def read_info(folder: Path) -> dict[str, Any] | None:
-    try:
-        return dict(json.loads((folder / names.record("fit")).read_text("utf-8")))
-    except (OSError, ValueError, TypeError, RecursionError):
-        return None
 
 
 def write_bids_copies(folder: Path, name: str, scan: Path, info: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """Tables and JSON records."""
 
+import csv
 import json
 import math
 import platform
@@ -16,12 +17,15 @@ from typing import Any
 import numpy as np
 
 from plds_cli import __version__
+from plds_cli.errors import PldsError
 from plds_cli.inputs.tables.values import IS_NUMBER
 from plds_cli.model.core.records import Array
 from plds_cli.options.declare import Group
 from plds_cli.results.ownership import GENERATOR
 from plds_cli.threads import blocks
 
+Columns = Mapping[str, Any]  # a table, as a sequence of values under each heading
+TEXT_COLUMNS = ("name", "source", "target", "subject", "session", "input", "title")  # even where they look like numbers
 LIBRARIES = ("numpy", "scipy", "nibabel", "h5py")
 
 
@@ -86,6 +90,24 @@ def write_blocks(path: Path, header: Sequence[str], parts: Iterable[Sequence[Any
 def write_columns(path: Path, columns: Mapping[str, Any], digits: str = EXACT) -> None:
     parts = blocks(max(map(len, columns.values())), ROWS_AT_ONCE)
     write_blocks(path, list(columns), ([values[part] for values in columns.values()] for part in parts), digits)
+
+
+def read_columns(path: Path, missing: float | None = math.nan) -> dict[str, list[Any]]:
+    """Return a table that `write_columns` or `write_records` wrote. A number that is `n/a` becomes `missing`."""
+    with path.open(encoding="utf-8", errors="surrogateescape", newline="") as file:
+        header, *rows = list(csv.reader(file, delimiter="\t")) or [[]]
+    if any(len(row) != len(header) for row in rows):
+        raise PldsError(f"{path} is damaged or truncated. Copy it again, or run its command again.")
+    table = {}
+    for k, name in enumerate(header):
+        cells = {cell for row in rows if (cell := row[k]) != "n/a"}
+        values: dict[str, Any] = (
+            {cell: re.sub(r"^'(?=[=+@-])", "", cell) for cell in cells} | {"n/a": None}
+            if name in TEXT_COLUMNS or not all(map(IS_NUMBER, cells))
+            else {cell: int(cell) if cell.isdecimal() else float(cell) for cell in cells} | {"n/a": missing}
+        )
+        table[name] = [values[row[k]] for row in rows]
+    return table
 
 
 def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:

@@ -16,7 +16,7 @@ from plds_cli.options.commands import ScanOptions
 from plds_cli.results.fit import Carpet, Fit, TrainingRun, probe_columns
 from plds_cli.steps.choose import Plan
 from plds_cli.steps.graph import tested
-from plds_cli.steps.label import described_networks, joined, responses
+from plds_cli.steps.label import Networks, joined, responses
 
 CARPET_ROWS, DVARS_VOXELS = 150, 4000
 
@@ -71,10 +71,14 @@ def _carpet(dataset: Dataset, zmaps: Array) -> Carpet:
 
 def scan_record(dataset: Dataset) -> dict[str, Any]:
     """Return what a fit's record says of its files, and of the motion that they report."""
-    first = dataset.runs[0].source
+    first, timeline = dataset.runs[0].source, dataset.data.timeline
     moved = [run.displacement.mean() for run in dataset.runs if run.displacement is not None]
     return {
         "observations": "gaussian",
+        "n_voxels": len(dataset.index),
+        "n_volumes": len(timeline.observed),
+        "n_censored": len(timeline.observed) - timeline.n_observed,
+        "tr": dataset.tr,
         "scans": [str(run.source.path.absolute()) for run in dataset.runs],
         "confound_columns": [run.confound_names for run in dataset.runs],
         "name": first.title or scan_name(first.path),
@@ -85,13 +89,14 @@ def scan_record(dataset: Dataset) -> dict[str, Any]:
     }
 
 
-def assess(dataset: Dataset, fitted: FittedModel, plan: Plan, options: ScanOptions) -> Fit:
+def assess(dataset: Dataset, fitted: FittedModel, plan: Plan, options: ScanOptions, networks: Networks) -> Fit:
     """Return the `Fit` of an estimate. `describe.described` then completes its record."""
     data, emission, states = dataset.data, fitted.emission, fitted.posterior.means
     timeline, series = data.timeline, fitted.evidence.series
     residuals = residuals_of(data, emission.C, states)
     forecaster = make_forecaster(data, fitted, residuals, dataset.n_cleaning)
-    zmaps, own_maps, components = described_networks(dataset, fitted, plan)
+    zmaps, own_maps, components = networks
+    assert zmaps is not None and plan.start
     counts = [timeline.observed[rows].sum() for rows in timeline.runs]
     explained = 1 - residuals.sum_squares.sum() / data.sum_squares.sum()
     shares = explained * variance_shares(emission.C, states[timeline.observed])

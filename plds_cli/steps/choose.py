@@ -1,4 +1,4 @@
-"""Choose what the options leave open: the nodes or the number of networks, and the penalties of a sweep."""
+"""Choose what the options leave open: the nodes or the number of networks, and the penalties. Then estimate."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,12 +8,13 @@ from plds_cli.errors import PldsError, naming
 from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.masks.positions import geometry
 from plds_cli.inputs.spaces import Grid, Space, lattice
+from plds_cli.model import estimator
 from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Array, Data
 from plds_cli.model.core.settings import Settings
 from plds_cli.model.core.spectrum import full_spectrum, leading_spectrum
+from plds_cli.model.core.stages import FittedModel
 from plds_cli.model.core.start import SvdModel, baseline_model, start_model
-from plds_cli.model.estimator import estimate
 from plds_cli.model.selection.dimension import Dimension, choose_dimension, leading_scree
 from plds_cli.model.selection.kernel import Geometry
 from plds_cli.model.selection.sweep import PenaltySweep, sweep_penalties
@@ -65,7 +66,7 @@ def starting_point(
 class Plan:
     """All that the estimator needs beside the data."""
 
-    start: SvdModel
+    start: SvdModel | None  # None for a scan of a group, until its own fit is wanted
     settings: Settings
     lattice: Lattice | None = None
     scree: Dimension | None = None
@@ -84,8 +85,17 @@ def choose(dataset: Dataset, options: FitOptions) -> Plan:
         where = geometry(dataset.space, dataset.index)
         (start, scree), sweep = starting_point(dataset.name, data, options.dim, where), None
         if options.sweep or (options.sweep is None and options.sweep_a + options.sweep_c):
-            candidates, fit = (options.sweep_a, options.sweep_c), partial(estimate, lattice=tied)
+            candidates, fit = (options.sweep_a, options.sweep_c), partial(estimator.estimate, lattice=tied)
             sweep = sweep_penalties(data, scree.dim, Settings.of(options), candidates, fit, log.progress)
             options = replace(options, lambda_a=sweep.lambda_a[sweep.best], lambda_c=sweep.lambda_c[sweep.best])
             log.info(f"The sweep chose lambda_a = {options.lambda_a:.4g} and lambda_c = {options.lambda_c:.4g}.")
     return Plan(start, Settings.of(options), tied, scree, sweep)
+
+
+def estimate(dataset: Dataset, plan: Plan) -> FittedModel:
+    """Run the estimator that the plan calls for."""
+    with naming(dataset.name):
+        if plan.nodes:
+            return estimator.estimate_on_nodes(dataset.data, plan.nodes.maps, plan.settings, log.progress)
+        assert plan.start
+        return estimator.estimate(dataset.data, plan.start, plan.settings, plan.lattice, log.progress)

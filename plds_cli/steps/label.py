@@ -1,5 +1,7 @@
 """Each network's z-map, its label, and its response to the known inputs."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from plds_cli.inputs.cleaning.displacement import UNALIGNED_MM, largest_excursion
@@ -16,6 +18,12 @@ from plds_cli.model.networks.zmaps import own_maps, z_maps
 from plds_cli.steps.choose import Plan
 
 
+class Networks(NamedTuple):
+    zmaps: Array | None  # None for a table's columns that were not fitted
+    own_maps: Array | None  # where the maps are shared or given
+    components: labels.Components
+
+
 def _designs(dataset: Dataset) -> list[Array]:
     """Return the regressors that cleaning took out of each run."""
     runs = zip(dataset.transforms, dataset.runs, dataset.data.timeline.lengths, strict=True)
@@ -26,7 +34,7 @@ def _removed(dataset: Dataset) -> Array:
     """Return (T, k), those regressors with each run's in columns of its own."""
     designs = _designs(dataset)
     edges = np.cumsum([0, *(design.shape[1] for design in designs)])
-    return np.vstack([np.pad(own, ((0, 0), (edges[k], edges[-1] - edges[k + 1]))) for k, own in enumerate(designs)])
+    return np.vstack([np.pad(run, ((0, 0), (edges[k], edges[-1] - edges[k + 1]))) for k, run in enumerate(designs)])
 
 
 def joined(dataset: Dataset, field: str) -> Array | None:
@@ -57,18 +65,16 @@ def _artefact_regions(dataset: Dataset) -> dict[str, Array]:
     return {name: region for name, region in regions.items() if region is not None}
 
 
-def described_networks(
-    dataset: Dataset, fitted: FittedModel, plan: Plan
-) -> tuple[Array, Array | None, labels.Components]:
+def described_networks(dataset: Dataset, fitted: FittedModel, plan: Plan) -> Networks:
     """Return the z-maps, the scan's own maps where they are shared or given, and the labels."""
     data, series, (p, d) = dataset.data, fitted.evidence.series, fitted.emission.C.shape
     seeded, has_own = bool(plan.nodes) and needs_seeds(fitted.emission.C), plan.scree is None and p > d
     repeated = reliability(data, fitted.emission, series, shared=plan.scree is None, seeded=seeded)
     if seeded:
-        own, zmaps = seed_maps(data, series, dataset.n_cleaning)
+        maps, zmaps = seed_maps(data, series, dataset.n_cleaning)
     else:
         zmaps = z_maps(data, fitted.posterior.means, _removed(dataset))
-        own = own_maps(data, fitted.posterior.means) if has_own else zmaps
+        maps = own_maps(data, fitted.posterior.means) if has_own else zmaps
     is_atlas = plan.nodes and plan.nodes.labels  # its regions are anatomy, wherever they lie
     measures = {
         name: np.full(d, np.nan) if is_atlas else labels.shares_inside(zmaps, region)
@@ -76,8 +82,18 @@ def described_networks(
     }
     measures |= time_course_measures(dataset, series)
     strengths = series[data.timeline.observed].var(axis=0) * fitted.evidence.J.diagonal()
-    found = labels.labelled(repeated, measures, strengths, plan.scree.above_noise if plan.scree else plan.above_noise)
-    return zmaps.astype(np.float32, copy=False), own.astype(np.float32, copy=False) if has_own else None, found
+    verdicts = labels.labelled(
+        repeated, measures, strengths, plan.scree.above_noise if plan.scree else plan.above_noise
+    )
+    return Networks(
+        zmaps.astype(np.float32, copy=False), maps.astype(np.float32, copy=False) if has_own else None, verdicts
+    )
+
+
+def column_networks(dataset: Dataset, series: Array) -> Networks:
+    """Return the labels of a table's columns, which have no maps."""
+    ones = np.ones(series.shape[1])
+    return Networks(None, None, labels.labelled(ones, time_course_measures(dataset, series), ones, None))
 
 
 def responses(dataset: Dataset, series: Array) -> Responses | None:
@@ -85,7 +101,7 @@ def responses(dataset: Dataset, series: Array) -> Responses | None:
     if not dataset.input_mean:
         return None
     timeline = dataset.data.timeline
-    drift = np.vstack([X @ own for X, own in zip(_designs(dataset), dataset.input_drifts, strict=True)])
+    drift = np.vstack([X @ weights for X, weights in zip(_designs(dataset), dataset.input_drifts, strict=True)])
     return task_responses(
         series, (timeline.inputs + drift) * timeline.inputs.any(axis=0), _removed(dataset), timeline, dataset.tr
     )

@@ -7,16 +7,21 @@ from pathlib import Path
 import numpy as np
 
 from plds_cli.errors import PldsError, UsageError
+from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.files import checksum, is_table, with_extension
 from plds_cli.inputs.masks.grids import onto_space, require_same
 from plds_cli.inputs.masks.nodes import COLUMNS, Nodes, column_nodes, image_nodes, renamed, usable
 from plds_cli.inputs.scans.images import Source
 from plds_cli.inputs.spaces import Regions, Space, element_names
-from plds_cli.model.core.records import Array
+from plds_cli.model.core.emission import evidence_of
+from plds_cli.model.core.records import Array, Emission
+from plds_cli.model.fixed_maps import noise_under
 from plds_cli.options.commands import ScanOptions
 from plds_cli.options.declare import AUTO, flag
 from plds_cli.options.groups import Testing
 from plds_cli.results import names
+from plds_cli.results.fit import Fit
+from plds_cli.results.group import Group
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.measures import has_measures, read_measures
 from plds_cli.results.model_file import load_fit, model_path
@@ -74,6 +79,19 @@ def check_node_options(options: ScanOptions) -> None:
         check_file(path)
 
 
+def _placed(
+    source: Path, voxels: MapWriter, C: Array, name: object, space: Space, index: Array, resample: bool
+) -> Array:
+    """Return the maps `C` of `voxels` on the elements `index` of `space`, with 0 where they do not reach."""
+    rows = np.zeros(voxels.space.size, int)
+    rows[voxels.index] = np.arange(1, len(voxels.index) + 1)
+    if isinstance(space, Regions):
+        rows = rows[require_same(source, voxels.space, name, space, index)]
+    else:
+        rows = onto_space(rows, Source(source, voxels.space, 1, None, lambda: iter(())), name, space, resample)[index]
+    return np.where(rows[:, None] > 0, C[rows.astype(int) - 1], 0)
+
+
 def _of_fit(path: Path, name: object, space: Space, index: Array, resample: bool) -> tuple[Nodes, str]:
     """Return an earlier fit's maps on the elements `index` of `space`, and its frame."""
     if path.name == names.SCANS:
@@ -83,13 +101,17 @@ def _of_fit(path: Path, name: object, space: Space, index: Array, resample: bool
         fit = load_fit(path)
         voxels, frame = MapWriter(fit.space, fit.index), fit.info.get("frame") or frame_of(fit.C)
         nodes = Nodes(tuple(fit.node_names), fit.C, fit.atlas_labels or None)
-    rows = np.zeros(voxels.space.size, int)
-    rows[voxels.index] = np.arange(1, len(voxels.index) + 1)
-    if isinstance(space, Regions):
-        rows = rows[require_same(path, voxels.space, name, space, index)]
-    else:
-        rows = onto_space(rows, Source(path, voxels.space, 1, None, lambda: iter(())), name, space, resample)[index]
-    return replace(nodes, maps=np.where(rows[:, None] > 0, nodes.maps[rows.astype(int) - 1], 0)), frame
+    return replace(nodes, maps=_placed(path, voxels, nodes.maps, name, space, index, resample)), frame
+
+
+def series_under(result: Fit | Group, dataset: Dataset) -> Array:
+    """Return (T, d), a scan's time courses under the maps of a result, by least squares weighted for its noise."""
+    voxels = MapWriter(result.space, result.index) if isinstance(result, Fit) else result.measures.voxels
+    C = _placed(Path("The fit"), voxels, result.C, dataset.name, dataset.space, dataset.index, False)
+    series, present = np.zeros((len(dataset.data.Y), result.dim)), C.any(axis=0)
+    emission = Emission(C[:, present], noise_under(dataset.data, C[:, present]))
+    series[:, present] = evidence_of(dataset.data, emission, np.float64).series
+    return series
 
 
 def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) -> GivenNodes | None:

@@ -1,6 +1,6 @@
 """A scan's way from its file to its folder. Start reading here.
 
-`plds fit` and `plds batch` call `fit_scans`. `plds group` takes the same steps, but estimates all its scans together.
+`plds fit` and `plds batch` call `fit_scans`. `plds group` has a twin in `study/group/pipeline.py`.
 """
 
 from collections.abc import Sequence
@@ -13,9 +13,9 @@ from plds_cli.options.commands import FitOptions, ScanOptions
 from plds_cli.results.fit import Fit
 from plds_cli.results.staging import Destination
 from plds_cli.steps.assess import assess
-from plds_cli.steps.choose import choose
+from plds_cli.steps.choose import choose, estimate
 from plds_cli.steps.describe import described
-from plds_cli.steps.estimate import estimate
+from plds_cli.steps.label import described_networks
 from plds_cli.steps.read import clean, read, recording
 from plds_cli.steps.write import write
 
@@ -28,8 +28,9 @@ def fit_gaussian(
     dataset = replace(dataset, space=with_column_atlas(dataset.space, options.column_atlas, options.column_names))
     with recording(dataset.files) as inputs:
         plan = choose(dataset, options)
-        fit = assess(dataset, estimate(dataset, plan), plan, options)
-        del dataset, plan  # the results take the place of the data in memory
+        fitted = estimate(dataset, plan)
+        fit = assess(dataset, fitted, plan, options, described_networks(dataset, fitted, plan))
+        del dataset, plan, fitted  # the results take the place of the data in memory
         return finish(fit, options, destination, warnings, inputs=inputs(), **known)
 
 

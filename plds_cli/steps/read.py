@@ -1,7 +1,7 @@
 """Read and clean: from scans and options to one matrix, with a record of the files behind it."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
@@ -34,8 +34,16 @@ COUNTS_ONLY = ("link", "inference", "covariates", "history")
 
 
 def as_list(items: Any) -> list[Any]:
-    """Return a list, given one path, array, image or DataFrame, or several."""
-    return [items] if isinstance(items, str | os.PathLike | np.ndarray) or is_in_memory(items) else list(items)
+    """Return a list, given one path, array, image, DataFrame or result, or several. Anything else is refused."""
+
+    def is_one(item: Any) -> bool:
+        return isinstance(item, str | os.PathLike) or is_in_memory(item)
+
+    stacked = isinstance(items, np.ndarray) and (items.ndim == 3 or items.dtype.kind in "OU") and items.ndim != 2
+    listed = list(items) if stacked or (isinstance(items, Iterable) and not is_one(items)) else [items]
+    if wrong := [item for item in listed if not is_one(item)]:
+        raise UsageError(f"Give paths, nibabel images, arrays or DataFrames, not {type(wrong[0]).__name__}.")
+    return listed
 
 
 def files_named(options: ScanOptions) -> list[str]:

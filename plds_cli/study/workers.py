@@ -8,12 +8,13 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from plds_cli import log
-from plds_cli.errors import PldsError
+from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.limits import share_memory
+from plds_cli.options.commands import StudyOptions
 from plds_cli.threads import available_threads, use_threads
 
 RETRIES = 2
@@ -22,7 +23,7 @@ DIED = "Its worker process died each time, most likely for lack of memory. Use f
 
 
 def run_one(function: Callable[[Any], Any], item: Any, threads: int | None) -> Any:
-    """A failure is returned, not raised, so that one scan does not stop the rest."""
+    """Return the function's result, or its error, so that one scan does not stop the rest."""
     with use_threads(threads), log.muted(), warnings.catch_warnings(action="ignore"):
         try:
             return function(item)
@@ -109,3 +110,19 @@ def _leave_with(parent: int) -> None:
     while os.getppid() == parent:
         time.sleep(WATCH_SECONDS)
     os._exit(1)
+
+
+@contextmanager
+def start_workers(options: StudyOptions, count: int) -> Iterator[Workers]:
+    """Yield the workers that the options ask for, for `count` scans."""
+    if options.scheduler and options.jobs > 1:
+        raise UsageError("Give --jobs or --scheduler, not both.")
+    with ExitStack() as stack:
+        if options.scheduler:
+            from plds_cli.study.cluster import Cluster
+
+            yield Cluster(options.scheduler, options.threads, stack)
+        elif min(options.jobs, count) > 1:
+            yield Processes(min(options.jobs, count), options.threads, stack)
+        else:
+            yield Workers(options.threads)

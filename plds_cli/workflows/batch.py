@@ -1,17 +1,16 @@
 """`plds batch`."""
 
-from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from plds_cli import log
-from plds_cli.errors import PldsError
+from plds_cli.errors import PldsError, as_path
 from plds_cli.inputs.discovery.members import find_members
 from plds_cli.options.commands import BatchOptions
 from plds_cli.options.config import configured, given_options
 from plds_cli.options.groups import AUTO
+from plds_cli.options.in_memory import scans_as_files
 from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.staging import Destination, OutputExistsError, clear_unfinished, replacing
@@ -20,9 +19,10 @@ from plds_cli.steps.pipeline import fit_scans
 from plds_cli.steps.read import as_list, files_named
 from plds_cli.study.batch.ledger import Ledger, claim_names, shared_dimension
 from plds_cli.study.batch.resume import finished_info, former_defaults
-from plds_cli.study.entries import read_entry
-from plds_cli.study.launch import start_workers
-from plds_cli.study.members import Job, announce, make_jobs, page_comparison
+from plds_cli.study.compared import compared
+from plds_cli.study.comparing import page_comparison
+from plds_cli.study.jobs import Job, announce, make_jobs
+from plds_cli.study.workers import start_workers
 
 
 def _fit_one(job: Job) -> Outcome:
@@ -37,15 +37,13 @@ def _fit_one(job: Job) -> Outcome:
 
 
 @takes(BatchOptions)
-def batch(
-    sources: str | Path | Sequence[str | Path], output: str | Path, *, config: str | Path | None = None, **options: Any
-) -> list[Outcome]:
+def batch(sources: Any, output: str | Path, *, config: str | Path | None = None, **options: Any) -> list[Outcome]:
     """Fit every scan of a study by itself.
 
     Parameters
     ----------
-    sources : path, or list of paths
-        Scans, folders of scans, an fMRIPrep folder, or a table that lists scans.
+    sources : scan, or list of scans
+        Scans as paths, images, arrays or DataFrames; folders of scans, an fMRIPrep folder, or a table that lists scans.
     output : path
         The folder to write.
 
@@ -61,9 +59,12 @@ def batch(
     >>> [row["status"] for row in plds.batch(scans, "fits", dim=3)]
     ['done', 'done']
     """
-    given = given_options(BatchOptions, config, options)
-    with configured(BatchOptions, None, given | former_defaults(Path(output), given)) as (chosen, warnings):
-        members, folder = find_members(as_list(sources), chosen), Path(output)
+    given, folder = given_options(BatchOptions, config, options), as_path(output, "The output")
+    with (
+        configured(BatchOptions, None, given | former_defaults(folder, given)) as (chosen, warnings),
+        scans_as_files(as_list(sources)) as paths,
+    ):
+        members = find_members(paths, chosen)
         make_jobs(members, [""] * len(members), chosen, folder)  # wrong usage must show before the folder is made
         with ExitStack() as afterwards, start_workers(chosen, len(members)) as workers:
             ledger = Ledger.open(folder)
@@ -71,7 +72,7 @@ def batch(
             afterwards.callback(clear_unfinished, [job.folder for job in jobs])
             if chosen.dim == AUTO and not chosen.nodes:
                 dim = shared_dimension(jobs, chosen, workers, ledger)
-                jobs = [replace(job, options=replace(job.options, dim=dim)) for job in jobs]
+                jobs = [job.with_dim(dim) for job in jobs]
             try:
                 for job, row in zip(jobs, workers.map(_fit_one, jobs), strict=True):
                     rows.append(job.failed(row) if isinstance(row, PldsError) else row)
@@ -84,7 +85,7 @@ def batch(
 
         listed = [row | {"folder": folder / names.fit_folder(row["name"])} for row in everything]
         fitted = [row for row in listed if row["status"] != FAILED]
-        comparison = page_comparison(fitted, False, lambda: [read_entry(row["folder"]) for row in fitted])
+        comparison = page_comparison(fitted, False, lambda: [compared(row["folder"]) for row in fitted])
         page = study_page("Study", folder, listed, comparison, warnings)
         with replacing(folder / names.REPORT) as file:
             file.write_bytes(page)

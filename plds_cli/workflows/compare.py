@@ -1,6 +1,6 @@
 """`plds compare`."""
 
-from collections.abc import Sequence
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +11,36 @@ from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.comparison import Comparison, write_comparison
 from plds_cli.results.fit import Fit
+from plds_cli.results.group import Group
+from plds_cli.results.group_folder import load_group
 from plds_cli.results.measures import fit_folders
 from plds_cli.results.model_file import load_fit
 from plds_cli.results.ownership import made_by
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_json
 from plds_cli.steps.read import as_list
-from plds_cli.study.comparing import compare_entries
-from plds_cli.study.entries import group_entries, read_entry
+from plds_cli.study.compared import compared, scans_of
+from plds_cli.study.comparing import compare_scans
 
 
 def _batch_fits(item: Fit | str | Path) -> list[Path]:
     """Return the fits in a batch's folder. Anything else holds none."""
-    if isinstance(item, Fit) or made_by(Path(item), "group") or made_by(Path(item), "fit"):
+    if not isinstance(item, str | os.PathLike) or made_by(Path(item), "group") or made_by(Path(item), "fit"):
         return []
     if not (found := fit_folders(Path(item))) and Path(item, names.LEDGER).is_dir():
         raise PldsError(f"The batch {item} has no finished fit. Its {names.SUMMARY} gives the reasons.")
     return found
 
 
+def _as_group(item: Any) -> Group | None:
+    if isinstance(item, str | os.PathLike) and made_by(Path(item), "group"):
+        return load_group(Path(item))
+    return item if isinstance(item, Group) else None
+
+
 @takes(CompareOptions)
 def compare(
-    fits: Sequence[Fit | str | Path],
+    fits: Any,
     output: str | Path | None = None,
     *,
     config: str | Path | None = None,
@@ -42,7 +50,7 @@ def compare(
 
     Parameters
     ----------
-    fits : list of Fit or of paths
+    fits : list of Fit, Group, square arrays or paths
         The folder of a group or a batch stands for all its scans.
     output : path, optional
         The folder to write. Without one, nothing is written.
@@ -56,23 +64,24 @@ def compare(
     --------
     >>> import plds_cli as plds
     >>> scans = plds.simulate("sim", n_subjects=1, n_sessions=2, dim=3, volumes=100)
-    >>> found = plds.compare([plds.fit(scan, dim=3) for scan in scans])
-    >>> found.distances[found.metric].shape
+    >>> result = plds.compare([plds.fit(scan, dim=3) for scan in scans])
+    >>> result.distances[result.metric].shape
     (2, 2)
     """
     with configured(CompareOptions, config, options) as (chosen, warnings):
         fits = [each for item in as_list(fits) for each in _batch_fits(item) or [item]]
-        is_group = [not isinstance(item, Fit) and made_by(Path(item), "group") for item in fits]
-        if len(fits) < 2 and not any(is_group):
+        fits = [item.to_numpy(float) if hasattr(item, "to_numpy") else item for item in fits]
+        groups = [_as_group(item) for item in fits]
+        if len(fits) < 2 and all(group is None for group in groups):
             raise UsageError("A comparison needs at least two fits.")
         inputs = [*fits, chosen.subjects, config]
         destination = Destination.claim(output, "compare", chosen.overwrite, inputs) if output else None
-        entries = [
-            entry
-            for item, whole in zip(fits, is_group, strict=True)
-            for entry in (group_entries(Path(str(item))) if whole else [read_entry(item)])
+        scans = [
+            scan
+            for item, group in zip(fits, groups, strict=True)
+            for scan in (scans_of(group) if group is not None else [compared(item)])
         ]
-        result = compare_entries(entries, chosen)
+        result = compare_scans(scans, chosen)
         if destination:
             from plds_cli.report.charts import heat_map, save
             from plds_cli.report.matched_maps import matched_maps
@@ -80,11 +89,11 @@ def compare(
             from plds_cli.results.study import quality
 
             rows = [
-                {"name": name, "folder": e.path} | quality(e.info) for name, e in zip(result.fits, entries, strict=True)
+                {"name": name, "folder": e.path} | quality(e.info) for name, e in zip(result.fits, scans, strict=True)
             ]
-            frames = [entry.info.get("frame") for entry in entries]
-            own_maps = result.matched and len(fits) == 2 and (frames[0] is None or frames[0] != frames[1])
-            both = [item if isinstance(item, Fit) else load_fit(item) for item in fits] if own_maps else []
+            frames = [scan.info.get("frame") for scan in scans]
+            apart = result.matched and len(fits) == 2 and (frames[0] is None or frames[0] != frames[1])
+            both = [item if isinstance(item, Fit) else load_fit(item) for item in fits] if apart else []
             pairs = matched_maps(result, both) if both else None
             with destination.staged() as folder:
                 write_comparison(folder, result)

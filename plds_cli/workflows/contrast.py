@@ -22,15 +22,16 @@ from plds_cli.options.config import configured
 from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.contrast import Contrast, clearest, write_contrast
+from plds_cli.results.group import Group
+from plds_cli.results.group_folder import connectomes, load_group
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_json
 from plds_cli.study.contrast.design import StudyDesign, study_design
-from plds_cli.study.contrast.own_maps import GroupScans
-from plds_cli.study.contrast.scans import read_group
+from plds_cli.study.contrast.own_maps import map_blocks_of, values_at
 
 
-def _inseparable(design: StudyDesign, group: GroupScans, effect: str) -> list[str]:
+def _inseparable(design: StudyDesign, group: Group, noise: Array, effect: str) -> list[str]:
     """Warn of each quality of the scans that goes with the effect, and return those that truly change the graph."""
     records = group.measures.records
     measures = {
@@ -38,38 +39,44 @@ def _inseparable(design: StudyDesign, group: GroupScans, effect: str) -> list[st
         "the share of censored volumes": [record["n_censored"] / record["n_volumes"] for record in records],
         "the length of the scans": [record["n_volumes"] for record in records],
         TR: [record["tr"] and round(record["tr"], 3) for record in records],
-        NOISE: group.connectomes.noise,
+        NOISE: noise,
     }
     columns = {name: design.averaged(np.array(values, float)[:, None]) for name, values in measures.items()}
-    found = associations(design.model, columns)
-    for name, association in found.items():
+    related = associations(design.model, columns)
+    for name, association in related.items():
         log.warn(
             f"{effect} is correlated with {name} (r = {association.r:.2f}), which changes edges by itself. "
             "A difference that only follows it is not a finding: add it to the design, and to --adjust."
         )
-    return [name for name, association in found.items() if association.changes_weights]
+    return [name for name, association in related.items() if association.changes_weights]
 
 
-def _test(group: GroupScans, options: ContrastOptions) -> Contrast:
+def _test(group: Group, options: ContrastOptions) -> Contrast:
     scans = [Scan(record["name"], record["subject"], record["session"]) for record in group.measures.records]
     design, effect, d = study_design(scans, options), str(options.effect), len(group.measures.nodes)
-    inseparable = _inseparable(design, group, effect)
+    if group.measures.light and not group.measures.jackknifed:
+        log.warn(
+            f"{group.folder} was made by plds 0.3 with --light, so its lagged weights keep a bias that follows a "
+            "scan's length. Where the effect goes with length, do not trust its lagged edges: run 'plds group' again."
+        )
+    measured = connectomes(group)
+    inseparable = _inseparable(design, group, measured.noise, effect)
     warn_of_tasks([scan.name for scan in scans])
-    rows = group.connectomes.mapped(design.averaged)
+    rows = measured.mapped(design.averaged)
 
     def coordinates(logarithm: bool) -> Array:
-        return design.averaged(whitened_coordinates(group.connectomes.correlations, d, log.progress, logarithm))
+        return design.averaged(whitened_coordinates(measured.correlations, d, log.progress, logarithm))
 
     gram, two_levels = standardised_gram(coordinates(logarithm=True)), len(design.effect.levels) == 2
     whitened = coordinates(logarithm=False)
-    found = contrast_graph(design.model, d, rows, whitened, gram, options.permutations, options.seed)
-    if untested := int(np.isnan(found.edges.p).sum()):
+    tests = contrast_graph(design.model, d, rows, whitened, gram, options.permutations, options.seed)
+    if untested := int(np.isnan(tests.edges.p).sum()):
         log.warn(f"{untested} edges were not tested, as too few of the people have them.")
     maps = peaks = None
     if len(group.measures.common):
-        own = map(design.averaged, group.own_maps(log.progress))
-        maps = column_effects(found.shuffles, own, len(group.measures.common) * d)
-        peaks = design.averaged(group.own_values(clearest(maps, d)))
+        own_maps = map(design.averaged, map_blocks_of(group, log.progress))
+        maps = column_effects(tests.shuffles, own_maps, len(group.measures.common) * d)
+        peaks = design.averaged(values_at(group, clearest(maps, d)))
     elif len(group.measures.C) > d:
         log.warn("Only edges were tested, as the fits have no maps of their own on one grid. Run 'plds group' again.")
     return Contrast(
@@ -77,7 +84,7 @@ def _test(group: GroupScans, options: ContrastOptions) -> Contrast:
         levels=design.effect.levels,
         within=design.model.within,
         nodes=list(group.measures.nodes),
-        edges=found.edges,
+        edges=tests.edges,
         maps=maps,
         voxels=MapWriter(group.measures.voxels.space, group.measures.common),
         fdr=options.fdr,
@@ -87,9 +94,9 @@ def _test(group: GroupScans, options: ContrastOptions) -> Contrast:
         weights=rows.edges,
         artefacts=group.measures.artefacts,
         peaks=peaks,
-        whole_graph_p=found.whole_graph_p,
-        node_effects=found.nodes,
-        correlations=found.correlations,
+        whole_graph_p=tests.whole_graph_p,
+        node_effects=tests.nodes,
+        correlations=tests.correlations,
         own_correlations=rows.correlations,
         prediction=predict_effect(design.model, gram[0], two_levels, options.seed),
         adjusted_for=[name.strip() for name in options.adjust],
@@ -103,14 +110,14 @@ def _test(group: GroupScans, options: ContrastOptions) -> Contrast:
 
 @takes(ContrastOptions)
 def contrast(
-    group: str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
+    group: Group | str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
 ) -> Contrast:
     """Test one effect on a group: on its whole graph, its nodes, its edges and its maps.
 
     Parameters
     ----------
-    group : path
-        A folder made by `group`.
+    group : Group or path
+        The result of `group`, or its folder.
     output : path, optional
         The folder to write. Without one, nothing is written.
 
@@ -133,8 +140,8 @@ def contrast(
         limits.check_limit("The contrast", chosen.permutations, limits.MAX_PERMUTATIONS, "permutations")
         inputs = [group, chosen.design, config]
         destination = Destination.claim(output, "contrast", chosen.overwrite, inputs) if output else None
-        scans = read_group(Path(group))
-        result = _test(scans, chosen)
+        loaded = group if isinstance(group, Group) else load_group(group)
+        result = _test(loaded, chosen)
         if result.too_few:
             log.warn(result.too_few)
         if destination:
@@ -142,6 +149,6 @@ def contrast(
 
             with destination.staged() as folder:
                 write_contrast(folder, result)
-                (folder / names.REPORT).write_bytes(contrast_page(result, scans.measures, chosen, warnings))
+                (folder / names.REPORT).write_bytes(contrast_page(result, loaded, chosen, warnings))
                 write_json(folder / names.record("contrast"), result.summary() | provenance(chosen, warnings))
         return result

@@ -1,6 +1,6 @@
 """`plds predict`."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any
@@ -232,6 +232,7 @@ def predict(
                 if chosen.scan
                 else _forecast(model, chosen, region)
             )
+        result = replace(result, voxels=MapWriter(model.space, model.index), tr=model.tr)
         if destination:
             with destination.staged() as folder:
                 _write(folder, model, result)

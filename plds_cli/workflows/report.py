@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from plds_cli import log
-from plds_cli.errors import PldsError
+from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.masks.atlases import read_labels
 from plds_cli.inputs.masks.grids import onto_space
 from plds_cli.inputs.masks.nodes import atlas_names
@@ -47,14 +47,14 @@ def _matches(fit: Fit, atlas: Path, options: ReportOptions) -> list[dict[str, An
 
 @takes(ReportOptions)
 def make_report(
-    fit: str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
+    fit: Fit | str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
 ) -> Path:
     """Write the report of a fit.
 
     Parameters
     ----------
-    fit : path
-        A fit's folder, or its `model.h5`.
+    fit : Fit or path
+        A fit, its folder, or its `model.h5`.
     output : path, optional
         The HTML file to write. Without one, the report goes into the fit's folder.
 
@@ -72,11 +72,16 @@ def make_report(
     'report.html'
     """
     with configured(ReportOptions, config, options) as (chosen, _):
-        model, folder = load_fit(fit), model_path(fit).parent
+        if isinstance(fit, Fit) and not output:
+            raise UsageError("A result in memory has no folder. Give `output`, the page to write.")
+        model, path = (fit, Path(str(output))) if isinstance(fit, Fit) else (load_fit(fit), model_path(fit))
+        folder = path.parent
         # A fit folder's own report is made afresh. Beside a bare model.h5, a report.html may be anyone's.
         in_place = output is None and made_by(folder, "fit")
         target = Path(output or folder / names.REPORT)
-        destination = Destination.claim(target, None, in_place or chosen.overwrite, [model_path(fit), chosen.atlas])
+        destination = Destination.claim(
+            target, None, in_place or chosen.overwrite, [None if isinstance(fit, Fit) else path, chosen.atlas]
+        )
         page = fit_page(
             model, chosen.z_threshold, _matches(model, Path(chosen.atlas), chosen) if chosen.atlas else None
         )

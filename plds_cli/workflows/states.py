@@ -168,11 +168,8 @@ def states(
     210
     """
     with configured(StatesOptions, config, options) as (chosen, warnings):
-        items, fits = [series] if isinstance(series, Fit) else as_list(series), []
-        from_tables = all(
-            isinstance(item, np.ndarray) or is_in_memory(item) or (not isinstance(item, Fit) and is_table(item))
-            for item in items
-        )
+        items, fits = as_list(series), []
+        from_tables = all(not isinstance(item, Fit) and (is_in_memory(item) or is_table(item)) for item in items)
         _check_usage(chosen, options, from_tables)
         inputs = [*items, *chosen.censor, *chosen.confounds, config]
         destination = Destination.claim(output, "states", chosen.overwrite, inputs) if output else None

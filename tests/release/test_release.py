@@ -1,6 +1,7 @@
 """Scripts written against any release keep working, and what a release stored keeps its meaning."""
 
 import json
+import os
 import re
 from pathlib import Path
 
@@ -126,6 +127,21 @@ def test_a_stored_light_group_is_contrasted_with_the_same_findings(stored, relea
         assert ((old["low"] < new["weight"]) & (new["weight"] < old["high"])).all()
     old, new = (nib.load(f"{folder}/effect.nii.gz").get_fdata() for folder in ("by_brains", "by_brains_again"))
     assert np.corrcoef(old.ravel(), new.ravel())[0, 1] > 0.9
+
+
+@each_release
+def test_a_stored_group_opens_with_its_maps_and_its_tables(stored, release):
+    for name in filter(os.path.isdir, ("group", "cohort", "light", "brains", "light_brains")):
+        group = plds.load_group(name)
+        assert [row["name"] for row in group] == [row["name"] for row in rows(f"{name}/summary.tsv")]
+        if release != "0.1.0":
+            written = pd.read_csv(f"{name}/graph.tsv", sep="\t")
+            pd.testing.assert_frame_equal(group.graph_table(), written, check_dtype=False)
+        for z, stem in enumerate(("maps", "zmaps")):
+            if "brains" in name:
+                assert_allclose(group.maps_img(z).get_fdata(), nib.load(f"{name}/{stem}.nii.gz").get_fdata())
+            else:
+                assert_allclose(group.maps_img(z), pd.read_csv(f"{name}/{stem}.tsv", sep="\t", index_col=0), rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", [name for name in FITS if name in survey.STORED])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from plds_cli import log
-from plds_cli.errors import PldsError
+from plds_cli.errors import PldsError, as_path
 from plds_cli.inputs.files import is_table
 from plds_cli.inputs.scans.bundles import FEWEST_FILES, LEFT, RIGHT, Bundle, expanded, paired, series_of, side_in_name
 from plds_cli.inputs.scans.images import Source, from_image, open_image
@@ -110,7 +110,7 @@ def open_scan(scan: Scan, orientation: str = AUTO) -> Source:
     elif hasattr(scan, "to_file_map"):
         stored = getattr(getattr(scan, "dataobj", None), "file_like", None)
         source = from_image(Path(stored if isinstance(stored, str) else "image"), scan)
-    elif is_table(scan):
+    elif is_table(as_path(scan, "A scan that is no image, array or DataFrame")):
         return open_table(Path(scan), orientation)
     else:
         source = open_image(Path(scan))

@@ -10,7 +10,7 @@ from plds_cli.model.graph.regression import Regressions, membership, regress, se
 
 # Regressing out slow confounds or cosines biases the lagged weight of two nodes whose innovations correlate. In
 # simulations it stays under that correlation times this many times the regressors for each volume, and times this.
-BIAS_PER_SHARE, MOST_BIAS = 4.0, 0.2
+BIAS_PER_SHARE, MOST_BIAS = 6.0, 0.25
 
 
 def _on_the_past(scan: LagMatrix, controls: Array) -> Regressions:

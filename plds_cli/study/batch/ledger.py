@@ -18,7 +18,7 @@ from plds_cli.results import names
 from plds_cli.results.staging import replacing, writing
 from plds_cli.results.study import FAILED, Outcome
 from plds_cli.results.text import write_json, write_records
-from plds_cli.study.members import Job, choices, study_dimension
+from plds_cli.study.jobs import Job, choices, mean_dimension
 from plds_cli.study.workers import Workers
 
 # These say how files are to be read, and have no bearing on d.
@@ -27,7 +27,7 @@ READING = ("motion_layout", "orientation")
 
 @dataclass(frozen=True)
 class Ledger:
-    """It needs no locks, which NFS may lack."""
+    """A folder of small JSON files, one for each fact. It needs no locks, which NFS may lack."""
 
     folder: Path
 
@@ -77,12 +77,12 @@ class Ledger:
         return {self.get(path.name): path.name[5:] for path in (self.folder / names.LEDGER).glob("name-*")}
 
     def outcomes(self) -> list[Outcome]:
-        """Of every process so far, less those whose fit has since been deleted."""
+        """Return the rows that all processes have written so far, less those whose fit has since been deleted."""
         rows = [self.get(path.name) for path in sorted((self.folder / names.LEDGER).glob("outcome-*"))]
         return [r for r in rows if r["status"] == FAILED or (self.folder / names.fit_folder(r["name"])).exists()]
 
     def write_summary(self) -> list[Outcome]:
-        """Written again until nothing has changed meanwhile, so that a slower process cannot drop a row."""
+        """Write the summary until nothing has changed meanwhile, so that a slower process cannot drop a row."""
         written = None
         while written != (rows := self.outcomes()):
             with replacing(self.folder / names.SUMMARY) as file:
@@ -92,7 +92,7 @@ class Ledger:
 
 
 def claim_names(members: list[Member], ledger: Ledger) -> list[str]:
-    """A name belongs to the first scan that asked for it, in any process, for as long as that scan exists."""
+    """Return each scan's name. A name belongs to the first scan that asks for it, for as long as that exists."""
     owned, result = ledger.owners(), []
     options = [choices(member) for member in members]
     for member, wanted, others in zip(members, distinct_names(options), options, strict=True):
@@ -109,13 +109,13 @@ def claim_names(members: list[Member], ledger: Ledger) -> list[str]:
 
 
 def shared_dimension(jobs: list[Job], options: BatchOptions, workers: Workers, ledger: Ledger) -> int | str:
-    """The folder keeps its d for as long as the cleaning is the same, so that scans added later are comparable."""
+    """Return the folder's d. It is kept while the cleaning is the same, so that later scans are comparable."""
     settings = [getattr(options, item.name) for item in fields(Cleaning) if item.name not in (*FILE_COLUMNS, *READING)]
     settings += [options.mask and checksum(with_extension(Path(options.mask))), options.holdout, options.observations]
     settings += [options.outliers] * (options.outliers != FORMER_DEFAULTS["outliers"])
     key = "dim-" + hashlib.sha256(repr(settings).encode()).hexdigest()[:12]
-    found = None if ledger.get(key) else study_dimension(jobs, workers)
-    agreed = ledger.agree(key, found) if found else ledger.get(key)
-    if agreed != found:
+    proposed = None if ledger.get(key) else mean_dimension(jobs, workers)
+    agreed = ledger.agree(key, proposed) if proposed else ledger.get(key)
+    if agreed != proposed:
         log.info(f"Using d = {agreed}, which was chosen for {ledger.folder} before. Set another with -d.")
     return agreed or AUTO

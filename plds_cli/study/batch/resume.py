@@ -16,11 +16,11 @@ from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO
 from plds_cli.results import names
 from plds_cli.results.model_file import load_fit
-from plds_cli.results.study import read_info
+from plds_cli.results.ownership import record_of
 from plds_cli.results.text import plain
 from plds_cli.steps.read import files_named
 from plds_cli.steps.write import write_extras
-from plds_cli.study.members import Job
+from plds_cli.study.jobs import Job
 from plds_cli.text_files import check_file
 
 # Files are compared by their content, and these options do not change a fit.
@@ -57,7 +57,7 @@ def _add_products(job: Job) -> None:
 
 
 def finished_info(job: Job) -> dict[str, Any]:
-    info = read_info(job.folder) or {}
+    info = record_of(job.folder, "fit")
     if not (job.folder / names.MODEL).exists():
         raise PldsError(f"{job.folder} has lost its {names.MODEL}. Add --overwrite to fit it again.")
     if difference := _difference(job, info):
@@ -69,7 +69,7 @@ def finished_info(job: Job) -> dict[str, Any]:
 def former_defaults(folder: Path, given: dict[str, Any]) -> dict[str, Any]:
     """A folder that release 0.1 began goes on with the defaults of that release, so that all its fits are alike."""
     kept = {name: value for name, value in FORMER_DEFAULTS.items() if name not in given}
-    records = (read_info(fit) for fit in folder.glob(f"*{names.FIT_SUFFIX}"))
+    records = (record_of(fit, "fit") for fit in folder.glob(f"*{names.FIT_SUFFIX}"))
     if not kept or given.get("overwrite") or not any(info and "outliers" not in info["options"] for info in records):
         return {}
     listed = " ".join(f"{flag(name)} {value}" for name, value in kept.items())

@@ -1,7 +1,6 @@
-"""What `batch` and `group` share: each scan's own options, the study's d, and the closing page."""
+"""What `batch` and `group` share: each scan's name and options, and the mean of their d."""
 
 import os
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,21 +12,14 @@ from plds_cli.inputs.files import name_choices, scan_name, with_extension
 from plds_cli.inputs.masks.positions import geometry
 from plds_cli.model.core.spectrum import full_spectrum
 from plds_cli.model.selection.dimension import choose_dimension, rounded_mean
-from plds_cli.options.commands import CompareOptions
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO
 from plds_cli.results import names
-from plds_cli.results.comparison import Comparison
 from plds_cli.results.study import FAILED, Outcome, outcome, write_bids_copies
 from plds_cli.steps.nodes import check_node_options
 from plds_cli.steps.read import clean, read
-from plds_cli.study.comparing import compare_entries
-from plds_cli.study.entries import Entry
 from plds_cli.study.workers import Workers
 from plds_cli.text_files import check_file
-
-# The closing page compares the fits only while that is quick beside fitting them.
-PAGE_VALUES, PAGE_WORK = 1e8, 1e11
 
 
 @dataclass(frozen=True)
@@ -41,9 +33,12 @@ class Job:
     def known(self) -> dict[str, str | None]:
         return {"name": self.name, "subject": self.member.subject, "session": self.member.session}
 
+    def with_dim(self, dim: int | str) -> "Job":
+        return replace(self, options=replace(self.options, dim=dim))
+
     def concluded(self, status: str, info: dict[str, Any]) -> Outcome:
-        """The row of a finished fit, which by then has its BIDS-style copies."""
-        if is_bids(self.member):
+        """Return the scan's row of the summary, after making the BIDS-style copies of any fit that it has."""
+        if is_bids(self.member) and not getattr(self.options, "light", False):
             write_bids_copies(self.folder.parent, self.name, self.member.scan, info)
         return outcome(self.name, self.member.scan, status, info)
 
@@ -52,13 +47,13 @@ class Job:
 
 
 def choices(member: Member) -> list[str]:
-    """Names for a scan's fit, from the plainest. Formats of one scan, side by side, differ only in their suffix."""
+    """Return names for a fit, from the plainest. Formats of one scan, side by side, differ only in their suffix."""
     plain, *longer = name_choices(member.scan, member.bundle.name if member.bundle else scan_name(member.scan))
     return [name[-200:] for name in (plain, *longer, member.scan.name.replace(".", "_"))]
 
 
 def make_jobs(members: list[Member], fit_names: list[str], options: Any, folder: Path) -> list[Job]:
-    """A manifest's column beats the option, and the option beats what was found beside the scan."""
+    """Return a job for each scan. A manifest's column beats the option, which beats what lies beside the scan."""
     if options.mask:
         check_file(mask := with_extension(Path(options.mask)))
         options = replace(options, mask=mask)
@@ -80,15 +75,15 @@ def make_jobs(members: list[Member], fit_names: list[str], options: Any, folder:
     for i, (member, name) in enumerate(zip(members, fit_names, strict=True)):
         given = {key: files[i % len(files)] for key in per_scan if (files := getattr(options, key))}
         given |= {"mask": options.mask} if options.mask else {}
-        own = member.found | {key: v if v == AUTO else os.path.abspath(v) for key, v in given.items()} | member.files
-        own = {key: value for key, value in own.items() if hasattr(options, key)}
+        values = member.found | {key: v if v == AUTO else os.path.abspath(v) for key, v in given.items()} | member.files
+        values = {key: value for key, value in values.items() if hasattr(options, key)}
         if options.participant_label:  # or each fit would list them all
-            own["participant_label"] = str(member.subject)
-        jobs.append(Job(name, member, replace(options, **own), folder.absolute() / names.fit_folder(name)))
+            values["participant_label"] = str(member.subject)
+        jobs.append(Job(name, member, replace(options, **values), folder.absolute() / names.fit_folder(name)))
     return jobs
 
 
-def _own_dimension(job: Job) -> int:
+def _scan_dimension(job: Job) -> int:
     if getattr(job.options, "observations", None) == "poisson":
         from plds_cli.steps.counts import count_dimension
 
@@ -97,11 +92,11 @@ def _own_dimension(job: Job) -> int:
     return choose_dimension(dataset.data, full_spectrum(dataset.data), geometry(dataset.space, dataset.index)).dim
 
 
-def study_dimension(jobs: list[Job], workers: Workers) -> int | None:
-    """The rounded mean over the scans that can be read."""
+def mean_dimension(jobs: list[Job], workers: Workers) -> int | None:
+    """Return the rounded mean of the automatic d of the scans that can be read."""
     dims = []
-    for done, found in enumerate(workers.map(_own_dimension, jobs), start=1):
-        dims += [] if isinstance(found, PldsError) else [found]
+    for done, dim in enumerate(workers.map(_scan_dimension, jobs), start=1):
+        dims += [] if isinstance(dim, PldsError) else [dim]
         log.progress("Choosing d", done, len(jobs))
     if dims:
         log.info(
@@ -116,17 +111,3 @@ def announce(row: Outcome, done: int, total: int) -> None:
     else:
         log.info(f"[{done}/{total}] {row['name']} {row['status']}" + ", with warnings" * bool(row["warnings"]))
     log.progress("Scans", done, total)
-
-
-def page_comparison(rows: list[Outcome], shared: bool, entries: Callable[[], list[Entry]]) -> Comparison | None:
-    """Of the fits in `rows`, which `entries` reads."""
-    width = sum(row["dim"] for row in rows)
-    height = max((row["dim" if shared else "n_voxels"] for row in rows), default=0)
-    if len(rows) < 2 or width * height > PAGE_VALUES or width**2 * height > PAGE_WORK:
-        return None
-    try:
-        with log.muted():
-            return compare_entries(entries(), CompareOptions(permutations=999), only_default=True)
-    except PldsError as error:
-        log.info(f"The report does not compare the fits: {error}")
-        return None

@@ -1,7 +1,7 @@
-"""A group's cleaned scans, on their common voxels, kept on disk between iterations."""
+"""Read and clean the scans of a group, and keep them on disk, on their common voxels."""
 
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,23 +12,25 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs.dataset import Dataset
+from plds_cli.inputs.masks.columns import with_column_atlas
 from plds_cli.inputs.masks.grids import locate, require_same
 from plds_cli.inputs.spaces import Regions, Space
 from plds_cli.model.cohort.estimator import Start
 from plds_cli.model.core.records import Array, Data, Timeline
+from plds_cli.options.commands import GroupOptions
 from plds_cli.options.groups import AUTO
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.staging import replacing, writing
 from plds_cli.results.study import Outcome
 from plds_cli.steps.read import clean, read
-from plds_cli.study.members import Job, announce
+from plds_cli.study.jobs import Job, announce, mean_dimension
 from plds_cli.study.workers import Workers
 
 SCRATCH = "scratch"
 
 
 @dataclass(frozen=True)
-class Cached:
+class CachedScan:
     """A cleaned scan, kept on disk between iterations so that memory does not grow with the study."""
 
     job: Job
@@ -36,7 +38,7 @@ class Cached:
     tr: float | None
     inputs: list[str]
     sideways: bool
-    stage: str = "own"
+    stage: str = "whole"  # or common, once it is cut to the common voxels
 
     def path(self, suffix: str) -> Path:
         return self.job.folder.parent / SCRATCH / f"{self.job.name}.{self.stage}{suffix}"
@@ -53,7 +55,7 @@ class Cached:
         self.path(".pickle").write_bytes(pickle.dumps((rest, warnings)))
 
     def start(self) -> Start:
-        """Computed once for each set of voxels, and kept beside the scan."""
+        """Return its principal components, which are computed once for each set of voxels and kept beside it."""
         if not (path := self.path(".start")).exists():
             start = Start.of(self.data(), self.job.options.dim)
             with writing(path.parent), replacing(path) as file:
@@ -69,21 +71,42 @@ class Cached:
         return replace(dataset, data=self.data()), warnings
 
 
+@dataclass(frozen=True)
+class Scans:
+    kept: list[CachedScan]
+    voxels: MapWriter  # those that all of them have, or with given nodes, that any has
+    failed: list[Outcome]
+
+    def narrowed(self, kept: list[CachedScan], failed: list[Outcome]) -> "Scans":
+        """Return those that are `kept`, after telling of the new failures."""
+        _tell_of(failed, len(kept))
+        return Scans(kept, self.voxels, self.failed + failed)
+
+
+def _tell_of(failed: list[Outcome], usable: int) -> None:
+    for done, row in enumerate(failed, start=1):
+        announce(row, done, usable + len(failed))
+    if usable < 2:
+        raise PldsError(f"A group needs at least two scans, and {usable} of {usable + len(failed)} could be used.")
+
+
 def _has_start(job: Job) -> bool:
     return not job.options.nodes and job.options.dim != AUTO
 
 
-def _read(job: Job) -> tuple[Cached, Space, Array]:
+def _read(job: Job) -> tuple[CachedScan, Space, Array]:
     with log.collect_warnings() as warnings:
         dataset = clean(read([job.member.source], job.options), job.options)
-    cached = Cached(job, dataset.data.timeline, dataset.tr, list(dataset.input_mean), dataset.runs[0].source.sideways)
+    cached = CachedScan(
+        job, dataset.data.timeline, dataset.tr, list(dataset.input_mean), dataset.runs[0].source.sideways
+    )
     cached.save(dataset, warnings)
     if _has_start(job):
         cached.start()  # a scan too short for d fails here, alone
     return cached, dataset.space, dataset.index
 
 
-def _restrict(space: Space, common: Array, cached: Cached) -> Cached:
+def _restrict(space: Space, common: Array, cached: CachedScan) -> CachedScan:
     """Keep the scan's voxels that are among the study's, in the study's order, in a new cache."""
     dataset, warnings = cached.load()
     places = require_same("the study", space, cached.job.name, dataset.space, dataset.index)
@@ -104,12 +127,8 @@ def _restrict(space: Space, common: Array, cached: Cached) -> Cached:
     return narrowed
 
 
-def with_data(function: Callable[[Data, Any], Any], task: tuple[Cached, Any]) -> Any:
-    return function(task[0].data(), task[1])
-
-
-def all_or_none(scans: list[Cached], results: Iterable[Any]) -> Iterator[Any]:
-    """Once the scans are tied together, one that fails takes the fit with it."""
+def all_or_none(scans: list[CachedScan], results: Iterable[Any]) -> Iterator[Any]:
+    """Yield each scan's result, or raise its error: once the scans are tied together, none can be left out."""
     for scan, result in zip(scans, results, strict=True):
         if isinstance(result, PldsError):
             raise PldsError(f"{scan.job.member.scan}: {result}")
@@ -120,12 +139,12 @@ def all_or_none(scans: list[Cached], results: Iterable[Any]) -> Iterator[Any]:
 class _Alike:
     """Scans on one grid with the same inputs, and the voxels that all have, or with given nodes, that any has."""
 
-    scans: list[Cached]
+    scans: list[CachedScan]
     space: Space
     common: Array
     largest: int
 
-    def admit(self, scan: Cached, space: Space, index: Array) -> bool:
+    def admit(self, scan: CachedScan, space: Space, index: Array) -> bool:
         places = locate(self.space, space, index)
         if places is None or scan.inputs != self.scans[0].inputs:
             return False
@@ -136,7 +155,7 @@ class _Alike:
 
 
 def _check_orientation(kinds: list[_Alike]) -> None:
-    """A study's tables agree in their regions, and need not in their lengths."""
+    """Refuse or warn of tables that seem transposed: a study's agree in their regions, not in their lengths."""
     scans = [scan for kind in kinds if isinstance(kind.space, Regions) and not kind.space.named for scan in kind.scans]
     if not scans or scans[0].job.options.orientation != AUTO:
         return
@@ -150,13 +169,11 @@ def _check_orientation(kinds: list[_Alike]) -> None:
         log.warn(f"Most of the tables look transposed, yet their rows were read as time. {advice}")
 
 
-def require_two(usable: int, given: int) -> None:
-    if usable < 2:
-        raise PldsError(f"A group needs at least two scans, and {usable} of {given} could be used.")
-
-
-def read_all(jobs: list[Job], workers: Workers) -> tuple[list[Cached], MapWriter, list[Outcome]]:
-    """The readable scans, their common voxels, and the failures."""
+def read_all(jobs: list[Job], options: GroupOptions, workers: Workers) -> Scans:
+    """Return the scans that can be read and lie on the commonest grid, cleaned and cut to their common voxels."""
+    if options.dim == AUTO and not options.nodes and options.dim_from == "mean":
+        dim = mean_dimension(jobs, workers) or 1
+        jobs = [job.with_dim(dim) for job in jobs]
     kinds: list[_Alike] = []
     failed = []
     for done, (job, result) in enumerate(zip(jobs, workers.map(_read, jobs), strict=True), start=1):
@@ -170,9 +187,7 @@ def read_all(jobs: list[Job], workers: Workers) -> tuple[list[Cached], MapWriter
     for kind in kinds[1:]:
         reason = f"Its grid ({kind.space}) or its inputs differ from those of most scans ({kinds[0].space})."
         failed += [scan.job.failed(reason) for scan in kind.scans]
-    for done, row in enumerate(failed, start=1):
-        announce(row, done, len(jobs))
-    require_two(len(jobs) - len(failed), len(jobs))
+    _tell_of(failed, len(jobs) - len(failed))
     scans, voxels, largest = kinds[0].scans, MapWriter(kinds[0].space, kinds[0].common), kinds[0].largest
     if len(voxels.index) < largest:
         tell = log.warn if len(voxels.index) < 0.8 * largest else log.info
@@ -184,4 +199,5 @@ def read_all(jobs: list[Job], workers: Workers) -> tuple[list[Cached], MapWriter
     if len({round(scan.tr, 3) for scan in scans if scan.tr}) > 1:
         log.warn("The scans have different repetition times, so an edge does not mean the same in all of them.")
     narrowed = workers.map(partial(_restrict, voxels.space, voxels.index), scans)
-    return list(all_or_none(scans, narrowed)), voxels, failed
+    space = with_column_atlas(voxels.space, options.column_atlas, options.column_names)
+    return Scans(list(all_or_none(scans, narrowed)), replace(voxels, space=space), failed)

@@ -1,0 +1,120 @@
+"""Measure each scan of a group under the shared maps. This runs on the workers."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.inputs.dataset import Dataset
+from plds_cli.inputs.spaces import Regions
+from plds_cli.model.cohort.problem import ScanParameters
+from plds_cli.model.comparison.dynamics import moments
+from plds_cli.model.core.records import Array, Emission
+from plds_cli.model.core.settings import Settings
+from plds_cli.model.core.stages import FittedModel, finished_estimate
+from plds_cli.model.core.start import baseline_model
+from plds_cli.model.graph.lags import TimeCourses
+from plds_cli.results.measures import Outside, kept_of
+from plds_cli.results.staging import Destination
+from plds_cli.results.study import DONE, Outcome
+from plds_cli.steps.assess import assess, scan_record
+from plds_cli.steps.choose import Plan, warn_of_noise
+from plds_cli.steps.label import Networks, column_networks, described_networks
+from plds_cli.steps.pipeline import finish
+from plds_cli.steps.read import input_records
+from plds_cli.study.compared import outside_of
+from plds_cli.study.group.reading import CachedScan, Scans, all_or_none
+from plds_cli.study.group.sharing import SharedMaps
+from plds_cli.study.workers import Workers
+
+# What a scan's folder takes, roughly, and the size of a group's folder that is worth a word beforehand.
+BYTES_PER_EDGE, BYTES_PER_LOADING, LARGE_BYTES = 300, 30, 2e8
+
+
+@dataclass(frozen=True)
+class MeasuredScan:
+    """One scan, on the elements and the nodes that it has."""
+
+    row: Outcome
+    record: dict[str, Any]
+    index: Array  # those elements
+    columns: Array  # and those nodes, among the group's
+    courses: TimeCourses
+    networks: Networks
+    moments: Array  # (2, d, d) of its states, at no lag and at one
+    outside: Outside | None
+    A: Array | None  # None where nothing was fitted
+    background: Array | None
+
+
+def _written(
+    shared: SharedMaps,
+    scan: CachedScan,
+    dataset: Dataset,
+    fitted: FittedModel,
+    plan: Plan,
+    networks: Networks,
+    earlier: list[str],
+) -> dict[str, Any]:
+    """Write the scan's own fit, with its own graph and forecasts, and return its record."""
+    job, start = scan.job, baseline_model(dataset.data, len(plan.nodes.names)) if plan.nodes else scan.start().svd
+    with log.collect_warnings() as warnings:
+        warnings += earlier
+        warn_of_noise("The group", len(shared.names), shared.above_noise)
+        fit = assess(dataset, fitted, replace(plan, start=start), job.options, networks)
+        known = {"inputs": input_records(dataset.files), "frame": shared.frame, **job.known}
+        return finish(fit, job.options, Destination.claim(job.folder, "fit", True), warnings, **known).info
+
+
+def measure(shared: SharedMaps, task: tuple[CachedScan, ScanParameters | None]) -> MeasuredScan:
+    """Return what the group needs of one scan. Without `--light`, also write the scan's own fit."""
+    (scan, parameters), job = task, task[0].job
+    dataset, warnings = scan.load()
+    if isinstance(shared.voxels.space, Regions) and shared.voxels.space.titles:
+        dataset = replace(dataset, space=shared.voxels.space)
+    timeline, outside = dataset.data.timeline, None
+    if parameters and shared.trace:
+        columns, emission = (
+            np.arange(len(shared.names))[parameters.nodes],
+            Emission(parameters.part(shared.C), parameters.R),
+        )
+        fitted = finished_estimate(dataset.data, parameters.dynamics, emission, shared.trace)
+        plan = Plan(
+            None,
+            Settings.of(job.options),
+            nodes=shared.nodes and shared.nodes.part(columns),
+            above_noise=shared.above_noise,
+        )
+        series, networks = fitted.evidence.series, described_networks(dataset, fitted, plan)
+        lagged = moments(fitted.posterior.means * np.linalg.norm(emission.C, axis=0), timeline)
+        outside = outside_of(
+            dataset.index, emission, networks.own_maps, fitted.posterior.means[timeline.observed], lagged[0]
+        )
+    else:
+        columns, series = np.searchsorted(shared.voxels.index, dataset.index), np.array(dataset.data.Y, np.float64)
+        networks, lagged = column_networks(dataset, series), moments(series, timeline)
+    record = scan_record(dataset) | {"dim": len(columns), "warnings": warnings, **job.known}
+    if not job.options.light:
+        record = _written(shared, scan, dataset, fitted, plan, networks, warnings)
+    row, courses, A = (
+        job.concluded(DONE, record),
+        dataset.time_courses(series),
+        parameters.dynamics.A if parameters else None,
+    )
+    return MeasuredScan(
+        row, kept_of(record), dataset.index, columns, courses, networks, lagged, outside, A, dataset.background
+    )
+
+
+def measure_all(
+    scans: Scans, shared: SharedMaps, parameters: Iterable[ScanParameters | None], workers: Workers
+) -> Iterator[MeasuredScan]:
+    """Yield each scan's measures in order, so that few are in memory at once."""
+    p, d = shared.C.shape
+    size = len(scans.kept) * d * (BYTES_PER_EDGE * d + BYTES_PER_LOADING * p)
+    if size > LARGE_BYTES and not scans.kept[0].job.options.light:
+        log.info(f"The scans' own folders will take about {size / 1e9:.1f} GB. --light leaves them out, and is faster.")
+    return all_or_none(scans.kept, workers.map(partial(measure, shared), zip(scans.kept, parameters, strict=True)))

@@ -1,0 +1,179 @@
+"""Pool a group's measured scans, one at a time, into what is said of the population."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plds_cli import log
+from plds_cli.inputs.spaces import lattice
+from plds_cli.model.comparison.retest import has_retest, icc
+from plds_cli.model.core.records import Array
+from plds_cli.model.graph.lags import TimeCourses
+from plds_cli.model.graph.overlap import map_overlap
+from plds_cli.model.graph.records import INSTANT, LAGGED, Edges, correlation_columns, edge_counts, edge_indices
+from plds_cli.model.graph.testing import tested_correlations
+from plds_cli.model.population.connectomes import connectomes_of
+from plds_cli.model.population.graph import PooledEstimates
+from plds_cli.model.population.means import SubjectMeans, mean_over_gaps
+from plds_cli.options.commands import GroupOptions
+from plds_cli.results import names
+from plds_cli.results.disk_list import DiskList
+from plds_cli.results.fit import named_edges
+from plds_cli.results.group import Group
+from plds_cli.results.group_folder import write_transitions
+from plds_cli.results.measures import Measures, Outside, RowFile
+from plds_cli.results.study import Outcome
+from plds_cli.results.text import Columns, plain, provenance
+from plds_cli.study.group.measuring import MeasuredScan
+from plds_cli.study.group.reading import Scans
+from plds_cli.study.group.sharing import SharedMaps
+from plds_cli.study.jobs import announce
+
+FEW_SUBJECTS = 5
+
+
+def _placed(values: Array, shape: tuple[int, ...], *places: Array | slice) -> Array:
+    """Return `values` at their `places` along each axis of the study's `shape`, with NaN elsewhere."""
+    if values.shape == shape:
+        return values
+    whole = np.full(shape, np.nan, np.float32)
+    whole[np.ix_(*(np.arange(size)[place] for size, place in zip(shape, places, strict=True)))] = values
+    return whole
+
+
+class _Sums:
+    """What is kept of the scans so far, on the group's elements and nodes. The large parts go into `folder`."""
+
+    def __init__(self, shared: SharedMaps, subjects: list[str], folder: Path, light: bool) -> None:
+        self.shared, self.subjects, self.light = shared, subjects, light
+        self.rows, self.records, self.courses = list[Outcome](), list[dict[str, Any]](), DiskList[TimeCourses]()
+        self.scales, self.outside, self.A = list[Array](), list[Outside](), DiskList[Array]()
+        self.maps, self.common = SubjectMeans(subjects), shared.voxels.index
+        self.z: Any = 0.0
+        self.votes: Any = 0.0
+        self.background: Array | None = None
+        self._moments = RowFile(folder, names.MOMENTS, len(subjects), np.float16)
+        self._own_maps = RowFile(folder, names.OWN_MAPS, len(subjects), np.float32)
+
+    def add(self, scan: MeasuredScan) -> None:
+        (p, d), columns, networks = self.shared.C.shape, scan.columns, scan.networks
+        subject, sd = self.subjects[len(self.rows)], np.sqrt(scan.moments[0].diagonal())
+        self.rows.append(scan.row)
+        self.records.append(scan.record)
+        self.courses.append(scan.courses.placed(columns, d))
+        self.votes = self.votes + np.nan_to_num(_placed(networks.components.artefacts, (d,), columns) - 0.5)
+        self.background = scan.background if self.background is None else self.background
+        # The moments are kept as correlations, for which half precision is enough.
+        self._moments.append(_placed(scan.moments / np.outer(sd, sd), (2, d, d), slice(None), columns, columns))
+        self.scales.append(_placed(sd, (d,), columns))
+        self.outside += [scan.outside] if scan.outside else []
+        if scan.A is not None:
+            self.A.append(_placed(scan.A, (d, d), columns, columns))
+        self.common = np.intersect1d(self.common, scan.index[:0] if networks.own_maps is None else scan.index, True)
+        if networks.own_maps is not None and networks.zmaps is not None:
+            rows = np.searchsorted(self.shared.voxels.index, scan.index)
+            self.maps.add(subject, own_maps := _placed(networks.own_maps, (p, d), rows, columns))
+            self.z = self.z + np.nan_to_num(_placed(networks.zmaps, (p, d), rows, columns))
+            if self.light:  # otherwise they are in the scan's own fit
+                self._own_maps.append(own_maps)
+
+    def zmaps(self, correlations: Edges) -> Array:
+        """Return the group's z-maps. A table's columns have no maps, so theirs are the z of their correlations."""
+        if np.any(self.maps.count):
+            return np.nan_to_num(self.maps.z if len(set(self.subjects)) > 1 else self.z / np.sqrt(len(self.rows)))
+        z, nodes = np.nan_to_num(correlations.z), self.shared.nodes
+        np.fill_diagonal(z, max(np.abs(z).max(), 1))
+        return z if nodes is None else (nodes.maps != 0) @ z
+
+    def measures(self) -> Measures:
+        shared = self.shared
+        return Measures(
+            nodes=tuple(shared.names),
+            frame=shared.frame,
+            light=self.light,
+            voxels=shared.voxels,
+            C=shared.C,
+            artefacts=self.votes > 0,
+            common=self.common,
+            records=plain(self.records),
+            background=self.background,
+            atlas_labels=shared.nodes.labels if shared.nodes else (),
+            scales=np.array(self.scales),
+            outside=self.outside,
+            A=mean_over_gaps(self.A) if len(self.A) else None,
+            jackknifed=True,
+        )
+
+
+def _subjects(scans: Scans) -> list[str]:
+    """Return each scan's subject, and say if they are unknown or few."""
+    jobs = [scan.job for scan in scans.kept]
+    if unknown := [job.name for job in jobs if not job.member.subject]:
+        log.info(
+            f"{len(unknown)} scan(s), such as {unknown[0]}, name no subject, so each counts as one. See --subjects."
+        )
+    subjects = [job.member.subject or job.name for job in jobs]
+    if (people := len(set(subjects))) < FEW_SUBJECTS:
+        log.warn(
+            f"The group has {people} subject(s), so its graph and z-maps can show little of a population."
+            + " Its edges are not tested, and its z-maps are of this one person." * (people == 1)
+        )
+    return subjects
+
+
+def _median_icc(edges: dict[str, Array]) -> dict[str, float | None]:
+    values = {kind: edges["icc"][edges["kind"] == kind] for kind in (LAGGED, INSTANT) if "icc" in edges}
+    return {kind: np.nanmedian(each) if np.isfinite(each).any() else None for kind, each in values.items()}
+
+
+def pool(
+    scans: Scans,
+    shared: SharedMaps,
+    measured: Iterable[MeasuredScan],
+    options: GroupOptions,
+    folder: Path,
+    warnings: list[str],
+) -> Group:
+    """Return the group, with people as the random effect."""
+    subjects, d, trace = _subjects(scans), len(shared.names), shared.trace
+    sums, estimates = _Sums(shared, subjects, folder, options.light), PooledEstimates(subjects, DiskList)
+    for scan in measured:
+        sums.add(scan)
+        announce(scan.row, len(sums.rows), len(subjects))
+    if lacking := sum(row["dim"] < d for row in sums.rows):
+        log.info(f"{lacking} scan(s) lack some node, whose edges are tested among the others.")
+    measures, connectomes = sums.measures(), connectomes_of(sums.courses, log.progress, estimates)
+    graph = estimates.graph(options.fdr, map_overlap(shared.C, lattice(shared.voxels.space, shared.voxels.index)))
+    correlations, pairs = tested_correlations(estimates.correlation()), edge_indices(d, symmetric=True)
+    edges = graph.columns()
+    plain_edges = correlation_columns(
+        d, {name: values[pairs] for name, values in vars(correlations).items()}, options.fdr
+    )
+    if has_retest(subjects):
+        edges["icc"], plain_edges["icc"] = icc(connectomes.edges, subjects), icc(connectomes.correlations, subjects)
+    tables: dict[str, Columns] = {
+        name: named_edges(columns, shared.names, measures.artefacts)
+        for name, columns in ((names.GRAPH, edges), (names.CORRELATIONS, plain_edges))
+    }
+    info = {
+        "dim": d,
+        "n_scans": len(subjects),
+        "n_voxels": len(shared.C),
+        "lambda_a": trace and trace.penalties.lambda_a,
+        "smoothness": trace and trace.penalties.smoothness,
+        "stop_reason": trace and trace.stop_reason,
+        "objective": trace and trace.objective,
+        "n_subjects": len(set(subjects)),
+        **edge_counts(graph),
+        "median_icc": _median_icc(edges),
+        "dim_reason": shared.scree and shared.scree.reason,
+    }
+    group = Group(
+        measures, plain(info | provenance(options, warnings)), tables, sums.zmaps(correlations), connectomes, folder
+    )
+    group.extend(sums.rows + scans.failed)
+    if not options.light:
+        write_transitions(folder, group, np.array(list(sums.A)))
+    return group

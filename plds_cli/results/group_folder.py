@@ -161,7 +161,7 @@ def load_group(path: str | Path) -> Group:
         record_of(folder, "group"),
         {name: read_columns(folder / name) for name in TABLES if (folder / name).exists()},
         measures.voxels.read(folder / names.ZMAPS),
-        read_connectomes(folder) if measures.light or measures.jackknifed else None,
+        read_connectomes(folder, measures.jackknifed) if measures.light or measures.jackknifed else None,
         folder,
     )
     summary = read_columns(folder / names.SUMMARY, None) if (folder / names.SUMMARY).exists() else {}

@@ -141,7 +141,7 @@ class MapWriter:
         ]
 
     def image(self, values: Array, names: Sequence[str] | None, tr: float | None = None) -> Any:
-        """`values` is (p, n), or (p,) on a grid. A nibabel image, a pair of them for two hemispheres, or a DataFrame for regions."""
+        """Return (p, n) `values` as a nibabel image, a pair of them for two hemispheres, or a DataFrame for regions."""
         space = self.space
         if isinstance(space, Hemispheres):
             return tuple(side.image(values[rows], names, tr) for side, rows in self.sides())

@@ -46,7 +46,7 @@ class Measures:
     scales: Array | None = None  # (scans, d) the sd of the states behind the moments; NaN for a node that a scan lacks
     outside: list[Outside] = field(default_factory=list)
     A: Array | None = None  # (d, d) the mean of the scans' sparse transition matrices
-    jackknifed: bool = False  # whether the lagged weights are freed of their bias, which release 0.3 did not do
+    jackknifed: bool = False  # whether the halves of each scan were measured too, as they were not in release 0.3
 
 
 class RowFile:
@@ -97,8 +97,10 @@ def read_measures(folder: Path) -> Measures:
         return hdf5.restore_fields(file, Measures, voxels=voxels, records=json.loads(file["records"][()]))
 
 
-def read_connectomes(folder: Path) -> Connectomes:
-    return Connectomes(*(rows_of(folder, item.name) for item in fields(Connectomes)))
+def read_connectomes(folder: Path, jackknifed: bool) -> Connectomes:
+    return Connectomes(
+        *(rows_of(folder, item.name) for item in fields(Connectomes) if jackknifed or item.name != "halves")
+    )
 
 
 def fit_folders(folder: Path) -> list[Path]:

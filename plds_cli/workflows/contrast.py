@@ -11,12 +11,10 @@ from plds_cli.inputs import limits
 from plds_cli.inputs.discovery.members import warn_of_tasks
 from plds_cli.inputs.discovery.participants import Scan
 from plds_cli.model.core.records import Array
-from plds_cli.model.population.caveats import NOISE, TR, associations
+from plds_cli.model.population.caveats import CENSORING, LENGTH, NOISE, TR, Association, associations
 from plds_cli.model.population.contrast import contrast_graph
 from plds_cli.model.population.prediction import predict_effect
 from plds_cli.model.population.shuffles import column_effects
-from plds_cli.model.population.weights import standardised_gram
-from plds_cli.model.population.whitening import whitened_coordinates
 from plds_cli.options.commands import ContrastOptions
 from plds_cli.options.config import configured
 from plds_cli.options.signature import takes
@@ -31,13 +29,13 @@ from plds_cli.study.contrast.design import StudyDesign, study_design
 from plds_cli.study.contrast.own_maps import map_blocks_of, values_at
 
 
-def _inseparable(design: StudyDesign, group: Group, noise: Array, effect: str) -> list[str]:
-    """Warn of each quality of the scans that goes with the effect, and return those that truly change the graph."""
+def _nuisances(design: StudyDesign, group: Group, noise: Array, effect: str) -> dict[str, Association]:
+    """Return each quality of the scans that goes with the effect, after warning of it."""
     records = group.measures.records
     measures = {
         "head motion": [record.get("mean_displacement") for record in records],
-        "the share of censored volumes": [record["n_censored"] / record["n_volumes"] for record in records],
-        "the length of the scans": [record["n_volumes"] for record in records],
+        CENSORING: [record["n_censored"] / record["n_volumes"] for record in records],
+        LENGTH: [record["n_volumes"] for record in records],
         TR: [record["tr"] and round(record["tr"], 3) for record in records],
         NOISE: noise,
     }
@@ -48,7 +46,7 @@ def _inseparable(design: StudyDesign, group: Group, noise: Array, effect: str) -
             f"{effect} is correlated with {name} (r = {association.r:.2f}), which changes edges by itself. "
             "A difference that only follows it is not a finding: add it to the design, and to --adjust."
         )
-    return [name for name, association in related.items() if association.changes_weights]
+    return related
 
 
 def _test(group: Group, options: ContrastOptions) -> Contrast:
@@ -56,20 +54,14 @@ def _test(group: Group, options: ContrastOptions) -> Contrast:
     design, effect, d = study_design(scans, options), str(options.effect), len(group.measures.nodes)
     if group.measures.light and not group.measures.jackknifed:
         log.warn(
-            f"{group.folder} was made by plds 0.3 with --light, so its lagged weights keep a bias that follows a "
-            "scan's length. Where the effect goes with length, do not trust its lagged edges: run 'plds group' again."
+            f"{group.folder} was made by plds 0.3 with --light, so its values keep a bias that follows a scan's "
+            "length. Where the effect goes with length, trust no difference before you have run 'plds group' again."
         )
     measured = connectomes(group)
-    inseparable = _inseparable(design, group, measured.noise, effect)
+    nuisances = _nuisances(design, group, measured.noise, effect)
     warn_of_tasks([scan.name for scan in scans])
-    rows = measured.mapped(design.averaged)
-
-    def coordinates(logarithm: bool) -> Array:
-        return design.averaged(whitened_coordinates(measured.correlations, d, log.progress, logarithm))
-
-    gram, two_levels = standardised_gram(coordinates(logarithm=True)), len(design.effect.levels) == 2
-    whitened = coordinates(logarithm=False)
-    tests = contrast_graph(design.model, d, rows, whitened, gram, options.permutations, options.seed)
+    unequal, two_levels = bool({LENGTH, CENSORING} & set(nuisances)), len(design.effect.levels) == 2
+    tests = contrast_graph(design.model, d, measured, options.permutations, options.seed, unequal, design.averaged)
     if untested := int(np.isnan(tests.edges.p).sum()):
         log.warn(f"{untested} edges were not tested, as too few of the people have them.")
     maps = peaks = None
@@ -91,20 +83,20 @@ def _test(group: Group, options: ContrastOptions) -> Contrast:
         subjects=design.subjects,
         values=design.effect.values,
         places=design.model.effect @ np.arange(1, design.model.effect.shape[1] + 1),
-        weights=rows.edges,
+        weights=design.averaged(measured.edges),
         artefacts=group.measures.artefacts,
         peaks=peaks,
         whole_graph_p=tests.whole_graph_p,
         node_effects=tests.nodes,
         correlations=tests.correlations,
-        own_correlations=rows.correlations,
-        prediction=predict_effect(design.model, gram[0], two_levels, options.seed),
+        own_correlations=design.averaged(measured.correlations),
+        prediction=predict_effect(design.model, tests.kernel, two_levels, options.seed),
         adjusted_for=[name.strip() for name in options.adjust],
         coding=design.coding,
         residual_dof=design.model.dof,
         n_clusters=len(np.unique(design.model.clusters)),
         permutations=options.permutations,
-        inseparable=inseparable,
+        inseparable=[name for name, association in nuisances.items() if association.changes_weights],
     )
 
 

@@ -1,6 +1,6 @@
 """How often plds claims something where the right answer is nothing, in one scan and in studies of any size.
 
-Usage: python -m scripts.evaluation.calibration [scans] [groups] [contrasts] [designs]
+Usage: python -m scripts.evaluation.calibration [scans] [groups] [contrasts] [lengths] [designs]
 
 The tests run small versions of these same nulls.
 """
@@ -185,7 +185,9 @@ def contrast_alarms(pool: list[Array], nuisance: str, sizes: dict[int, int], rng
         raised, changed = [], np.arange(people) % 2
         for seed in range(draws):
             rows = rng.permutation(len(pool))[:people] + len(pool) * changed
-            study = Study(model_of(changed), picked(measured, rows), pool[0].shape[1])
+            study = Study(
+                model_of(changed), picked(measured, rows), pool[0].shape[1], nuisance in ("length", "censoring", "TR")
+            )
             found = study.contrast(FLIPS, seed)
             of_maps = column_effects(found.shuffles, [maps[rows]], maps.shape[1])
             noise = associations(study.model, {NOISE: study.rows.noise[:, None].astype(float)}).get(NOISE)
@@ -200,7 +202,11 @@ def contrasts(rng: Rng) -> None:
             found = contrast_alarms([scan[:, ::3] for scan in pool], nuisance, sizes, rng)
             for people, raised in zip(sizes, found, strict=True):
                 row(nuisance, people, len(raised), *shares(raised))
-    row("length, on all 111 regions", 240, 60, *shares(next(contrast_alarms(abide(), "length", {240: 60}, rng))))
+
+
+def lengths(rng: Rng) -> None:
+    heading("85 against 170 volumes of 111 regions", "Draws", *FAMILIES, "maps", "Said to be inseparable")
+    row("240 people", 100, *shares(next(contrast_alarms(abide(), "length", {240: 100}, rng))))
 
 
 def designs(_: Rng) -> None:
@@ -212,7 +218,7 @@ def designs(_: Rng) -> None:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    parts = {part.__name__: part for part in (scans, groups, contrasts, designs)}
+    parts = {part.__name__: part for part in (scans, groups, contrasts, lengths, designs)}
     with use_threads(None):
         for name in sys.argv[1:] or parts:
             parts[name](np.random.default_rng(FIRST_SEED))

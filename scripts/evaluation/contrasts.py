@@ -99,7 +99,7 @@ def whole_study() -> None:
         for effect in COLUMNS[:2]:
             found = (study := abide_study(people, effect)).contrast(4999)
             p = 2 * stats.norm.sf(np.abs(fit_columns(study.model, complete(study)).z))
-            outcome, peer = study.model.effect[:, 0], by_tangent_ridge(people, study, study.prediction().folds)
+            outcome, peer = study.model.effect[:, 0], by_tangent_ridge(people, study, study.prediction(found).folds)
             row(
                 len(people),
                 effect,
@@ -109,7 +109,7 @@ def whole_study() -> None:
                 (found.correlations.p_fwe <= 0.05).sum(),
                 by_permuted_ols(study, 999),
                 (found.edges.q <= 0.05).sum(),
-                study.prediction().score,
+                study.prediction(found).score,
                 roc_auc_score(outcome, peer) if effect == "DX_GROUP" else np.corrcoef(outcome, peer)[0, 1],
             )
 
@@ -129,7 +129,7 @@ def rates(name: str, studies: Iterable[Study]) -> None:
         found = study.contrast(SHUFFLES, k)
         raised.append([*alarms(found), by_permuted_ols(study, SHUFFLES) > 0])
         nbs += [by_nbs(study, NBS_SHUFFLES)] if k < NBS_DRAWS else []
-        scores.append(study.prediction().score)
+        scores.append(study.prediction(found).score)
     of_nbs = "–" if np.isnan(nbs[0]) else f"{np.mean(np.array(nbs) <= 0.05):.0%}"
     row(name, len(raised), *(f"{rate:.0%}" for rate in np.mean(raised, axis=0)), of_nbs, np.mean(scores))
 
@@ -142,7 +142,7 @@ if __name__ == "__main__":
     heading("Study", "Draws", *FAMILIES, "`permuted_ols`", "NBS", "Mean AUC or r")
     if "drawn" in parts:
         rates("120 people of ABIDE", drawn(40, shuffled=False))
-        rates("The same, shuffled within sites", drawn(150, shuffled=True))
     if "nulls" in parts:
+        rates("The same, shuffled within sites", drawn(150, shuffled=True))
         for title, null in NULLS.items():
             rates(title, null(200, FIRST_SEED))

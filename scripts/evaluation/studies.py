@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -12,8 +11,6 @@ from plds_cli.model.population.connectomes import Connectomes, connectomes_of
 from plds_cli.model.population.contrast import GraphContrast, contrast_graph
 from plds_cli.model.population.linear_model import LinearModel
 from plds_cli.model.population.prediction import HeldOutScore, predict_effect
-from plds_cli.model.population.weights import standardised_gram
-from plds_cli.model.population.whitening import whitened_coordinates
 from scripts.evaluation.beds import DATA
 
 FAMILIES = ("whole graph", "nodes", "correlations", "edges")
@@ -25,17 +22,13 @@ class Study:
     model: LinearModel
     rows: Connectomes
     d: int
-
-    @cached_property
-    def gram(self) -> tuple[Array, int]:
-        return standardised_gram(whitened_coordinates(self.rows.correlations, self.d, logarithm=True))
+    lengths_differ: bool = False
 
     def contrast(self, permutations: int, seed: int = 0) -> GraphContrast:
-        whitened = whitened_coordinates(self.rows.correlations, self.d)
-        return contrast_graph(self.model, self.d, self.rows, whitened, self.gram, permutations, seed)
+        return contrast_graph(self.model, self.d, self.rows, permutations, seed, self.lengths_differ)
 
-    def prediction(self, seed: int = 0) -> HeldOutScore:
-        return predict_effect(self.model, self.gram[0], len(np.unique(self.model.effect)) == 2, seed)
+    def prediction(self, found: GraphContrast) -> HeldOutScore:
+        return predict_effect(self.model, found.kernel, len(np.unique(self.model.effect)) == 2, 0)
 
 
 def alarms(found: GraphContrast) -> list[bool]:
@@ -78,7 +71,7 @@ def short_against_long(draws: int, seed: int, step: int = 1) -> Iterator[Study]:
     for _ in range(draws):
         short = rng.permutation(30) < 6
         rows = 60 * short + 2 * np.arange(30) + rng.integers(2, size=30)
-        yield Study(model_of(short), picked(pool, rows), scans[0].shape[1])
+        yield Study(model_of(short), picked(pool, rows), scans[0].shape[1], lengths_differ=True)
 
 
 def twins(draws: int, seed: int, step: int = 1) -> Iterator[Study]:

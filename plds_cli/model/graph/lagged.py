@@ -37,14 +37,14 @@ def _coefficients(scan: LagMatrix, controls: Array) -> tuple[Estimate, Array]:
     return Estimate(_estimable(scan, regressions), error, dof), residuals
 
 
-def without_bias(weights: Array, courses: TimeCourses, lags: int, controls: Controls) -> Array:
+def without_bias(weights: Array, halves: list[TimeCourses], lags: int, controls: Controls) -> Array:
     """Return (4a), twice the lagged `weights` of a scan less the mean of its halves' (Dhaene and Jochmans 2015).
 
     A regression on its own past is biased by about one over the length. That is nothing beside one scan's error, but a
     study's error shrinks and the bias does not.
     """
-    halves = [LagMatrix.of(half, lags) for half in courses.halves()]
-    return 2 * weights - sum(_estimable(half, _on_the_past(half, controls.past)) for half in halves) / 2
+    parts = [LagMatrix.of(half, lags) for half in halves]
+    return 2 * weights - sum(_estimable(half, _on_the_past(half, controls.past)) for half in parts) / 2
 
 
 def less_cleaning(weight: Estimate, innovation_correlation: Estimate, confound_share: float) -> Estimate:

@@ -18,8 +18,9 @@ STRETCH = 3
 KURTOSIS_OF_SKEW = 3
 # Past this z of negative skew or of excess kurtosis, the method's assumptions are taken to fail.
 DOUBT_Z = 2.0
-# The spread of the edges' scores counts only as far as its lower confidence limit, at this level.
-SPREAD_CONFIDENCE = 0.7
+# The spread of the edges' scores counts only as far as its lower confidence limit, at this level. A study that has
+# any skew to go by shows it clearly, so it can afford more.
+SPREAD_CONFIDENCE, GROUP_SPREAD_CONFIDENCE = 0.7, 0.9
 # The null's variance is 1 in theory, and theory weighs as much as this many unrelated pairs.
 THEORY_WEIGHT = 50
 
@@ -86,7 +87,7 @@ def doubtful_pairs(skew: Skew) -> Array:
     return doubtful | (2 * doubtful[known].sum() > known.sum())
 
 
-def skew_confidence(z: Array, edges: Array, unrelated: Array) -> Array:
+def skew_confidence(z: Array, edges: Array, unrelated: Array, level: float) -> Array:
     """Return the empirical Bayes chance (14) that each score `z` has the right sign.
 
     The pairs that are `unrelated` show how far chance spreads the scores, and the `edges` how much
@@ -95,5 +96,5 @@ def skew_confidence(z: Array, edges: Array, unrelated: Array) -> Array:
     lower = np.tri(len(z), k=-1, dtype=bool)
     by_chance, of_edges = z[unrelated & lower], z[edges & lower]
     null = max((by_chance @ by_chance + THEORY_WEIGHT) / (len(by_chance) + THEORY_WEIGHT), 1)
-    total = max(of_edges @ of_edges / scipy.special.chdtri(max(len(of_edges), 1), 1 - SPREAD_CONFIDENCE), null)
+    total = max(of_edges @ of_edges / scipy.special.chdtri(max(len(of_edges), 1), 1 - level), null)
     return np.asarray(scipy.special.ndtr(z * np.sqrt(1 / null - 1 / total)))

@@ -11,7 +11,7 @@ from plds_cli.model.graph.lagged import less_cleaning
 from plds_cli.model.graph.leads import lead_scores
 from plds_cli.model.graph.overlap import less_overlap
 from plds_cli.model.graph.records import ARROW, Edges, Graph, edge_indices
-from plds_cli.model.graph.skew import doubtful_pairs, skew_confidence
+from plds_cli.model.graph.skew import SPREAD_CONFIDENCE, doubtful_pairs, skew_confidence
 
 # A confidence is at least this far from a half, so that a table still shows which order is the likelier.
 LEAST_LEAN = 1e-3
@@ -71,7 +71,13 @@ def _leads(timing: Timing, lagged: Edges, fdr: float) -> Array:
     return _directions(z, confidence, withheld=~(carried | carried.T))
 
 
-def tested_graph(estimates: Estimates, fdr: float, overlap: Array | None = None, confound_share: float = 0.0) -> Graph:
+def tested_graph(
+    estimates: Estimates,
+    fdr: float,
+    overlap: Array | None = None,
+    confound_share: float = 0.0,
+    spread_confidence: float = SPREAD_CONFIDENCE,
+) -> Graph:
     """Return the graph that the `estimates` support at this false-discovery rate.
 
     An edge must be stronger than what the `overlap` of the maps, or the regressors of cleaning, can make by themselves.
@@ -83,6 +89,6 @@ def tested_graph(estimates: Estimates, fdr: float, overlap: Array | None = None,
     asymmetry, doubtful = estimates.skew.asymmetry, doubtful_pairs(estimates.skew)
     z, supported = np.nan_to_num(t_to_z(asymmetry.t, asymmetry.dof)), instant.q <= fdr
     unrelated = np.abs(estimates.instant.innovation_correlation.t) < UNRELATED_T
-    confidence = skew_confidence(np.abs(z), supported & ~doubtful, unrelated & ~doubtful)
+    confidence = skew_confidence(np.abs(z), supported & ~doubtful, unrelated & ~doubtful, spread_confidence)
     order = _directions(z, confidence, withheld=doubtful | ~(instant.low * instant.high > 0))
     return Graph(lagged, instant, order, fdr, z, doubtful, _leads(estimates.timing, lagged, fdr), overlap)

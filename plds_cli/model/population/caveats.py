@@ -11,6 +11,7 @@ from plds_cli.model.population.linear_model import LinearModel, fit_columns
 # The chance of a needless warning that the effect goes with the scans' quality, shared among its measures.
 QUALITY_LEVEL = 0.05
 TR, NOISE = "the repetition time (TR)", "the noise from volume to volume"
+LENGTH, CENSORING = "the length of the scans", "the share of censored volumes"
 # Between two groups, another TR or filter moves that noise by more than this share of it, and nothing in a brain does.
 OTHER_FILTER = 0.15
 # An effect is one shift where this share of the correlations move one way, among enough that chance would not do so.

@@ -34,9 +34,24 @@ class Connectomes:
     edges: Array  # (scans, 3 × pairs) the rows of `graph.tsv`: lagged weights, then same-volume ones as Fisher's z
     innovations: Array  # (scans, pairs) Fisher's z of the innovations' correlation, which checks a same-volume edge
     noise: Array  # (scans,) one minus the median node's correlation with its previous volume
+    halves: Array | None = None  # (scans, 2, pairs) the correlations of each half; release 0.3 did not keep them
 
     def mapped(self, function: Callable[[Array], Array]) -> "Connectomes":
-        return Connectomes(*map(function, vars(self).values()))
+        return Connectomes(**{name: function(values) for name, values in vars(self).items() if values is not None})
+
+    def without_length(self, linear: bool) -> Array:
+        """Return the `correlations`, less the bias that follows a scan's length, by the jackknife of (4a).
+
+        No one value is unbiased on every scale: with `linear` it is r, and otherwise Fisher's z. Both are given as z.
+        """
+        if self.halves is None:
+            return self.correlations
+        result = np.empty(self.correlations.shape, self.correlations.dtype)
+        for k, rows in enumerate(zip(self.correlations, self.halves, strict=True)):
+            whole, halves = ((np.tanh if linear else np.positive)(each.astype(float)) for each in rows)
+            value = 2 * whole - halves.mean(axis=0)
+            result[k] = np.arctanh(np.clip(value, -MOST_CORRELATION, MOST_CORRELATION)) if linear else value
+        return result
 
 
 def _fisher_z(courses: TimeCourses) -> Array:
@@ -59,22 +74,29 @@ def connectomes_of(
     controls = choose_controls(LagMatrix.of(scan, lags) for scan in scans)
     ordered, pairs = (edge_indices(len(controls.past), symmetric) for symmetric in (False, True))
     count = len(pairs[0])
-    dtype = np.float32 if 5 * count * len(scans) <= MOST_FLOAT32_VALUES else np.float16
+    dtype = np.float32 if 7 * count * len(scans) <= MOST_FLOAT32_VALUES else np.float16
     correlations, edges, innovations = (np.empty((len(scans), width), dtype) for width in (count, 3 * count, count))
-    found = Connectomes(correlations, edges, innovations, np.empty(len(scans), np.float32))
+    halves = np.empty((len(scans), 2, count), dtype)
+    kept = Connectomes(correlations, edges, innovations, np.empty(len(scans), np.float32), halves)
 
-    def measure(scan: TimeCourses) -> tuple[Estimates, Array, float, float]:
-        found = estimate_edges(LagMatrix.of(scan, lags), controls)
-        weights = without_bias(found.lagged.coefficient.value, scan, lags, controls)
-        lagged = found.lagged._replace(coefficient=found.lagged.coefficient._replace(value=weights))
-        return found._replace(lagged=lagged), _fisher_z(scan), _noise(scan), scan.confound_share
+    def measure(scan: TimeCourses) -> tuple[Estimates, list[Array], float, float]:
+        estimates = estimate_edges(LagMatrix.of(scan, lags), controls)
+        weights = without_bias(estimates.lagged.coefficient.value, parts := scan.halves(), lags, controls)
+        lagged = estimates.lagged._replace(coefficient=estimates.lagged.coefficient._replace(value=weights))
+        return (
+            estimates._replace(lagged=lagged),
+            [_fisher_z(each) for each in (scan, *parts)],
+            _noise(scan),
+            scan.confound_share,
+        )
 
-    for k, (estimates, z, noise, share) in enumerate(map_ahead(measure, scans)):
+    for k, (estimates, (z, *of_halves), noise, share) in enumerate(map_ahead(measure, scans)):
         lagged, instant = estimates.lagged.coefficient.value, estimates.instant.partial_correlation.value
-        found.correlations[k], found.noise[k] = z[pairs], noise
-        found.edges[k] = np.r_[lagged[ordered], instant[pairs]]
-        found.innovations[k] = estimates.instant.innovation_correlation.value[pairs]
+        kept.correlations[k], kept.noise[k] = z[pairs], noise
+        kept.edges[k] = np.r_[lagged[ordered], instant[pairs]]
+        kept.innovations[k] = estimates.instant.innovation_correlation.value[pairs]
+        halves[k] = [half[pairs] for half in of_halves]
         if pooled:
             pooled.add(estimates, z, share)
         progress("Edges", k + 1, len(scans))
-    return found
+    return kept

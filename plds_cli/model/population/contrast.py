@@ -1,6 +1,7 @@
 """One effect on a study's graph, from coarse to fine: the whole graph, its nodes and its edges."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from plds_cli.model.population.connectomes import Connectomes
 from plds_cli.model.population.linear_model import LinearModel
 from plds_cli.model.population.shuffles import Effects, NodeEffects, SignFlips, column_effects, graph_effects
 from plds_cli.model.population.weights import standardised_gram, weighted
+from plds_cli.model.population.whitening import whitened_coordinates
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class GraphContrast:
     nodes: NodeEffects
     correlations: Effects
     edges: Effects
+    kernel: Array  # the inner products of the standardised tangent coordinates, for a prediction
 
 
 def _edge_effects(shuffles: SignFlips, rows: Connectomes) -> Effects:
@@ -45,23 +48,30 @@ def _edge_effects(shuffles: SignFlips, rows: Connectomes) -> Effects:
 def contrast_graph(
     model: LinearModel,
     d: int,
-    rows: Connectomes,
-    whitened: Array,
-    tangent_gram: tuple[Array, int],
+    scans: Connectomes,
     permutations: int,
     seed: int,
+    lengths_differ: bool = False,
+    averaged: Callable[[Array], Array] = np.asarray,
 ) -> GraphContrast:
-    """Return all the tests. `rows` and their `whitened` coordinates have a row for each row of the model.
+    """Return all the tests. `averaged` makes a row for each row of the model from a row for each scan.
 
-    The weights come from the `standardised_gram` of the tangent coordinates, whose variance does not follow their mean.
+    Where `lengths_differ` with the effect, the correlations are freed of that bias, at the cost of some noise.
+    The weights come from the tangent coordinates, whose variance does not follow their mean.
     """
-    shuffles = SignFlips(weighted(model, *tangent_gram), permutations, seed)
+    plain, linear = (scans.without_length(linear) if lengths_differ else scans.correlations for linear in (False, True))
+    gram, count = standardised_gram(averaged(whitened_coordinates(scans.correlations, d, logarithm=True)))
+    shuffles, rows = (
+        SignFlips(weighted(model, gram, count), permutations, seed),
+        replace(scans, halves=None).mapped(averaged),
+    )
     # Direct edges are mostly the noise of their estimate, so a short scan costs them more than it costs correlations.
     of_edges = SignFlips(weighted(model, *standardised_gram(rows.edges)), permutations, seed)
     return GraphContrast(
         shuffles,
-        *graph_effects(shuffles, whitened, edge_indices(d, symmetric=True), d),
+        *graph_effects(shuffles, averaged(whitened_coordinates(linear, d)), edge_indices(d, symmetric=True), d),
         # People differ in plain correlations far more than their scans' noise makes them, so here they count equally.
-        column_effects(SignFlips(model, permutations, seed), [rows.correlations], rows.correlations.shape[1]),
+        column_effects(SignFlips(model, permutations, seed), [averaged(plain)], rows.correlations.shape[1]),
         _edge_effects(of_edges, rows),
+        gram,
     )

@@ -8,6 +8,7 @@ import numpy as np
 from plds_cli.model.core.records import Array, PerScan
 from plds_cli.model.graph.estimates import Estimate, Estimates, Lagged
 from plds_cli.model.graph.records import Graph
+from plds_cli.model.graph.skew import GROUP_SPREAD_CONFIDENCE
 from plds_cli.model.graph.testing import tested_graph
 from plds_cli.model.population.means import SubjectMeans
 from plds_cli.model.population.weights import shrunk_log_variances
@@ -40,7 +41,7 @@ class PooledEstimates:
         return Estimates(lagged, *(kind(*map(_estimate, means)) for kind, means in self._means.items()))
 
     def graph(self, fdr: float, overlap: Array | None = None) -> Graph:
-        return tested_graph(self.estimates(), fdr, overlap, float(np.mean(self._shares)))
+        return tested_graph(self.estimates(), fdr, overlap, float(np.mean(self._shares)), GROUP_SPREAD_CONFIDENCE)
 
     def correlation(self) -> Estimate:
         return _estimate(self._correlation)

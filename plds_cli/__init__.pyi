@@ -331,6 +331,7 @@ def contrast(
     categorical: str | Path | Sequence[str | Path] = (),
     missing: str | Path | Sequence[str | Path] = (),
     reference: str | Path | None = None,
+    exclude: str | Path | Sequence[str | Path] = (),
     permutations: int = 4999,
     seed: int = 0,
     fdr: float = 0.05,
@@ -374,18 +375,19 @@ def states(
     """Find states between which the connectivity switches over time."""
 
 def make_report(
-    fit: Fit | str | Path,
+    fit: Fit | Group | str | Path,
     output: str | Path | None = None,
     *,
     config: str | Path | None = None,
     atlas: str | Path | None = None,
+    labels: str | Path | None = None,
     atlas_names: str | Path | None = None,
     z_threshold: float = 3.1,
     overwrite: bool = False,
     threads: int | None = None,
     resample_mask: bool = False,
 ) -> Path:
-    """Write the report of a fit."""
+    """Write the report of a fit or of a group."""
 
 def load_fit(path: str | Path) -> Fit:
     """Read a fit that any release of plds wrote."""

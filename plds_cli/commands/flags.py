@@ -106,7 +106,7 @@ def _flag(item: Field[Any], section: str) -> Flag:
 def flags_of(options: type[Group]) -> list[click.Parameter]:
     return [
         *(_flag(item, group.__doc__ or "") for item, group in declared(options).items()),
-        Flag(["--config"], RUNNING, metavar="NAME|FILE", help="YAML options, or a preset: paper, kirby21, hcp."),
+        Flag(["--config"], RUNNING, metavar="NAME|FILE", help="YAML, a folder of results, or paper, kirby21, hcp."),
         Flag(["-q", "--quiet"], RUNNING, is_flag=True, help="Show only warnings and errors on stderr."),
         Flag(["-v", "--verbose"], RUNNING, is_flag=True, help="Show more, and the traceback of an error."),
         Flag(

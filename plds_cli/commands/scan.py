@@ -94,6 +94,7 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
         *[f"  labels              {labels}"] * bool(labels),
         f"  edges               {edges}",
         *follow,
+        *[f"  this person's maps  {names.PERSONAL_MAPS}, in that folder"] * (result.personal_maps is not None),
         f"  spectral radius     {info['spectral_radius']:.3f}",
         f"  iterations          {info['warm_up_iterations']} warm-up + {info['iterations']} ({info['stop_reason']})",
     )
@@ -132,5 +133,5 @@ def predict(fit: str, output: str | None, as_json: bool, **options: Any) -> None
 @click.argument("fit")
 @click.option("-o", "--output", metavar="HTML", help="Default: report.html in the fit folder, made afresh each time.")
 def report(fit: str, output: str | None, **options: Any) -> None:
-    """Write a self-contained HTML report of a fit."""
+    """Write a self-contained HTML report of a fit or of a group."""
     show(str(plds_cli.make_report(fit, output, **options)))

@@ -1,5 +1,6 @@
 """The commands that work on several scans or fits."""
 
+from collections import Counter
 from typing import Any
 
 import click
@@ -78,10 +79,13 @@ def simulate(output: str, **options: Any) -> None:
     show(*map(str, plds_cli.simulate(output, **options)))
 
 
-def _conclude(output: str, outcomes: list[dict[str, Any]]) -> None:
+def _conclude(output: str, outcomes: list[dict[str, Any]], *lines: str) -> None:
     failed = [outcome for outcome in outcomes if outcome["status"] == "failed"]
     skipped = sum(outcome["status"] == "skipped" for outcome in outcomes)
-    show(f"{output}: {len(outcomes) - len(failed) - skipped} fitted, {skipped} already finished, {len(failed)} failed")
+    show(
+        f"{output}: {len(outcomes) - len(failed) - skipped} fitted, {skipped} already finished, {len(failed)} failed",
+        *lines,
+    )
     if failed:
         raise PldsError(f"{len(failed)} of {len(outcomes)} scans failed. The reasons are in {output}/{names.SUMMARY}.")
 
@@ -109,7 +113,19 @@ def group(sources: tuple[str, ...], output: str, **options: Any) -> None:
 
     An INPUT is a scan, a folder of scans, a manifest table, or an fMRIPrep folder.
     """
-    _conclude(output, plds_cli.group(sources, output, **options))
+    result = plds_cli.group(sources, output, **options)
+    components, info = result.measures.components, result.info
+    personal = result.measures.prior is not None and not result.measures.light
+    labels = ", ".join(
+        f"{count} {label}" for label, count in Counter(components.labels if components else ()).most_common()
+    )
+    lines = [
+        f"  networks  {result.dim}: {labels}",
+        f"  edges     {info['edges']} supported: {info['lagged_edges']} lagged ({info['leads']} leads), "
+        f"{info['instant_edges']} same-volume",
+        *([f"  maps      each person's own are the {names.PERSONAL_MAPS} in their folder"] if personal else []),
+    ]
+    _conclude(output, result, *lines)
 
 
 @command(

@@ -167,6 +167,9 @@ class ContrastOptions(Writing):
     )
     missing: tuple[str, ...] = option((), several(word("VALUE"), separators=","), "Values that mean missing.")
     reference: str | None = option(None, word("LEVEL"), "The level that is subtracted. Default: the first in order.")
+    exclude: tuple[str, ...] = option(
+        (), several(text("NAME"), separators=","), "Nodes to leave out; artefacts is all so labelled."
+    )
     permutations: int = option(4999, whole(1), "Shuffles behind the p-values.")
     seed: int = option(0, whole(), "Seed of the random numbers.")
     fdr: float = option(
@@ -177,7 +180,10 @@ class ContrastOptions(Writing):
 class ReportOptions(Writing, Placement):
     """Report"""
 
-    atlas: str | None = option(None, text("IMG"), "Match the networks to the parcels of this label image.")
+    atlas: str | None = option(
+        None, text("IMG"), "Match the networks to the parcels of a label image, or to known maps."
+    )
+    labels: str | None = option(None, text("TABLE"), "Your own label and title for networks, by name.")
     atlas_names: str | None = option(None, text("FILE"), "The parcels' names: a table of label and name, or a list.")
     z_threshold: float = option(3.1, number("Z", above=True), "Show voxels whose |z| is at least this.")
 

@@ -1,16 +1,17 @@
 """Resolve a command's options: an argument beats the YAML file, and the file beats the default."""
 
 import difflib
+import json
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
 from plds_cli import log
-from plds_cli.errors import PldsError, UsageError
-from plds_cli.options.commands import COMMANDS, MASK_SOURCES, MaskOptions
-from plds_cli.options.declare import Group, checked
+from plds_cli.errors import PldsError, UsageError, as_path
+from plds_cli.options.commands import COMMANDS, FORMER_DEFAULTS, MASK_SOURCES, MaskOptions
+from plds_cli.options.declare import AUTO, Group, checked
 from plds_cli.options.groups import Runtime
 from plds_cli.options.in_memory import as_files
 from plds_cli.text_files import read_text
@@ -19,6 +20,11 @@ from plds_cli.threads import use_threads
 Options = TypeVar("Options", bound=Runtime)
 
 MAX_BYTES = 2**16
+OF_ONE_RUN = (
+    "confounds", "censor", "inputs", "covariates", "overwrite", "threads", "jobs", "scheduler", "participant_label",
+    "subjects", "report", "melodic",
+)  # fmt: skip
+OF_ESTIMATED_MAPS = ("dim", "smoothness", "sweep", "sweep_a", "sweep_c", "node_names", "node_map")
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the presets inside the package; a checkout keeps them beside it.
 PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -64,8 +70,33 @@ def _entries(path: Path) -> Iterator[tuple[str, str | list[str] | None]]:
             yield key.value, None if not value.style and value.value.lower() in ("", "~", "null") else value.value
 
 
+def _of_result(folder: Path, kind: type[Group]) -> dict[str, Any]:
+    """Return the options of `kind` that made the result in `folder`, less those that belong to that one run."""
+    for path in (
+        folder / "group.json",
+        folder / "fit.json",
+        *sorted(folder.glob("*.plds/fit.json")),
+        *sorted(folder.glob("*.json")),
+    ):
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            options = FORMER_DEFAULTS | json.loads(path.read_text("utf-8"))["options"]
+            break
+    else:
+        raise PldsError(f"{folder} is a folder, but no result of plds. Name a fit, a group or a YAML file.")
+    # The voxels that were really used, wherever the mask itself has gone.
+    masks = [mask for mask in folder.glob("mask.*") if mask.name.endswith((".nii.gz", ".nii", ".gii", ".mgz"))]
+    options |= {"mask": str(masks[0])} if len(masks) == 1 else {}
+    return {
+        item.name: checked(item.name, item.metadata["kind"], value)
+        for item in fields(kind)
+        if (value := options.get(item.name)) not in (None, []) and (item.name not in OF_ONE_RUN or value == [AUTO])
+    }
+
+
 def read_config(config: str | Path, kind: type[Group]) -> dict[str, Any]:
     """The options that `kind` takes. Those of other commands are passed over, so one file can serve a pipeline."""
+    if as_path(config, "The config").is_dir() and not (PRESETS / f"{config}.yaml").is_file():
+        return _of_result(Path(config), kind)
     path, known = _locate(config), {item.name for command in COMMANDS for item in fields(command)}
     own, seen, values = {item.name: item for item in fields(kind)}, set(), {}
     for key, value in _entries(path):
@@ -92,6 +123,8 @@ def given_options(kind: type[Runtime], config: str | Path | None, arguments: Map
         if name not in known:
             raise UsageError(f"There is no option {name} here. {_nearest(name, known)}")
     from_file = read_config(config, kind) if config else {}
+    if config and arguments.get("nodes") is not None and Path(config).is_dir():
+        from_file = {name: value for name, value in from_file.items() if name not in OF_ESTIMATED_MAPS}
     if kind is MaskOptions and any(arguments.get(source) for source in MASK_SOURCES):  # a mask has one source
         displaced = {*MASK_SOURCES, *([] if arguments.get("atlas") else ["label"])}
         from_file = {name: value for name, value in from_file.items() if name not in displaced}

@@ -9,9 +9,7 @@ from typing import Any, TypeVar
 from plds_cli.options.declare import Group, declared
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-CONFIG = (
-    "config : path, optional\n    A YAML file of options, or a preset: paper, kirby21 or hcp. Keywords overrule it."
-)
+CONFIG = "config : path, optional\n    A YAML file, a preset (paper, kirby21, hcp) or a result. Keywords overrule it."
 
 
 def _entry(item: Field[Any]) -> str:

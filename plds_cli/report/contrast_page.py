@@ -1,5 +1,6 @@
 """The page of `contrast`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ N_LARGEST, N_PLOTTED = 15, 8
 FULL_Z = 4.0  # the colour scale reaches at least this, so that chance looks pale
 
 
-def _largest(result: Contrast, columns: dict[str, Array], count: int) -> list[dict[str, Any]]:
+def _largest(names: Sequence[str], columns: dict[str, Array], count: int) -> list[dict[str, Any]]:
     """Return the rows with the largest |z|, each with its title and its place `k`."""
     tested = np.flatnonzero(np.isfinite(columns["z"]))
     return [
@@ -33,7 +34,7 @@ def _largest(result: Contrast, columns: dict[str, Array], count: int) -> list[di
         | {
             "k": k,
             "title": (" → " if columns["kind"][k] == LAGGED else " – ").join(
-                result.nodes[columns[end][k]] for end in ("source", "target")
+                names[columns[end][k]] for end in ("source", "target")
             ),
         }
         for k in tested[np.argsort(-np.abs(columns["z"][tested]), kind="stable")[:count]]
@@ -104,8 +105,10 @@ def contrast_page(result: Contrast, group: Group, options: ContrastOptions, warn
     fits = group.measures
     edges, correlations, nodes = result.columns(), result.correlation_columns(), result.node_columns()
     glass = glass_brain(Underlay.of(fits.voxels.space, fits.voxels.index, fits.background), fits.C)
-    layout = Layout.of(result.nodes, mean_correlation(result.own_correlations, len(fits.nodes)), fits.artefacts, glass)
-    largest, largest_edges = _largest(result, correlations, N_LARGEST), _largest(result, edges, N_LARGEST)
+    layout = Layout.of(
+        result.nodes, mean_correlation(result.own_correlations, len(fits.nodes)), fits.artefacts, glass, fits.components
+    )
+    largest, largest_edges = _largest(layout.names, correlations, N_LARGEST), _largest(layout.names, edges, N_LARGEST)
     supported_edges = [row for row in largest_edges if row["supported"]]
     statistic = np.nan_to_num(nodes["statistic"])
     return render(

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from plds_cli.model.networks.labels import SIGNAL
 from plds_cli.options.commands import ReportOptions
 from plds_cli.report import checks, sketches
-from plds_cli.report.gallery import MOST_GIVEN, gallery
+from plds_cli.report.gallery import MOST_GIVEN, MOST_IN_MONTAGE, gallery
 from plds_cli.report.glass import glass_brain
 from plds_cli.report.graph_section import Layout, tested_section, untested_section
 from plds_cli.report.html import render
@@ -22,17 +23,17 @@ SPECTRUM_POINTS = 120
 
 def _details(fit: Fit, matches: list[dict[str, Any]], cards: int) -> list[dict[str, Any]]:
     """What is said of each network beside its map."""
-    spectra, found = power_spectra(fit.states), fit.components
+    spectra, components = power_spectra(fit.states), fit.components
     spectra = np.stack([part.mean(axis=0) for part in np.array_split(spectra, min(len(spectra), SPECTRUM_POINTS))])
     return [
         {
             "share": fit.info["variance_by_network"][k],
             "course": sketches.polyline(fit.states[:, k]) if k < cards else "",
             "spectrum": sketches.polyline(spectra[:, k]) if k < cards else "",
-            "label": found.labels[k] if found else "",
-            "reason": found.reasons[k] if found else "",
-            "doubtful": bool(found and found.doubtful[k]),
-            "reliability": float(found.reliability[k]) if found else None,
+            "label": components.labels[k] if components else "",
+            "reason": components.reasons[k] if components else "",
+            "doubtful": bool(components and components.doubtful[k]),
+            "reliability": float(components.reliability[k]) if components else None,
             "parcel": matches[k]["name"] if matches and matches[k]["label"] else "",
         }
         for k in range(fit.dim)
@@ -41,10 +42,10 @@ def _details(fit: Fit, matches: list[dict[str, Any]], cards: int) -> list[dict[s
 
 def _most_reliable(fit: Fit) -> int:
     """Return the most reliable of the signal networks, or of all if none is signal."""
-    if not (found := fit.components):
+    if not (components := fit.components):
         return 0
-    signal = (np.array(found.labels) == "signal") & ~found.doubtful
-    return int(np.lexsort((-np.nan_to_num(found.reliability), ~signal))[0])
+    signal = (np.array(components.labels) == "signal") & ~components.doubtful
+    return int(np.lexsort((-np.nan_to_num(components.reliability), ~signal))[0])
 
 
 def _sweep(fit: Fit) -> Any:
@@ -65,7 +66,7 @@ def fit_page(
     with np.errstate(invalid="ignore", divide="ignore"):
         correlation = np.atleast_2d(np.corrcoef(fit.states[timeline.observed].T))
     artefacts = fit.components.artefacts if fit.components else np.zeros(fit.dim, bool)
-    layout = Layout.of(names, correlation, artefacts, glass_brain(Underlay.of(*place), fit.C))
+    layout = Layout.of(names, correlation, artefacts, glass_brain(Underlay.of(*place), fit.C), fit.components)
     graph = tested_section(fit.graph.columns(), layout, fit.fdr) if fit.graph else untested_section(fit.A, layout)
     html = render(
         "fit.html",
@@ -75,9 +76,11 @@ def fit_page(
         info=fit.info,
         gallery=shown,
         details=_details(fit, matches, cards),
+        titles=layout.titles,
+        signal=[k for k in range(cards) if not fit.components or fit.components.labels[k] == SIGNAL][:MOST_IN_MONTAGE],
         first=_most_reliable(fit),
         connectome=layout.matrix("Correlation", "r", correlation),
-        matches=[list(match.values()) for match in matches],
+        matches=matches,
         graph=graph,
         responses=task_section(fit),
         carpets=checks.carpets(fit),

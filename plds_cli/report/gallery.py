@@ -12,6 +12,7 @@ from plds_cli.errors import PldsError
 from plds_cli.inputs.masks.bundled import NIIVUE, bundled
 from plds_cli.inputs.spaces import Cifti, Grid, Hemispheres, Space, element_names
 from plds_cli.model.core.records import Array
+from plds_cli.model.networks.resemblance import CORE, standardised
 from plds_cli.report import sketches
 from plds_cli.report.brain import Anatomy
 from plds_cli.report.cortex import Cortex
@@ -22,7 +23,7 @@ from plds_cli.report.underlay import Underlay
 
 TOP_REGIONS = 8
 MOST_GIVEN = 64  # more given nodes than this are listed, and get no card each
-PEAK_LOADING, LEAST_LOADING = 10, 3  # the scale on which the maps themselves are shown
+MOST_IN_MONTAGE = 30
 
 
 @dataclass(eq=False)
@@ -120,7 +121,7 @@ def gallery(
         if isinstance(under.space, Grid)
         else Cortex.fitting(under.space, under.index)
     )
-    found = Gallery(space.unit, threshold, [], under.rows, brain)
+    pictures = Gallery(space.unit, threshold, [], under.rows, brain)
     for k, (name, z) in enumerate(zip(names, zmaps.T, strict=True)):
         shown = Shown(name, int((np.abs(z) >= threshold).sum()), float(np.abs(z).max()))
         colours, height = _colours(z, threshold, shown.top)[under.rows], np.abs(z) if signed else z
@@ -133,14 +134,16 @@ def gallery(
             shown.bars = [(elements[i], float(z[i])) for i in np.argsort(-np.abs(z))[:TOP_REGIONS]]
         elif not isinstance(brain, Anatomy):
             shown.peak, shown.profile = _vertex(space, int(index[height.argmax()])), sketches.polyline(z)
-        found.maps.append(shown)
-    if brain and found.maps and viewer and _has_viewer():
-        about = {"maps": [{"top": own.top, "position": own.position} for own in found.maps], "ramps": [WARM, COOL]}
-        found.viewer = brain.for_viewer() | packed_maps(zmaps.astype(np.float32)[under.rows], threshold) | about
-    return found
+        pictures.maps.append(shown)
+    if brain and pictures.maps and viewer and _has_viewer():
+        about = {
+            "maps": [{"top": shown.top, "position": shown.position} for shown in pictures.maps],
+            "ramps": [WARM, COOL],
+        }
+        pictures.viewer = brain.for_viewer() | packed_maps(zmaps.astype(np.float32)[under.rows], threshold) | about
+    return pictures
 
 
 def loading_gallery(space: Space, index: Array, background: Array | None, C: Array, names: Sequence[str]) -> Gallery:
-    """Return pictures of the maps themselves, each scaled to its own peak."""
-    scaled = PEAK_LOADING * C / np.maximum(np.abs(C).max(axis=0), 1e-300)
-    return replace(gallery(space, index, background, scaled, names, LEAST_LOADING), measure="loading")
+    """Return pictures of the maps themselves, in their cores."""
+    return replace(gallery(space, index, background, standardised(C), names, CORE), measure="loading")

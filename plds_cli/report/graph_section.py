@@ -9,6 +9,7 @@ import numpy as np
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.records import CORRELATION, INSTANT, LAGGED, Link, links, touches
+from plds_cli.model.networks.labels import Components
 from plds_cli.model.networks.modules import Modules, modules_of
 from plds_cli.report import graph_drawing, palette
 from plds_cli.report.glass import Glass, View
@@ -36,15 +37,40 @@ class Layout:
     aside: Array  # (d,) the artefacts
     modules: Modules
     glass: Glass | None
+    titles: Sequence[str]  # what each is called beside its name, or ""
 
     @classmethod
-    def of(cls, names: Sequence[str], correlation: Array, artefacts: Array, glass: Glass | None) -> "Layout":
-        return cls(names, artefacts, modules_of(names, correlation, artefacts), glass)
+    def of(
+        cls,
+        names: Sequence[str],
+        correlation: Array,
+        artefacts: Array,
+        glass: Glass | None,
+        components: Components | None,
+    ) -> "Layout":
+        modules = modules_of(names, correlation, artefacts, components.resembles if components else ())
+        titles = components.called if components else [""] * len(names)
+        return cls(
+            [f"{name} ({title})" if title else name for name, title in zip(names, titles, strict=True)],
+            artefacts,
+            modules,
+            glass,
+            titles,
+        )
 
     @property
     def named(self) -> bool:
         """Whether the nodes have names that say more than their numbers."""
-        return not self.names[0].startswith("PLDS_")
+        return any(self.titles) or not self.names[0].startswith("PLDS_")
+
+    @property
+    def captions(self) -> list[str]:
+        """The names, as short as a figure needs them."""
+        numbered = self.names[0].startswith("PLDS_")
+        return [
+            f"{k} {title}".strip() if numbered else name
+            for k, (name, title) in enumerate(zip(self.names, self.titles, strict=True))
+        ]
 
     @property
     def few(self) -> bool:

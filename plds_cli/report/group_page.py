@@ -1,11 +1,13 @@
 """The page of `group`: that of any study, with its networks and the population's graph."""
 
 from pathlib import Path
+from typing import Any
 
 from plds_cli.inputs.masks.nodes import COLUMNS
 from plds_cli.model.core.records import Array
+from plds_cli.model.networks.labels import SIGNAL, Components
 from plds_cli.model.population.whitening import mean_correlation
-from plds_cli.report.gallery import MOST_GIVEN, loading_gallery
+from plds_cli.report.gallery import MOST_GIVEN, MOST_IN_MONTAGE, loading_gallery
 from plds_cli.report.glass import glass_brain
 from plds_cli.report.graph_section import Layout, tested_section
 from plds_cli.report.methods import group_methods
@@ -17,20 +19,46 @@ from plds_cli.results.group import Group
 from plds_cli.results.study import FAILED
 
 
-def group_page(group: Group, correlations: Array, comparison: Comparison | None) -> bytes:
+def _details(components: Components | None, matches: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    rows = (
+        zip(components.labels, components.reasons, components.reliability.tolist(), strict=True) if components else ()
+    )
+    return [
+        {
+            "label": label,
+            "reason": reason,
+            "reliability": reliability,
+            "parcel": matches[k]["name"] if matches else None,
+        }
+        for k, (label, reason, reliability) in enumerate(rows)
+    ]
+
+
+def group_page(
+    group: Group, correlations: Array, comparison: Comparison | None, matches: list[dict[str, Any]]
+) -> bytes:
     """`correlations` are those of the group's `Connectomes`."""
     measures, given, folder = group.measures, group.info["options"].get("nodes"), group.folder or Path()
     place, correlation = (
         (measures.voxels.space, measures.voxels.index, measures.background),
         mean_correlation(correlations, group.dim),
     )
-    layout = Layout.of(measures.nodes, correlation, measures.artefacts, glass_brain(Underlay.of(*place), group.C))
+    layout = Layout.of(
+        measures.nodes, correlation, measures.artefacts, glass_brain(Underlay.of(*place), group.C), measures.components
+    )
+    details = _details(measures.components, matches)
+    is_signal = [each["label"] == SIGNAL for each in details] or (~measures.artefacts).tolist()
+    order = sorted(range(group.dim), key=lambda k: not is_signal[k])
     regions = given == COLUMNS or measures.atlas_labels or (given and group.dim > MOST_GIVEN)
     section = GroupSection(
         None if regions else loading_gallery(*place, group.C, measures.nodes),
         layout.matrix("Mean correlation", "r", correlation),
         tested_section(group.numbered_edges(), layout, group.fdr),
         group_methods(group),
+        details,
+        order,
+        order[: min(sum(is_signal), MOST_IN_MONTAGE)],
+        matches,
     )
     rows = {row["name"]: row for row in group}
     scans = [record | rows.get(record["name"], {}) for record in measures.records]

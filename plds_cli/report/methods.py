@@ -187,6 +187,7 @@ def group_methods(group: Group) -> Paragraph:
     return _paragraph(
         [
             *_measuring(group),
+            LABELS.format("people") * bool(group.measures.jackknifed and len(group.C) > group.dim),
             *_pooled_edges(group.measures.jackknifed, overlap),
             *_tests(group.fdr, True, "A subject's scans were averaged, each edge was tested across subjects"),
             "The edges describe dependence in the BOLD signal; they are not proof of neural causation.",
@@ -201,6 +202,7 @@ def contrast_methods(result: Contrast, group: Group, options: ContrastOptions) -
         *_pooled_edges(group.measures.jackknifed or not group.measures.light),
         f"We tested {result.meaning} in {len(set(result.subjects))} subjects with a linear model{adjusted}, using "
         f"plds {__version__}.",
+        f"These nodes were left out: {_listed(result.excluded)}." if result.excluded else "",
         "A subject's repeated scans were averaged. Except on single correlations, noisier subjects had less weight.",
         "The whole graph and each node were tested on the correlation matrices, whitened by their mean, and then each "
         "correlation and each direct edge on its own.",

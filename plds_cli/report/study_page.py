@@ -21,6 +21,10 @@ class GroupSection:
     connectome: Matrix
     graph: GraphSection
     methods: tuple[str, list[str]]
+    details: list[dict[str, Any]]  # of each network; none for a group of release 0.3 or before
+    order: list[int]  # of the networks, with signal first
+    signal: list[int]  # those of the montage
+    matches: list[dict[str, Any]]  # the rows of `atlas.tsv`
 
 
 def study_page(

@@ -48,6 +48,7 @@ class Contrast:
     adjusted_for: list[str]
     coding: dict[str, str]  # how each column of the design was read
     residual_dof: int
+    excluded: list[str]  # nodes of the group
     n_clusters: int  # the people, or the families, that are independent
     permutations: int
     inseparable: list[str]  # qualities of the scans that go with the effect, and truly change the graph
@@ -162,6 +163,7 @@ class Contrast:
             "within": self.within,
             "meaning": self.meaning,
             "adjusted_for": self.adjusted_for,
+            "excluded": self.excluded,
             "coding": self.coding,
             "group_sizes": {level: sizes[level] for level in self.levels},
             "n_subjects": len(subjects),

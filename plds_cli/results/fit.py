@@ -108,6 +108,7 @@ class Fit:
     carpet: Carpet | None = None
     atlas_labels: tuple[int, ...] = ()  # of each node, where they are the regions of an atlas
     responses: Responses | None = None  # to the known inputs
+    personal_maps: Array | None = None  # (p, d) `own_maps` under the prior of the group that gave the maps
 
     def __post_init__(self) -> None:
         if not self.Q.size:
@@ -151,6 +152,7 @@ class Fit:
             names.MAPS: self.C,
             names.ZMAPS: self.zmaps,
             names.OWN_MAPS: self.own_maps,
+            names.PERSONAL_MAPS: self.personal_maps,
             names.NOISE: self.R,
             names.MEAN: self.mean,
         }

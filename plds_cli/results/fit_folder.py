@@ -24,7 +24,7 @@ from plds_cli.threads import together
 @dataclass(frozen=True)
 class Page:
     html: bytes
-    labels: Array  # (p,) 1 + the network with the largest z, or 0 under the threshold
+    labels: Array | None  # (p,) 1 + the network with the largest z, or 0 under the threshold
     matches: list[dict[str, Any]]
 
 
@@ -39,10 +39,17 @@ def write_edges(
     write_columns(folder / name, named_edges(columns, labels, artefacts), SHORT)
 
 
-def write_components(folder: Path, fit: Fit, found: Components) -> None:
-    columns = {"name": fit.node_names, "variance": fit.info["variance_by_network"], "reliability": found.reliability}
-    columns |= {"label": found.labels, "reason": found.reasons} | found.measures
-    write_columns(folder / names.COMPONENTS, columns | ({"atlas_label": fit.atlas_labels} if fit.atlas_labels else {}))
+def component_columns(
+    nodes: Sequence[str], variances: Any, components: Components, atlas_labels: tuple[int, ...]
+) -> dict[str, Any]:
+    """Return the columns of `components.tsv`. Newer ones come last, as scripts may count on the others' places."""
+    measures = dict(components.measures)
+    columns = {"name": list(nodes), "variance": variances, "reliability": components.reliability}
+    newer: dict[str, Any] = {"white_matter": measures.pop("white_matter")} if "white_matter" in measures else {}
+    if components.resembles:
+        newer |= {"resembles": [name or None for name in components.resembles], "resemblance": components.resemblance}
+    columns |= {"label": components.labels, "reason": components.reasons} | measures
+    return columns | ({"atlas_label": atlas_labels} if atlas_labels else {}) | newer
 
 
 def response_columns(fit: Fit, found: Responses) -> dict[str, Any]:
@@ -76,15 +83,19 @@ def write_networks(
 def write_fit(folder: Path, fit: Fit) -> None:
     writer, labels = MapWriter(fit.space, fit.index), fit.node_names
     write_networks(folder, writer, fit.C, fit.zmaps, labels, fit.fdr, lambda: write_model(folder / names.MODEL, fit))
-    if fit.own_maps is not None:
-        writer.maps(folder / names.OWN_MAPS, fit.own_maps, labels)
+    for name, maps in ((names.OWN_MAPS, fit.own_maps), (names.PERSONAL_MAPS, fit.personal_maps)):
+        if maps is not None:
+            writer.maps(folder / name, maps, labels)
     writer.maps(folder / names.NOISE, fit.R, [names.NOISE])
     writer.maps(folder / names.MEAN, fit.mean, [names.MEAN])
     write_rows(folder / names.TIMECOURSES, labels, fit.states, SHORT)
     write_graph(folder / names.CONNECTIVITY, fit.A, labels)
     if fit.graph and fit.components:
         write_edges(folder, fit.graph.columns(), labels, fit.components.artefacts)
-        write_components(folder, fit, fit.components)
+        write_columns(
+            folder / names.COMPONENTS,
+            component_columns(labels, fit.info["variance_by_network"], fit.components, fit.atlas_labels),
+        )
     if fit.responses:
         write_columns(folder / names.RESPONSES, response_columns(fit, fit.responses))
     if fit.B.size:
@@ -94,10 +105,11 @@ def write_fit(folder: Path, fit: Fit) -> None:
     write_json(folder / names.record("fit"), fit.info)
 
 
-def write_report(folder: Path, fit: Fit, page: Page) -> None:
+def write_report(folder: Path, fit: object, page: Page) -> None:
     """The page, and beside it the labels of its winner-takes-all picture and its table of atlas matches."""
     with replacing_inside(folder) as stage:
-        MapWriter(fit.space, fit.index).maps(stage / names.LABELS, page.labels, [names.LABELS], np.int16, "label")
+        if isinstance(fit, Fit) and page.labels is not None:
+            MapWriter(fit.space, fit.index).maps(stage / names.LABELS, page.labels, [names.LABELS], np.int16, "label")
         if page.matches:
             write_records(stage / names.ATLAS_MATCH, page.matches)
         (stage / names.REPORT).write_bytes(page.html)

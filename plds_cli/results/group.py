@@ -1,6 +1,6 @@
 """A group: the maps that a study's scans share, and what is pooled over its people."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from plds_cli.errors import PldsError
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.records import LAGGED
+from plds_cli.model.networks.resemblance import cores
 from plds_cli.model.networks.zmaps import thresholded
 from plds_cli.model.population.connectomes import Connectomes
 from plds_cli.results import names
@@ -67,8 +68,9 @@ class Group(list[Outcome]):
         return rows_of(self.folder, name) if self.folder else self.arrays[name]
 
     def img(self, name: str) -> Any:
-        """Return `maps`, `zmaps`, `zmaps_thresholded` or `mask` as a nibabel image, or for regions as a DataFrame."""
+        """Return `maps`, `zmaps`, `zmaps_thresholded`, `cores` or `mask` as an image, or for regions a DataFrame."""
         z, made = self.zmaps, {names.MAPS: lambda: self.C, names.MASK: lambda: np.ones(len(self.C))}
+        made[names.CORES] = lambda: cores(self.C)
         if z is not None:
             made |= {names.ZMAPS: lambda: z, names.THRESHOLDED: lambda: thresholded(z, self.fdr)}
         return chosen_image(name, made, self.measures.voxels, self.node_names)
@@ -89,6 +91,9 @@ class Group(list[Outcome]):
         """Return the rows of `graph.tsv`: every possible edge, with its test over people."""
         return self.table(names.GRAPH)
 
+    def components_table(self) -> "pandas.DataFrame":
+        return self.table(names.COMPONENTS)
+
     def correlations_table(self) -> "pandas.DataFrame":
         return self.table(names.CORRELATIONS)
 
@@ -107,6 +112,11 @@ class Group(list[Outcome]):
         """Write as much as `--nodes` needs into `folder`, and return the file to give it."""
         write_measures(folder, self.measures)
         return folder / names.MEASURES / names.SCANS
+
+    def __copy__(self) -> "Group":
+        twin = replace(self)
+        twin.extend(self)
+        return twin
 
     def __repr__(self) -> str:
         scans, unit = len(self.measures.records), self.measures.voxels.space.unit

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from plds_cli.inputs.masks.grids import locate
 from plds_cli.model.comparison.retest import has_retest, icc
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.lags import TimeCourses
+from plds_cli.model.networks.resemblance import cores
 from plds_cli.model.population.connectomes import Connectomes, connectomes_of
 from plds_cli.model.population.means import mean_over_gaps
 from plds_cli.results import names
@@ -33,14 +35,17 @@ from plds_cli.results.measures import (
 from plds_cli.results.model_file import load_fit, opened_model
 from plds_cli.results.ownership import record_of
 from plds_cli.results.text import SHORT, read_columns, write_blocks, write_columns, write_json, write_records
+from plds_cli.results.user_labels import relabelled_group
 
-TABLES = (names.GRAPH, names.CORRELATIONS)
+TABLES = (names.GRAPH, names.CORRELATIONS, names.COMPONENTS, names.RESPONSES)
 
 
 def write_group(folder: Path, group: Group) -> None:
     """Write all but the page, and the scans' own folders and rows, which are written as they come."""
     assert group.zmaps is not None and group.connectomes
     write_networks(folder, group.measures.voxels, group.C, group.zmaps, group.node_names, group.fdr)
+    if not group.measures.atlas_labels and len(group.C) > group.dim:
+        group.measures.voxels.maps(folder / names.CORES, cores(group.C), group.node_names)
     for name, columns in group.tables.items():
         write_columns(folder / name, columns, SHORT)
     write_measures(folder, group.measures)
@@ -155,7 +160,11 @@ def load_group(path: str | Path) -> Group:
             raise PldsError(
                 f"{path} is not the folder of a group: it holds {len(paths)} fits. Make one with 'plds group'."
             )
-        measures = _measures_of_fits(paths)
+        stored, measures = measures, _measures_of_fits(paths)
+        if stored and stored.nodes == measures.nodes:
+            measures = replace(measures, components=stored.components, artefacts=stored.artefacts, prior=stored.prior)
+    if (folder / names.USER_LABELS).exists():
+        measures = relabelled_group(measures, folder / names.USER_LABELS)
     group = Group(
         measures,
         record_of(folder, "group"),

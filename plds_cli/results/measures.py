@@ -12,6 +12,8 @@ import numpy as np
 
 from plds_cli.errors import PldsError
 from plds_cli.model.core.records import Array
+from plds_cli.model.networks.labels import Components
+from plds_cli.model.networks.personal import Prior
 from plds_cli.model.population.connectomes import Connectomes
 from plds_cli.results import hdf5, names
 from plds_cli.results.maps import MapWriter
@@ -38,7 +40,7 @@ class Measures:
     light: bool  # then the scans have no folders, and their own maps are here
     voxels: MapWriter  # the rows of `C`
     C: Array  # (p, d) the shared maps
-    artefacts: Array  # (d,) the networks that most scans label so
+    artefacts: Array  # (d,) the networks that are labelled so
     common: Array  # the elements at which every scan has maps of its own
     records: list[dict[str, Any]]  # of each scan, as much of a fit.json as a study needs
     background: Array | None = None
@@ -46,6 +48,9 @@ class Measures:
     scales: Array | None = None  # (scans, d) the sd of the states behind the moments; NaN for a node that a scan lacks
     outside: list[Outside] = field(default_factory=list)
     A: Array | None = None  # (d, d) the mean of the scans' sparse transition matrices
+    components: Components | None = None  # the rest are absent from groups before release 0.4
+    prior: Prior | None = None  # where the maps were estimated
+    options: str = "{}"  # those of the group, as JSON
     jackknifed: bool = False  # whether the halves of each scan were measured too, as they were not in release 0.3
 
 

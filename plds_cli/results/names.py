@@ -6,6 +6,7 @@ FIT_SUFFIX = ".plds"
 MODEL = "model.h5"
 MAPS, ZMAPS, NOISE, MEAN, MASK, LABELS = "maps", "zmaps", "noise", "mean", "mask", "labels"
 TIMECOURSES, CONNECTIVITY, INPUT_WEIGHTS = "timecourses.tsv", "connectivity.tsv", "input_weights.tsv"
+PERSONAL_MAPS, CORES, USER_LABELS = "personal_maps", "cores", "user_labels.tsv"
 OWN_MAPS, RESPONSES = "own_maps", "responses.tsv"
 HEMISPHERES = ("_hemi-L", "_hemi-R")  # what follows the name of a map that has a file for each side
 GRAPH, COMPONENTS, THRESHOLDED = "graph.tsv", "components.tsv", "zmaps_thresholded"

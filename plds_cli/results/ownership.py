@@ -9,7 +9,7 @@ from plds_cli.results import names as n
 
 GENERATOR = "plds"
 _MAP_ENDING = rf"({'|'.join(n.HEMISPHERES)})?\.(nii\.gz|[dp](scalar|tseries)\.nii|func\.gii|mgz|tsv)"
-_NETWORKS = (n.MAPS, n.ZMAPS, n.THRESHOLDED, n.MASK, n.GRAPH, n.COMPONENTS, n.REPORT)
+_NETWORKS = (n.MAPS, n.ZMAPS, n.THRESHOLDED, n.MASK, n.GRAPH, n.COMPONENTS, n.REPORT, n.USER_LABELS, n.ATLAS_MATCH)
 _MELODIC = (
     "melodic_IC", "mask", "mean", "melodic_mix", "melodic_FTmix", "labels.txt", "artefacts.txt", "stats/thresh_zstat{}",
 )  # fmt: skip
@@ -19,9 +19,9 @@ _MEASURES = (f"{n.MEASURES}/{n.SCANS}", *(f"{n.MEASURES}/{name}.npy" for name in
 _WRITTEN = {
     "fit": (
         *_NETWORKS, n.MODEL, n.OWN_MAPS, n.NOISE, n.MEAN, n.LABELS, n.TIMECOURSES, n.CONNECTIVITY, n.INPUT_WEIGHTS,
-        n.RESPONSES, n.SWEEP, n.SWEEP_PLOT, n.ATLAS_MATCH, *(f"{n.MELODIC}/{name}" for name in _MELODIC),
+        n.RESPONSES, n.SWEEP, n.SWEEP_PLOT, n.PERSONAL_MAPS, *(f"{n.MELODIC}/{name}" for name in _MELODIC),
     ),
-    "group": (*_NETWORKS, n.SUMMARY, n.EDGES, n.MEAN_GRAPH, n.ICC, n.CORRELATIONS, *_MEASURES),
+    "group": (*_NETWORKS, n.SUMMARY, n.EDGES, n.MEAN_GRAPH, n.ICC, n.CORRELATIONS, n.CORES, n.RESPONSES, *_MEASURES),
     "predict": (n.FORECAST, n.FORECAST_SD, n.PREDICTED, n.REGION, n.REGION_PLOT, n.SCORES, n.SCORES_PLOT),
     "compare": (n.DISTANCES, n.HEAT_MAP, n.IDENTIFICATION, n.MATCHED, n.REPORT),
     "contrast": (

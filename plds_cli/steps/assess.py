@@ -11,6 +11,8 @@ from plds_cli.model.core.residuals import residuals_of
 from plds_cli.model.core.stages import FittedModel, Trace
 from plds_cli.model.forecast.forecaster import make_forecaster
 from plds_cli.model.forecast.scoring import SvdBaseline
+from plds_cli.model.networks.personal import personal_maps
+from plds_cli.model.networks.seeds import needs_seeds
 from plds_cli.model.networks.variance import variance_shares
 from plds_cli.options.commands import ScanOptions
 from plds_cli.results.fit import Carpet, Fit, TrainingRun, probe_columns
@@ -102,6 +104,9 @@ def assess(dataset: Dataset, fitted: FittedModel, plan: Plan, options: ScanOptio
     shares = explained * variance_shares(emission.C, states[timeline.observed])
     info = scan_record(dataset) | {"variance_explained": explained, "variance_by_network": shares}
     info |= {"frame": plan.nodes.frame} if plan.nodes else {}
+    prior = (
+        plan.nodes.prior if plan.nodes and len(plan.nodes.maps) == len(zmaps) and not needs_seeds(emission.C) else None
+    )
     return Fit(
         **common_fields(fitted.dynamics, fitted.trace),
         C=emission.C,
@@ -127,6 +132,7 @@ def assess(dataset: Dataset, fitted: FittedModel, plan: Plan, options: ScanOptio
         carpet=_carpet(dataset, zmaps),
         svd=SvdBaseline(plan.start.maps(data).astype(np.float32, copy=False), plan.start.dynamics),
         own_maps=own_maps,
+        personal_maps=personal_maps(own_maps, zmaps, prior) if prior and own_maps is not None else None,
         atlas_labels=plan.nodes.labels if plan.nodes else (),
         responses=responses(dataset, series),
     )

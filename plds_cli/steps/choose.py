@@ -21,7 +21,7 @@ from plds_cli.model.selection.sweep import PenaltySweep, sweep_penalties
 from plds_cli.options.commands import FitOptions, ScanOptions
 from plds_cli.options.groups import AUTO
 from plds_cli.results.melodic import require_volume
-from plds_cli.steps.nodes import GivenNodes, given_nodes
+from plds_cli.steps.nodes import GivenNodes, given_nodes, warn_unless_like_group
 
 
 def voxel_lattice(name: object, space: Space, index: Array, options: ScanOptions) -> Lattice | None:
@@ -79,6 +79,7 @@ def choose(dataset: Dataset, options: FitOptions) -> Plan:
     """Return the plan of a fit: its given nodes, or its d and start, and the penalties that a sweep chose."""
     data, tied = dataset.data, voxel_lattice(dataset.name, dataset.space, dataset.index, options)
     if nodes := given_nodes(dataset.name, dataset.space, dataset.index, options):
+        warn_unless_like_group(dataset, options)
         with naming(dataset.name):
             return Plan(baseline_model(data, len(nodes.names)), Settings.of(options), nodes=nodes)
     with naming(dataset.name):

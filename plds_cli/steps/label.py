@@ -1,5 +1,6 @@
 """Each network's z-map, its label, and its response to the known inputs."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from plds_cli.inputs.cleaning.displacement import UNALIGNED_MM, largest_excursion
 from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.masks.anatomy import rim, ventricles
+from plds_cli.inputs.masks.systems import WHITE_MATTER, known_systems
 from plds_cli.inputs.spaces import Grid
 from plds_cli.model.core.records import Array
 from plds_cli.model.core.stages import FittedModel
@@ -15,6 +17,7 @@ from plds_cli.model.networks.reliability import reliability
 from plds_cli.model.networks.responses import Responses, task_responses
 from plds_cli.model.networks.seeds import needs_seeds, seed_maps
 from plds_cli.model.networks.zmaps import own_maps, z_maps
+from plds_cli.results.maps import MapWriter
 from plds_cli.steps.choose import Plan
 
 
@@ -58,33 +61,58 @@ def time_course_measures(dataset: Dataset, series: Array) -> dict[str, Array]:
     return measures
 
 
-def _artefact_regions(dataset: Dataset) -> dict[str, Array]:
-    if not isinstance(dataset.space, Grid) or (outer := rim(dataset.space, dataset.index)) is None:
-        return {}
-    regions = {"rim": outer, "ventricles": ventricles(dataset.space, dataset.index)}
-    return {name: region for name, region in regions.items() if region is not None}
+def judged(
+    voxels: MapWriter,
+    C: Array,
+    zmaps: Array,
+    is_atlas: bool,
+    measures: dict[str, Array],
+    repeated: Array,
+    variances: Array,
+    above_noise: int | None,
+) -> labels.Components:
+    """Return the labels and the names of maps, given the `measures` of their time courses.
+
+    An atlas's regions are anatomy, wherever they lie.
+    """
+    space, index, blank = voxels.space, voxels.index, np.full(C.shape[1], np.nan)
+    outer, systems = rim(space, index) if isinstance(space, Grid) else None, known_systems(space, index)
+    if isinstance(space, Grid) and outer is not None:
+        regions = {"rim": outer, "ventricles": ventricles(space, index)}
+        places = {
+            name: blank if is_atlas else labels.shares_inside(zmaps, region)
+            for name, region in regions.items()
+            if region is not None
+        }
+        measures = places | measures
+        measures |= {"white_matter": blank if is_atlas else systems.share(C, WHITE_MATTER)} if systems else {}
+    verdicts = labels.labelled(repeated, measures, variances, above_noise)
+    if systems is None:
+        return verdicts
+    resembles, resemblance = systems.resembled(C)
+    return replace(verdicts, resembles=resembles, resemblance=resemblance)
 
 
-def described_networks(dataset: Dataset, fitted: FittedModel, plan: Plan) -> Networks:
-    """Return the z-maps, the scan's own maps where they are shared or given, and the labels."""
+def described_networks(dataset: Dataset, fitted: FittedModel, plan: Plan, placed: bool = True) -> Networks:
+    """Return the z-maps, the scan's own maps where they are shared or given, and the labels.
+
+    Unless `placed`, the labels rest on the time courses alone, which is all that a group needs of them.
+    """
     data, series, (p, d) = dataset.data, fitted.evidence.series, fitted.emission.C.shape
     seeded, has_own = bool(plan.nodes) and needs_seeds(fitted.emission.C), plan.scree is None and p > d
-    repeated = reliability(data, fitted.emission, series, shared=plan.scree is None, seeded=seeded)
+    repeated = reliability(data, fitted.emission, series, plan.scree is None, seeded) if placed else np.ones(d)
     if seeded:
         maps, zmaps = seed_maps(data, series, dataset.n_cleaning)
     else:
         zmaps = z_maps(data, fitted.posterior.means, _removed(dataset))
         maps = own_maps(data, fitted.posterior.means) if has_own else zmaps
-    is_atlas = plan.nodes and plan.nodes.labels  # its regions are anatomy, wherever they lie
-    measures = {
-        name: np.full(d, np.nan) if is_atlas else labels.shares_inside(zmaps, region)
-        for name, region in _artefact_regions(dataset).items()
-    }
-    measures |= time_course_measures(dataset, series)
     strengths = series[data.timeline.observed].var(axis=0) * fitted.evidence.J.diagonal()
-    verdicts = labels.labelled(
-        repeated, measures, strengths, plan.scree.above_noise if plan.scree else plan.above_noise
-    )
+    ranking = repeated, strengths, plan.scree.above_noise if plan.scree else plan.above_noise
+    if placed:
+        voxels, is_atlas = MapWriter(dataset.space, dataset.index), bool(plan.nodes and plan.nodes.labels)
+        verdicts = judged(voxels, fitted.emission.C, zmaps, is_atlas, time_course_measures(dataset, series), *ranking)
+    else:
+        verdicts = labels.labelled(repeated, time_course_measures(dataset, series), *ranking[1:])
     return Networks(
         zmaps.astype(np.float32, copy=False), maps.astype(np.float32, copy=False) if has_own else None, verdicts
     )

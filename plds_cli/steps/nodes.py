@@ -1,21 +1,24 @@
 """The nodes that `--nodes` asks for, on the voxels of a scan or of a group."""
 
 import hashlib
+import json
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.files import checksum, is_table, with_extension
-from plds_cli.inputs.masks.grids import onto_space, require_same
+from plds_cli.inputs.masks.grids import locate, onto_space, require_same
 from plds_cli.inputs.masks.nodes import COLUMNS, Nodes, column_nodes, image_nodes, renamed, usable
 from plds_cli.inputs.scans.images import Source
 from plds_cli.inputs.spaces import Regions, Space, element_names
 from plds_cli.model.core.emission import evidence_of
 from plds_cli.model.core.records import Array, Emission
 from plds_cli.model.fixed_maps import noise_under
+from plds_cli.model.networks.personal import Prior
 from plds_cli.options.commands import ScanOptions
 from plds_cli.options.declare import AUTO, flag
 from plds_cli.options.groups import Testing
@@ -25,8 +28,23 @@ from plds_cli.results.group import Group
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.measures import has_measures, read_measures
 from plds_cli.results.model_file import load_fit, model_path
-from plds_cli.results.ownership import made_by
+from plds_cli.results.ownership import made_by, record_of
+from plds_cli.results.text import plain
 from plds_cli.text_files import check_file
+
+# The options that must be a group's own for a later scan to be comparable, and the share of voxels that may differ.
+CLEANING = (
+    "detrend",
+    "standardize",
+    "fwhm",
+    "high_pass",
+    "confound_columns",
+    "confound_strategy",
+    "drop_first",
+    "fd_threshold",
+    "outliers",
+)
+SAME_MASK = 0.05
 
 
 @dataclass(frozen=True)
@@ -35,11 +53,13 @@ class GivenNodes:
     maps: Array  # (p, d)
     labels: tuple[int, ...]  # of an atlas; none for other nodes
     frame: str  # the same for all fits on these nodes, whose graphs can then be compared edge by edge
+    prior: Prior | None = None  # of the group that gave them, with NaN outside its mask
 
     def part(self, columns: Array) -> "GivenNodes":
         """Return those of the nodes that one scan of a study has."""
         labels = tuple(self.labels[k] for k in columns if self.labels)
-        return replace(self, names=tuple(self.names[k] for k in columns), labels=labels)
+        prior = self.prior if len(columns) == len(self.names) else None
+        return replace(self, names=tuple(self.names[k] for k in columns), labels=labels, prior=prior)
 
 
 def frame_of(C: Array) -> str:
@@ -80,28 +100,36 @@ def check_node_options(options: ScanOptions) -> None:
 
 
 def _placed(
-    source: Path, voxels: MapWriter, C: Array, name: object, space: Space, index: Array, resample: bool
+    source: Path, voxels: MapWriter, C: Array, name: object, space: Space, index: Array, resample: bool, gap: float = 0
 ) -> Array:
-    """Return the maps `C` of `voxels` on the elements `index` of `space`, with 0 where they do not reach."""
+    """Return the maps `C` of `voxels` on the elements `index` of `space`, with `gap` where they do not reach."""
     rows = np.zeros(voxels.space.size, int)
     rows[voxels.index] = np.arange(1, len(voxels.index) + 1)
     if isinstance(space, Regions):
         rows = rows[require_same(source, voxels.space, name, space, index)]
     else:
         rows = onto_space(rows, Source(source, voxels.space, 1, None, lambda: iter(())), name, space, resample)[index]
-    return np.where(rows[:, None] > 0, C[rows.astype(int) - 1], 0)
+    return np.where(rows[:, None] > 0, C[rows.astype(int) - 1], gap)
 
 
-def _of_fit(path: Path, name: object, space: Space, index: Array, resample: bool) -> tuple[Nodes, str]:
-    """Return an earlier fit's maps on the elements `index` of `space`, and its frame."""
+def _of_fit(path: Path, name: object, space: Space, index: Array, resample: bool) -> tuple[Nodes, str, Prior | None]:
+    """Return an earlier fit's maps on the elements `index` of `space`, its frame, and any prior that it has."""
+    prior = None
     if path.name == names.SCANS:
         group = read_measures(path.parents[1])
         voxels, nodes, frame = group.voxels, Nodes(group.nodes, group.C, group.atlas_labels or None), group.frame
+        if group.prior:
+            prior = Prior(
+                *(
+                    _placed(path, voxels, each, name, space, index, resample, np.nan)
+                    for each in vars(group.prior).values()
+                )
+            )
     else:
         fit = load_fit(path)
         voxels, frame = MapWriter(fit.space, fit.index), fit.info.get("frame") or frame_of(fit.C)
         nodes = Nodes(tuple(fit.node_names), fit.C, fit.atlas_labels or None)
-    return replace(nodes, maps=_placed(path, voxels, nodes.maps, name, space, index, resample)), frame
+    return replace(nodes, maps=_placed(path, voxels, nodes.maps, name, space, index, resample)), frame, prior
 
 
 def series_under(result: Fit | Group, dataset: Dataset) -> Array:
@@ -118,11 +146,12 @@ def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) 
     """Return the nodes that `--nodes` names, on the elements `index` of `space`, or None without that option."""
     if options.nodes is None:
         return None
+    prior = None
     if options.nodes == COLUMNS:
         nodes = column_nodes(name, space, index)
         frame = frame_of(np.sort(element_names(space, np.arange(space.size))))
     elif model := _model_behind(options.nodes):
-        nodes, frame = _of_fit(model, name, space, index, options.resample_mask)
+        nodes, frame, prior = _of_fit(model, name, space, index, options.resample_mask)
     elif isinstance(space, Regions) or is_table(options.nodes):
         raise PldsError(
             f"{options.nodes} cannot give nodes to {name} ({space}). "
@@ -135,4 +164,41 @@ def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) 
         raise PldsError(f"-d is {options.dim}, but --nodes {options.nodes} has {len(nodes.names)} nodes. Leave out -d.")
     nodes = renamed(nodes, Path(options.node_names)) if options.node_names else nodes
     source = name if options.nodes == COLUMNS else options.nodes
-    return GivenNodes(*usable(nodes, names.networks(len(nodes.names)), source), frame)
+    kept = GivenNodes(*usable(nodes, names.networks(len(nodes.names)), source), frame)
+    if prior is None:
+        return kept
+    columns = np.flatnonzero(nodes.maps.any(axis=0))
+    return replace(
+        kept,
+        prior=Prior(prior.mean[:, columns], prior.variance[:, columns]) if len(columns) == len(kept.names) else None,
+    )
+
+
+def warn_unless_like_group(dataset: Dataset, options: ScanOptions) -> None:
+    """Where the nodes are a group's, warn if the scan was cleaned or masked otherwise than the group's scans."""
+    model = _model_behind(options.nodes) if options.nodes and options.nodes != COLUMNS else None
+    if model is None or not (made_by(folder := Path(str(options.nodes)), "group") or model.name == names.SCANS):
+        return
+    group = read_measures(model.parents[1]) if model.name == names.SCANS else None
+    theirs, ours = (
+        json.loads(group.options if group else "{}") or record_of(folder, "group").get("options", {}),
+        plain(vars(options)),
+    )
+    if not (group and (group.prior or group.jackknifed)) and not theirs.get("nodes"):
+        log.warn(
+            f"{options.nodes} was made before plds 0.4 and has no prior, so there are no personal maps. Run it again."
+        )
+    differing = [f"{flag(key)} ({theirs[key]} there)" for key in CLEANING if key in theirs and theirs[key] != ours[key]]
+    if group and any(record["has_confounds"] for record in group.records) != any(
+        run.confounds.size for run in dataset.runs
+    ):
+        differing.append("--confounds")
+    if group and (places := locate(group.voxels.space, dataset.space, dataset.index)) is not None:
+        apart = len(np.setxor1d(places, group.voxels.index)) / len(group.voxels.index)
+        differing += [f"mask ({len(places)} {dataset.space.unit} against {len(group.C)})"] * (apart > SAME_MASK)
+    if differing:
+        log.warn(
+            f"{dataset.name} differs from the group's scans in its {', '.join(differing)}, so its results are not "
+            f"comparable with theirs. Add --config {options.nodes}"
+            + (", and give its confounds." if "--confounds" in differing else ".")
+        )

@@ -87,6 +87,14 @@ def scans_of(group: Group, from_fits: bool = True) -> list[Compared]:
     return scans
 
 
+def shared_maps_of(group: Group) -> Compared:
+    """Return a whole group as one item, with its shared maps."""
+    path, voxels, d = group.folder or Path("group"), group.measures.voxels, group.dim
+    maps = Maps(voxels.space, voxels.index, group.C, np.ones(len(group.C)), np.eye(d))
+    A = np.nan_to_num(group.A) if group.measures.A is not None or names.GRAPH in group.tables else np.zeros((d, d))
+    return Compared(path, path.name, {"dim": d, "n_voxels": len(group.C)}, group.node_names, A, np.eye(d), maps)
+
+
 def compared(item: Fit | Array | str | Path) -> Compared:
     """Return what a comparison needs of a fit, or of a square matrix in memory or in a file."""
     if isinstance(item, np.ndarray) or (isinstance(item, str | Path) and is_table(item)):

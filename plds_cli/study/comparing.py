@@ -136,9 +136,9 @@ def page_comparison(rows: list[Outcome], shared: bool, read: Callable[[], list[C
         return None
 
 
-def page_of_group(group: Group) -> bytes:
+def page_of_group(group: Group, matches: list[dict[str, Any]] | None = None) -> bytes:
     """Return the page of a group, with the comparison of its scans."""
     from plds_cli.report.group_page import group_page
 
     comparison = page_comparison(group.measures.records, True, lambda: scans_of(group, from_fits=False))
-    return group_page(group, connectomes(group).correlations, comparison)
+    return group_page(group, connectomes(group).correlations, comparison, matches or [])

@@ -19,7 +19,7 @@ from plds_cli.results.ownership import made_by
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_json
 from plds_cli.steps.read import as_list
-from plds_cli.study.compared import compared, scans_of
+from plds_cli.study.compared import compared, scans_of, shared_maps_of
 from plds_cli.study.comparing import compare_scans
 
 
@@ -51,7 +51,7 @@ def compare(
     Parameters
     ----------
     fits : list of Fit, Group, square arrays or paths
-        The folder of a group or a batch stands for all its scans.
+        The folder of a group or a batch stands for all its scans. Two groups are compared by their shared maps.
     output : path, optional
         The folder to write. Without one, nothing is written.
 
@@ -76,11 +76,14 @@ def compare(
             raise UsageError("A comparison needs at least two fits.")
         inputs = [*fits, chosen.subjects, config]
         destination = Destination.claim(output, "compare", chosen.overwrite, inputs) if output else None
-        scans = [
-            scan
-            for item, group in zip(fits, groups, strict=True)
-            for scan in (scans_of(group) if group is not None else [compared(item)])
-        ]
+        pair = [group for group in groups if group is not None]
+        if two_groups := len(pair) == len(fits) == 2 and pair[0].measures.frame != pair[1].measures.frame:
+            scans = [shared_maps_of(group) for group in pair]
+        else:
+            listed = zip(fits, groups, strict=True)
+            scans = [
+                scan for item, group in listed for scan in ([compared(item)] if group is None else scans_of(group))
+            ]
         result = compare_scans(scans, chosen)
         if destination:
             from plds_cli.report.charts import heat_map, save
@@ -93,7 +96,7 @@ def compare(
             ]
             frames = [scan.info.get("frame") for scan in scans]
             apart = result.matched and len(fits) == 2 and (frames[0] is None or frames[0] != frames[1])
-            both = [item if isinstance(item, Fit) else load_fit(item) for item in fits] if apart else []
+            both = pair if two_groups else [item if isinstance(item, Fit) else load_fit(item) for item in fits if apart]
             pairs = matched_maps(result, both) if both else None
             with destination.staged() as folder:
                 write_comparison(folder, result)

@@ -1,12 +1,13 @@
 """`plds contrast`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from plds_cli import log
-from plds_cli.errors import UsageError
+from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs import limits
 from plds_cli.inputs.discovery.members import warn_of_tasks
 from plds_cli.inputs.discovery.participants import Scan
@@ -49,7 +50,28 @@ def _nuisances(design: StudyDesign, group: Group, noise: Array, effect: str) -> 
     return related
 
 
-def _test(group: Group, options: ContrastOptions) -> Contrast:
+def _without(group: Group, excluded: tuple[str, ...]) -> Group:
+    """Return the group as it would be without these nodes. The others' edges are still those that allow for them."""
+    measures, named = group.measures, {name.strip() for name in excluded}
+    if unknown := sorted(named - {*measures.nodes, "artefacts", "artifacts"}):
+        raise PldsError(
+            f"--exclude names {unknown[0]}, which is no node. They are {', '.join(measures.nodes[:3])}, ..."
+        )
+    kept = ~np.isin(measures.nodes, list(named)) & ~(measures.artefacts & bool(named & {"artefacts", "artifacts"}))
+    if not kept.any():
+        raise PldsError("--exclude leaves no node to test. Name fewer.")
+    places = np.flatnonzero(kept).tolist()
+    fewer = replace(
+        measures,
+        nodes=tuple(measures.nodes[k] for k in places),
+        C=measures.C[:, kept],
+        artefacts=measures.artefacts[kept],
+        components=measures.components and measures.components.of_nodes(places),
+    )
+    return replace(group, measures=fewer, connectomes=connectomes(group).of_nodes(kept))
+
+
+def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
     scans = [Scan(record["name"], record["subject"], record["session"]) for record in group.measures.records]
     design, effect, d = study_design(scans, options), str(options.effect), len(group.measures.nodes)
     if group.measures.light and not group.measures.jackknifed:
@@ -65,10 +87,11 @@ def _test(group: Group, options: ContrastOptions) -> Contrast:
     if untested := int(np.isnan(tests.edges.p).sum()):
         log.warn(f"{untested} edges were not tested, as too few of the people have them.")
     maps = peaks = None
+    columns = [whole.node_names.index(name) for name in group.node_names]
     if len(group.measures.common):
-        own_maps = map(design.averaged, map_blocks_of(group, log.progress))
+        own_maps = map(design.averaged, map_blocks_of(whole, columns, log.progress))
         maps = column_effects(tests.shuffles, own_maps, len(group.measures.common) * d)
-        peaks = design.averaged(values_at(group, clearest(maps, d)))
+        peaks = design.averaged(values_at(whole, columns, clearest(maps, d)))
     elif len(group.measures.C) > d:
         log.warn("Only edges were tested, as the fits have no maps of their own on one grid. Run 'plds group' again.")
     return Contrast(
@@ -94,6 +117,7 @@ def _test(group: Group, options: ContrastOptions) -> Contrast:
         adjusted_for=[name.strip() for name in options.adjust],
         coding=design.coding,
         residual_dof=design.model.dof,
+        excluded=[name for name in whole.node_names if name not in group.measures.nodes],
         n_clusters=len(np.unique(design.model.clusters)),
         permutations=options.permutations,
         inseparable=[name for name, association in nuisances.items() if association.changes_weights],
@@ -133,7 +157,8 @@ def contrast(
         inputs = [group, chosen.design, config]
         destination = Destination.claim(output, "contrast", chosen.overwrite, inputs) if output else None
         loaded = group if isinstance(group, Group) else load_group(group)
-        result = _test(loaded, chosen)
+        tested = _without(loaded, chosen.exclude) if chosen.exclude else loaded
+        result = _test(loaded, tested, chosen)
         if result.too_few:
             log.warn(result.too_few)
         if destination:
@@ -141,6 +166,6 @@ def contrast(
 
             with destination.staged() as folder:
                 write_contrast(folder, result)
-                (folder / names.REPORT).write_bytes(contrast_page(result, loaded, chosen, warnings))
+                (folder / names.REPORT).write_bytes(contrast_page(result, tested, chosen, warnings))
                 write_json(folder / names.record("contrast"), result.summary() | provenance(chosen, warnings))
         return result

@@ -1,62 +1,67 @@
 """`plds report`."""
 
-from dataclasses import asdict
+from copy import copy
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from plds_cli import log
-from plds_cli.errors import PldsError, UsageError
-from plds_cli.inputs.masks.atlases import read_labels
-from plds_cli.inputs.masks.grids import onto_space
-from plds_cli.inputs.masks.nodes import atlas_names
-from plds_cli.inputs.spaces import Grid, neighbours
-from plds_cli.model.networks.overlap import match_atlas
+from plds_cli.errors import PldsError, UsageError, as_path
+from plds_cli.model.networks.resemblance import cores
 from plds_cli.options.commands import ReportOptions
 from plds_cli.options.config import configured
 from plds_cli.options.signature import takes
 from plds_cli.report.fit_page import fit_page
 from plds_cli.results import names
 from plds_cli.results.fit import Fit
-from plds_cli.results.fit_folder import write_report
+from plds_cli.results.fit_folder import Page, write_report
+from plds_cli.results.group import Group
+from plds_cli.results.group_folder import load_group
+from plds_cli.results.maps import MapWriter
 from plds_cli.results.model_file import load_fit, model_path
 from plds_cli.results.ownership import made_by
-from plds_cli.results.staging import Destination
+from plds_cli.results.staging import Destination, replacing
+from plds_cli.results.user_labels import relabelled_fit, relabelled_group, write_labels
+from plds_cli.steps.match import atlas_matches
+from plds_cli.study.comparing import page_of_group
 
 
-def _matches(fit: Fit, atlas: Path, options: ReportOptions) -> list[dict[str, Any]]:
-    image, values = read_labels(atlas)
-    labels = onto_space(values, image, f"the fit of {fit.info['name']}", fit.space, options.resample_mask)[fit.index]
-    if not (labels > 0).any():
-        raise PldsError(f"{atlas} has no label on the fitted {fit.space.unit}. Use an atlas in the scan's space.")
-    called = atlas_names(atlas, tuple(np.unique(values[values > 0]).tolist()), options.atlas_names)
-    voxels = pairs = None
-    if isinstance(fit.space, Grid):
-        voxels, pairs = fit.space.voxels(fit.index), neighbours(fit.space, fit.index)
-    else:
-        log.warn("A fit on a surface has no mesh, so its atlas matches get no p-value.")
-    found = match_atlas(fit.zmaps >= options.z_threshold, labels, voxels, pairs)
-    return [
-        {"network": name}
-        | asdict(match)
-        | {"name": called.get(match.label, f"parcel {match.label}") if match.label else None}
-        for name, match in zip(fit.node_names, found, strict=True)
-    ]
+def _fit_page(fit: Fit, options: ReportOptions) -> Page:
+    voxels, inside = MapWriter(fit.space, fit.index), fit.zmaps >= options.z_threshold
+    return fit_page(
+        fit,
+        options.z_threshold,
+        atlas_matches(voxels, fit.C, inside, fit.node_names, options) if options.atlas else None,
+    )
+
+
+def _group_page(group: Group, options: ReportOptions) -> Page:
+    if names.GRAPH not in group.tables:
+        raise PldsError(f"{group.folder} has no tested graph, as groups of plds 0.1 have none. Run 'plds group' again.")
+    inside = cores(group.C) > 0
+    matches = atlas_matches(group.measures.voxels, group.C, inside, group.node_names, options) if options.atlas else []
+    return Page(page_of_group(group, matches), None, matches)
+
+
+def _opened(given: Fit | Group | str | Path) -> tuple[Fit | Group, Path | None, bool]:
+    """Return the result, its folder, and whether that is its own. Beside a bare model.h5, a report may be anyone's."""
+    if isinstance(given, Fit | Group):
+        return copy(given), None, False
+    if made_by(folder := as_path(given, "A result"), "group"):
+        return load_group(folder), folder, True
+    return load_fit(given), (folder := model_path(given).parent), made_by(folder, "fit")
 
 
 @takes(ReportOptions)
 def make_report(
-    fit: Fit | str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
+    fit: Fit | Group | str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
 ) -> Path:
-    """Write the report of a fit.
+    """Write the report of a fit or of a group.
 
     Parameters
     ----------
-    fit : Fit or path
-        A fit, its folder, or its `model.h5`.
+    fit : Fit, Group or path
+        A result, its folder, or a fit's `model.h5`.
     output : path, optional
-        The HTML file to write. Without one, the report goes into the fit's folder.
+        The HTML file to write. Without one, the report goes into the result's folder.
 
     Returns
     -------
@@ -72,22 +77,30 @@ def make_report(
     'report.html'
     """
     with configured(ReportOptions, config, options) as (chosen, _):
-        if isinstance(fit, Fit) and not output:
+        result, folder, is_own = _opened(fit)
+        if not (target := output or (folder and folder / names.REPORT)):
             raise UsageError("A result in memory has no folder. Give `output`, the page to write.")
-        model, path = (fit, Path(str(output))) if isinstance(fit, Fit) else (load_fit(fit), model_path(fit))
-        folder = path.parent
-        # A fit folder's own report is made afresh. Beside a bare model.h5, a report.html may be anyone's.
-        in_place = output is None and made_by(folder, "fit")
-        target = Path(output or folder / names.REPORT)
-        destination = Destination.claim(
-            target, None, in_place or chosen.overwrite, [None if isinstance(fit, Fit) else path, chosen.atlas]
-        )
-        page = fit_page(
-            model, chosen.z_threshold, _matches(model, Path(chosen.atlas), chosen) if chosen.atlas else None
-        )
-        if in_place:
-            write_report(folder, model, page)
+        in_place, kept = output is None and is_own, folder / names.USER_LABELS if folder else None
+        inputs = [
+            folder and folder / names.MODEL,
+            fit if isinstance(fit, str | Path) else None,
+            chosen.atlas,
+            chosen.labels,
+        ]
+        destination = Destination.claim(target, None, in_place or chosen.overwrite, inputs)
+        table = Path(chosen.labels) if chosen.labels else kept if kept and is_own and kept.exists() else None
+        if isinstance(result, Fit):
+            result = relabelled_fit(result, table) if table else result
+            page, components = _fit_page(result, chosen), result.components
+        else:
+            result.measures = relabelled_group(result.measures, table) if table else result.measures
+            page, components = _group_page(result, chosen), result.measures.components
+        if in_place and folder:
+            write_report(folder, result, page)
+            if chosen.labels and components:
+                with replacing(folder / names.USER_LABELS) as file:
+                    write_labels(file, result.node_names, components)
         else:
             with destination.staged() as file:
                 file.write_bytes(page.html)
-        return target
+        return Path(target)

@@ -15,7 +15,7 @@ from plds_cli.model.core.oblique import oblique
 from plds_cli.model.core.records import Array, Data, Dynamics, Penalties, PerScan, Progress, Search
 from plds_cli.model.core.rotation import order_and_sign, varimax
 from plds_cli.model.core.settings import AUTO, Settings
-from plds_cli.model.core.spectrum import leading_spectrum
+from plds_cli.model.core.spectrum import leading_spectrum, merged_components
 from plds_cli.model.core.stages import WARM_UP_TOL, Trace, rounding_error, warm_up_rule
 from plds_cli.model.core.start import SvdModel, noise_floor, start_model
 from plds_cli.model.fixed_maps import noise_under
@@ -62,12 +62,6 @@ def _introduce(L: Any, data: Data, start: Start) -> tuple[Array, ScanParameters,
         rounding_error(data, R),
         None if L is None else choose_smoothness(data, R, d, L),
     )
-
-
-def _merged(first: Array, second: Array) -> Array:
-    """Return the leading scaled principal maps of both together: incremental group PCA (Smith et al. 2014)."""
-    both = np.hstack([first, second])
-    return both @ np.linalg.eigh(both.T @ both)[1][:, ::-1][:, : max(first.shape[1], second.shape[1])]
 
 
 def _validate(shared: Shared, data: Data, parameters: ScanParameters) -> Validation:
@@ -170,7 +164,7 @@ def estimate_cohort(
     C, scans, values, rounding, chosen = np.zeros((p, 0)), study.new_list(), 0.0, 0.0, []
     introductions = study.map_scans(partial(_introduce, L if settings.smoothness == AUTO else None), starts)
     for maps, parameters, size, error, search in introductions:
-        C, values, rounding = _merged(C, maps), values + size, rounding + error
+        C, values, rounding = merged_components(C, maps), values + size, rounding + error
         scans.append(parameters)
         chosen += [search.chosen] if search else []
         progress("Starting", len(scans), count)

@@ -106,3 +106,9 @@ def informative(spectrum: Spectrum, timeline: Timeline) -> Array:
         power = np.square(np.abs(np.fft.rfft(series[run] * taper, axis=0))).sum(axis=1)
         count += 2 * int((power > STOP_BAND * power.mean()).sum())
     return spectrum.eigenvalues[: max(count, 2)]
+
+
+def merged_components(first: Array, second: Array) -> Array:
+    """Return the leading scaled principal maps of both together: incremental group PCA (Smith et al. 2014)."""
+    both = np.hstack([first, second])
+    return both @ np.linalg.eigh(both.T @ both)[1][:, ::-1][:, : max(first.shape[1], second.shape[1])]

@@ -24,6 +24,7 @@ class Sign(NamedTuple):
 SIGNS = {
     "rim": Sign(0.55, 0.8, "lies on the brain's rim"),
     "ventricles": Sign(0.03, 0.09, "reaches into the ventricles"),
+    "white_matter": Sign(0.35, 0.55, "lies in the white matter"),
     "high_frequency": Sign(0.3, 0.5, "has much power at high frequencies"),
     "spikes": Sign(0.3, 0.5, "is mostly a few volumes"),
     "motion": Sign(0.5, 0.7, "follows head motion"),
@@ -47,6 +48,31 @@ class Components:
     labels: tuple[str, ...]
     reasons: tuple[str, ...]
     measures: dict[str, Array]
+    resembles: tuple[str, ...] = ()  # in a template's space, the known system that each map is like, or ""
+    resemblance: Array | None = None
+    titles: tuple[str, ...] = ()  # the user's own names
+
+    @property
+    def called(self) -> list[str]:
+        """What a page calls each network beside its name, or ""."""
+        blank = [""] * len(self.labels)
+        return [title or like for title, like in zip(self.titles or blank, self.resembles or blank, strict=True)]
+
+    def of_nodes(self, kept: list[int]) -> "Components":
+        def some(values: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(values[k] for k in kept if values)
+
+        measures = {name: values[kept] for name, values in self.measures.items()}
+        resemblance = None if self.resemblance is None else self.resemblance[kept]
+        return Components(
+            self.reliability[kept],
+            some(self.labels),
+            some(self.reasons),
+            measures,
+            some(self.resembles),
+            resemblance,
+            some(self.titles),
+        )
 
     @property
     def artefacts(self) -> Array:
@@ -124,7 +150,9 @@ def labelled(reliability: Array, measures: dict[str, Array], variances: Array, a
     surplus = np.argsort(variances, kind="stable")[: 0 if above_noise is None else len(reliability) - above_noise]
     weak = NOISE, f"only {above_noise} components stand above the noise, and it is weaker than those"
     verdicts = [
-        weak if k in surplus else _verdict({name: float(own[k]) for name, own in measures.items()}, float(repeated))
+        weak
+        if k in surplus
+        else _verdict({name: float(values[k]) for name, values in measures.items()}, float(repeated))
         for k, repeated in enumerate(reliability)
     ]
     labels, reasons = zip(*verdicts, strict=True)

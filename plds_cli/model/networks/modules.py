@@ -30,17 +30,28 @@ def _clusters(correlation: Array) -> tuple[Array, Array]:
     return hierarchy.leaves_list(tree), hierarchy.fcluster(tree, min(round(d**0.5), MOST_MODULES), "maxclust")
 
 
-def modules_of(names: Sequence[str], correlation: Array, artefacts: Array) -> Modules:
-    """Return the networks in Schaefer's names, or else clusters of the (d, d) `correlation`. Artefacts come last."""
+def modules_of(names: Sequence[str], correlation: Array, artefacts: Array, resembles: Sequence[str] = ()) -> Modules:
+    """Return the networks in Schaefer's names, those that the nodes resemble, or else clusters of their `correlation`.
+
+    Artefacts come last.
+    """
     kept, labels = np.flatnonzero(~artefacts), [ARTEFACTS] * len(names)
     matches = [SCHAEFER.match(name) for name in names]
-    if 2 * sum(map(bool, matches)) > len(names):
-        own = [found[1] if (found := matches[k]) else "other" for k in kept]
-        leaves = np.argsort([own.index(label) for label in own], kind="stable")
+    known = next(
+        (
+            each
+            for each in ([match[1] if match else "" for match in matches], resembles)
+            if 2 * sum(map(bool, each)) > len(kept) > 0
+        ),
+        None,
+    )
+    if known:
+        modules = [known[int(k)] or "other" for k in kept]
+        leaves = np.argsort([modules.index(label) for label in modules], kind="stable")
     else:
         leaves, clusters = _clusters(correlation[np.ix_(kept, kept)])
-        own = [f"cluster {number}" for number in clusters]
-    for k, label in zip(kept, own, strict=True):
+        modules = [f"cluster {number}" for number in clusters]
+    for k, label in zip(kept, modules, strict=True):
         labels[k] = label
     order = [*kept[leaves.astype(int)].tolist(), *np.flatnonzero(artefacts).tolist()]
     listed = list(dict.fromkeys(labels[k] for k in order))

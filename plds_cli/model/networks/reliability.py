@@ -1,5 +1,6 @@
 """How well each network comes back when the two halves of a scan are fitted apart."""
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,7 @@ from plds_cli.model.core.emission import project
 from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.oblique import oblique
 from plds_cli.model.core.records import Array, Data, Emission, Timeline
-from plds_cli.model.core.spectrum import leading_spectrum
+from plds_cli.model.core.spectrum import leading_spectrum, merged_components
 from plds_cli.threads import together
 
 # Each half is fitted on this many voxels, or this many for each map, and its frame is found only this closely.
@@ -51,3 +52,25 @@ def reliability(data: Data, emission: Emission, states: Array, shared: bool, see
 
     agreement = np.einsum("pd,pd->d", *together(*(partial(maps_of, half) for half in np.array_split(rows, 2))))
     return np.clip(agreement if shared else np.abs(agreement), 0, 1)
+
+
+def group_reliability(C: Array, principal_maps: Iterable[tuple[int, Array]]) -> Array:
+    """Return (d,), the same for a group's maps, between two halves of its people that are fitted apart.
+
+    `principal_maps` yields each scan's half, 0 or 1, and its scaled principal components, (p, k).
+    """
+    (p, d), halves = C.shape, dict[int, Array]()
+    some = slice(None, None, 1 + p // max(SAMPLE, SAMPLE_PER_MAP * d))
+    for half, maps in principal_maps:
+        halves[half] = merged_components(halves.get(half, maps[some, :0]), maps[some].astype(np.float64))
+    whole, matched = _unit(C[some]), []
+    for maps in (each[:, :d] for each in halves.values()):
+        turned = _unit(maps @ oblique(maps, np.ones(len(maps)), None, ROUGHLY))
+        matched.append(turned[:, np.abs(whole.T @ turned).argmax(axis=1)])
+    return np.clip(np.abs(np.einsum("pd,pd->d", *matched)), 0, 1)
+
+
+def halves_agreement(first: Array, second: Array) -> Array:
+    """Return (d,), the correlation of each map in two sets, over the elements that both have."""
+    both = np.isfinite(first).any(axis=1) & np.isfinite(second).any(axis=1)
+    return np.clip(np.einsum("pd,pd->d", *(_unit(np.nan_to_num(each[both])) for each in (first, second))), 0, 1)

@@ -39,6 +39,20 @@ class Connectomes:
     def mapped(self, function: Callable[[Array], Array]) -> "Connectomes":
         return Connectomes(**{name: function(values) for name, values in vars(self).items() if values is not None})
 
+    def of_nodes(self, kept: Array) -> "Connectomes":
+        """Return the values between the nodes that are `kept`, which are (d,) flags."""
+        ordered, pairs = (
+            np.logical_and(*(kept[end] for end in edge_indices(len(kept), symmetric))) for symmetric in (False, True)
+        )
+        halves = None if self.halves is None else self.halves[:, :, pairs]
+        return Connectomes(
+            self.correlations[:, pairs],
+            self.edges[:, np.r_[ordered, pairs]],
+            self.innovations[:, pairs],
+            self.noise,
+            halves,
+        )
+
     def without_length(self, linear: bool) -> Array:
         """Return the `correlations`, less the bias that follows a scan's length, by the jackknife of (4a).
 

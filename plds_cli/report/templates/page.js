@@ -57,14 +57,33 @@ const PRINT_PIXELS = 2400;  // 8 inches at 300 dots an inch
 function download(address, name) {
   Object.assign(document.createElement("a"), { href: address, download: name }).click();
 }
+// A card's cuts, side by side under its heading.
+function drawingOfCuts(figure) {
+  const element = (tag, attributes, text = "") => {
+    const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+    for (const [key, value] of Object.entries(attributes)) made.setAttribute(key, value);
+    return Object.assign(made, { textContent: text });
+  };
+  const cuts = [...figure.querySelectorAll("figure")], width = 200 * cuts.length, height = 224;
+  const heading = [figure.dataset.title, figure.closest("section").querySelector("header b")?.textContent].join(" ").trim();
+  const drawing = element("svg", { width, height, viewBox: `0 0 ${width} ${height}`, "font-family": "sans-serif", "font-size": 12, fill: "white" });
+  drawing.append(element("rect", { width, height, fill: "black" }), element("text", { x: 4, y: 15 }, heading));
+  cuts.forEach((cut, k) => drawing.append(
+    element("image", { x: 200 * k, y: 20, width: 200, height: 186, href: cut.querySelector("img").src }),
+    element("text", { x: 200 * k + 4, y: 36 }, cut.querySelector("i").textContent),
+    element("text", { x: 200 * k + 100, y: 219, "text-anchor": "middle" }, cut.querySelector("figcaption").textContent)));
+  return [addressOf(drawing), heading, { clientWidth: width, clientHeight: height }];
+}
+const addressOf = (drawing) => "data:image/svg+xml," + encodeURIComponent(new XMLSerializer().serializeToString(drawing));
 function drawingOf(figure) {
+  if (figure.dataset.title) return drawingOfCuts(figure);
   const picture = figure.querySelector("svg, img"), name = picture.alt || picture.getAttribute("aria-label");
   if (picture.src) return [picture.src, name, picture];
   const copy = picture.cloneNode(true);
   for (const edge of copy.querySelectorAll(".dim")) edge.remove();
   for (const edge of copy.querySelectorAll(".lit")) edge.setAttribute("opacity", 0.95);
   for (const side of ["width", "height"]) copy.setAttribute(side, picture.viewBox.baseVal[side]);
-  return ["data:image/svg+xml," + encodeURIComponent(new XMLSerializer().serializeToString(copy)), name, picture];
+  return [addressOf(copy), name, picture];
 }
 async function save(figure, format) {
   const [address, name, { clientWidth, clientHeight }] = drawingOf(figure);

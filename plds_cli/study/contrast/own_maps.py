@@ -28,18 +28,18 @@ def _read(group: Group, scan: int, wanted: Array) -> Array:
     return values
 
 
-def values_at(group: Group, rows: Array) -> Array:
-    """Return (scans, networks), each network's own map at its row of `common`."""
-    return np.array([_read(group, scan, rows).diagonal() for scan in range(len(group.measures.records))])
+def values_at(group: Group, columns: list[int], rows: Array) -> Array:
+    """Return (scans, networks), the own map of each of the networks `columns` at its row of `common`."""
+    return np.array([_read(group, scan, rows)[:, columns].diagonal() for scan in range(len(group.measures.records))])
 
 
-def map_blocks_of(group: Group, progress: Progress) -> Iterator[Array]:
+def map_blocks_of(group: Group, columns: list[int], progress: Progress) -> Iterator[Array]:
     """Yield blocks of (scans, elements × networks) that cover `common`."""
     count = len(group.measures.records)
     parts = blocks(len(group.measures.common), max(1, READ_VALUES // count // group.dim))
     for done, part in enumerate(parts):
         progress("Testing maps", done, len(parts))
-        values = np.empty((count, (part.stop - part.start) * group.dim), np.float32)
+        values = np.empty((count, (part.stop - part.start) * len(columns)), np.float32)
         for scan, row in enumerate(values):
-            row[:] = _read(group, scan, np.arange(part.start, part.stop)).ravel()
+            row[:] = _read(group, scan, np.arange(part.start, part.stop))[:, columns].ravel()
         yield values

@@ -17,8 +17,13 @@ from plds_cli.model.core.settings import Settings
 from plds_cli.model.core.stages import FittedModel, finished_estimate
 from plds_cli.model.core.start import baseline_model
 from plds_cli.model.graph.lags import TimeCourses
+from plds_cli.model.networks.personal import Prior, personal_maps
+from plds_cli.model.networks.variance import variance_shares
+from plds_cli.results import names
+from plds_cli.results.maps import MapWriter
 from plds_cli.results.measures import Outside, kept_of
-from plds_cli.results.staging import Destination
+from plds_cli.results.model_file import load_fit, write_model
+from plds_cli.results.staging import Destination, writing
 from plds_cli.results.study import DONE, Outcome
 from plds_cli.steps.assess import assess, scan_record
 from plds_cli.steps.choose import Plan, warn_of_noise
@@ -28,6 +33,7 @@ from plds_cli.steps.read import input_records
 from plds_cli.study.compared import outside_of
 from plds_cli.study.group.reading import CachedScan, Scans, all_or_none
 from plds_cli.study.group.sharing import SharedMaps
+from plds_cli.study.jobs import Job
 from plds_cli.study.workers import Workers
 
 # What a scan's folder takes, roughly, and the size of a group's folder that is worth a word beforehand.
@@ -46,6 +52,7 @@ class MeasuredScan:
     networks: Networks
     moments: Array  # (2, d, d) of its states, at no lag and at one
     outside: Outside | None
+    variances: Array  # (d,) each network's share of the scan's variance
     A: Array | None  # None where nothing was fitted
     background: Array | None
 
@@ -88,14 +95,20 @@ def measure(shared: SharedMaps, task: tuple[CachedScan, ScanParameters | None]) 
             nodes=shared.nodes and shared.nodes.part(columns),
             above_noise=shared.above_noise,
         )
-        series, networks = fitted.evidence.series, described_networks(dataset, fitted, plan)
+        series, networks = (
+            fitted.evidence.series,
+            described_networks(dataset, fitted, plan, placed=not job.options.light),
+        )
         lagged = moments(fitted.posterior.means * np.linalg.norm(emission.C, axis=0), timeline)
+        explained = max(1 - emission.R.sum() * timeline.n_observed / dataset.data.sum_squares.sum(), 0)
+        variances = explained * variance_shares(emission.C, fitted.posterior.means[timeline.observed])
         outside = outside_of(
             dataset.index, emission, networks.own_maps, fitted.posterior.means[timeline.observed], lagged[0]
         )
     else:
         columns, series = np.searchsorted(shared.voxels.index, dataset.index), np.array(dataset.data.Y, np.float64)
         networks, lagged = column_networks(dataset, series), moments(series, timeline)
+        variances = dataset.data.sum_squares / dataset.data.sum_squares.sum()
     record = scan_record(dataset) | {"dim": len(columns), "warnings": warnings, **job.known}
     if not job.options.light:
         record = _written(shared, scan, dataset, fitted, plan, networks, warnings)
@@ -105,7 +118,17 @@ def measure(shared: SharedMaps, task: tuple[CachedScan, ScanParameters | None]) 
         parameters.dynamics.A if parameters else None,
     )
     return MeasuredScan(
-        row, kept_of(record), dataset.index, columns, courses, networks, lagged, outside, A, dataset.background
+        row,
+        kept_of(record),
+        dataset.index,
+        columns,
+        courses,
+        networks,
+        lagged,
+        outside,
+        variances,
+        A,
+        dataset.background,
     )
 
 
@@ -118,3 +141,17 @@ def measure_all(
     if size > LARGE_BYTES and not scans.kept[0].job.options.light:
         log.info(f"The scans' own folders will take about {size / 1e9:.1f} GB. --light leaves them out, and is faster.")
     return all_or_none(scans.kept, workers.map(partial(measure, shared), zip(scans.kept, parameters, strict=True)))
+
+
+def _add_personal_maps(prior: Prior, job: Job) -> None:
+    fit = load_fit(job.folder)
+    if fit.own_maps is not None:
+        maps = personal_maps(fit.own_maps, fit.zmaps, prior)
+        with writing(job.folder):
+            MapWriter(fit.space, fit.index).maps(job.folder / names.PERSONAL_MAPS, maps, fit.node_names)
+            write_model(job.folder / names.MODEL, replace(fit, personal_maps=maps))
+
+
+def personalise(scans: Scans, prior: Prior, workers: Workers) -> None:
+    """Add to each scan's own fit its maps under the group's prior, which is known only once all are measured."""
+    list(all_or_none(scans.kept, workers.map(partial(_add_personal_maps, prior), (scan.job for scan in scans.kept))))

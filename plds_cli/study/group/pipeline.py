@@ -5,7 +5,7 @@ from pathlib import Path
 
 from plds_cli.options.commands import GroupOptions
 from plds_cli.results.group import Group
-from plds_cli.study.group.measuring import measure_all
+from plds_cli.study.group.measuring import measure_all, personalise
 from plds_cli.study.group.pooling import pool
 from plds_cli.study.group.reading import SCRATCH, read_all
 from plds_cli.study.group.sharing import fit_shared
@@ -19,5 +19,7 @@ def fit_group(jobs: list[Job], options: GroupOptions, workers: Workers, folder: 
     scans, shared, parameters = fit_shared(scans, options, workers)
     measured = measure_all(scans, shared, parameters, workers)
     group = pool(scans, shared, measured, options, folder, warnings)
+    if group.measures.prior and not options.light:
+        personalise(scans, group.measures.prior, workers)
     shutil.rmtree(folder / SCRATCH)
     return group

@@ -1,6 +1,7 @@
 """Pool a group's measured scans, one at a time, into what is said of the population."""
 
 from collections.abc import Iterable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +13,23 @@ from plds_cli.model.comparison.retest import has_retest, icc
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.graph.overlap import map_overlap
-from plds_cli.model.graph.records import INSTANT, LAGGED, Edges, correlation_columns, edge_counts, edge_indices
+from plds_cli.model.graph.records import INSTANT, LAGGED, correlation_columns, edge_counts, edge_indices
 from plds_cli.model.graph.testing import tested_correlations
 from plds_cli.model.population.connectomes import connectomes_of
 from plds_cli.model.population.graph import PooledEstimates
-from plds_cli.model.population.means import SubjectMeans, mean_over_gaps
+from plds_cli.model.population.means import mean_over_gaps
 from plds_cli.options.commands import GroupOptions
 from plds_cli.results import names
 from plds_cli.results.disk_list import DiskList
 from plds_cli.results.fit import named_edges
+from plds_cli.results.fit_folder import component_columns
 from plds_cli.results.group import Group
 from plds_cli.results.group_folder import write_transitions
 from plds_cli.results.measures import Measures, Outside, RowFile
 from plds_cli.results.study import Outcome
-from plds_cli.results.text import Columns, plain, provenance
+from plds_cli.results.text import Columns, plain, provenance, to_json
 from plds_cli.study.group.measuring import MeasuredScan
+from plds_cli.study.group.networks import PooledNetworks, placed
 from plds_cli.study.group.reading import Scans
 from plds_cli.study.group.sharing import SharedMaps
 from plds_cli.study.jobs import announce
@@ -34,68 +37,44 @@ from plds_cli.study.jobs import announce
 FEW_SUBJECTS = 5
 
 
-def _placed(values: Array, shape: tuple[int, ...], *places: Array | slice) -> Array:
-    """Return `values` at their `places` along each axis of the study's `shape`, with NaN elsewhere."""
-    if values.shape == shape:
-        return values
-    whole = np.full(shape, np.nan, np.float32)
-    whole[np.ix_(*(np.arange(size)[place] for size, place in zip(shape, places, strict=True)))] = values
-    return whole
-
-
 class _Sums:
     """What is kept of the scans so far, on the group's elements and nodes. The large parts go into `folder`."""
 
     def __init__(self, shared: SharedMaps, subjects: list[str], folder: Path, light: bool) -> None:
-        self.shared, self.subjects, self.light = shared, subjects, light
+        self.shared, self.light = shared, light
         self.rows, self.records, self.courses = list[Outcome](), list[dict[str, Any]](), DiskList[TimeCourses]()
         self.scales, self.outside, self.A = list[Array](), list[Outside](), DiskList[Array]()
-        self.maps, self.common = SubjectMeans(subjects), shared.voxels.index
-        self.z: Any = 0.0
-        self.votes: Any = 0.0
+        self.networks, self.common = PooledNetworks(shared, subjects), shared.voxels.index
         self.background: Array | None = None
         self._moments = RowFile(folder, names.MOMENTS, len(subjects), np.float16)
         self._own_maps = RowFile(folder, names.OWN_MAPS, len(subjects), np.float32)
 
     def add(self, scan: MeasuredScan) -> None:
-        (p, d), columns, networks = self.shared.C.shape, scan.columns, scan.networks
-        subject, sd = self.subjects[len(self.rows)], np.sqrt(scan.moments[0].diagonal())
+        d, columns, networks = len(self.shared.names), scan.columns, scan.networks
+        sd = np.sqrt(scan.moments[0].diagonal())
         self.rows.append(scan.row)
         self.records.append(scan.record)
         self.courses.append(scan.courses.placed(columns, d))
-        self.votes = self.votes + np.nan_to_num(_placed(networks.components.artefacts, (d,), columns) - 0.5)
         self.background = scan.background if self.background is None else self.background
         # The moments are kept as correlations, for which half precision is enough.
-        self._moments.append(_placed(scan.moments / np.outer(sd, sd), (2, d, d), slice(None), columns, columns))
-        self.scales.append(_placed(sd, (d,), columns))
+        self._moments.append(placed(scan.moments / np.outer(sd, sd), (2, d, d), slice(None), columns, columns))
+        self.scales.append(placed(sd, (d,), columns))
         self.outside += [scan.outside] if scan.outside else []
         if scan.A is not None:
-            self.A.append(_placed(scan.A, (d, d), columns, columns))
+            self.A.append(placed(scan.A, (d, d), columns, columns))
         self.common = np.intersect1d(self.common, scan.index[:0] if networks.own_maps is None else scan.index, True)
-        if networks.own_maps is not None and networks.zmaps is not None:
-            rows = np.searchsorted(self.shared.voxels.index, scan.index)
-            self.maps.add(subject, own_maps := _placed(networks.own_maps, (p, d), rows, columns))
-            self.z = self.z + np.nan_to_num(_placed(networks.zmaps, (p, d), rows, columns))
-            if self.light:  # otherwise they are in the scan's own fit
-                self._own_maps.append(own_maps)
+        if (own_maps := self.networks.add(scan)) is not None and self.light:  # otherwise they are in the scan's own fit
+            self._own_maps.append(own_maps)
 
-    def zmaps(self, correlations: Edges) -> Array:
-        """Return the group's z-maps. A table's columns have no maps, so theirs are the z of their correlations."""
-        if np.any(self.maps.count):
-            return np.nan_to_num(self.maps.z if len(set(self.subjects)) > 1 else self.z / np.sqrt(len(self.rows)))
-        z, nodes = np.nan_to_num(correlations.z), self.shared.nodes
-        np.fill_diagonal(z, max(np.abs(z).max(), 1))
-        return z if nodes is None else (nodes.maps != 0) @ z
-
-    def measures(self) -> Measures:
-        shared = self.shared
+    def measures(self, scans: Scans, options: GroupOptions) -> Measures:
+        shared, components = self.shared, self.networks.components(scans)
         return Measures(
             nodes=tuple(shared.names),
             frame=shared.frame,
             light=self.light,
             voxels=shared.voxels,
             C=shared.C,
-            artefacts=self.votes > 0,
+            artefacts=components.artefacts,
             common=self.common,
             records=plain(self.records),
             background=self.background,
@@ -103,6 +82,9 @@ class _Sums:
             scales=np.array(self.scales),
             outside=self.outside,
             A=mean_over_gaps(self.A) if len(self.A) else None,
+            components=components,
+            prior=self.networks.prior(),
+            options=to_json(asdict(options)),
             jackknifed=True,
         )
 
@@ -144,7 +126,7 @@ def pool(
         announce(scan.row, len(sums.rows), len(subjects))
     if lacking := sum(row["dim"] < d for row in sums.rows):
         log.info(f"{lacking} scan(s) lack some node, whose edges are tested among the others.")
-    measures, connectomes = sums.measures(), connectomes_of(sums.courses, log.progress, estimates)
+    measures, connectomes = sums.measures(scans, options), connectomes_of(sums.courses, log.progress, estimates)
     graph = estimates.graph(options.fdr, map_overlap(shared.C, lattice(shared.voxels.space, shared.voxels.index)))
     correlations, pairs = tested_correlations(estimates.correlation()), edge_indices(d, symmetric=True)
     edges = graph.columns()
@@ -157,6 +139,10 @@ def pool(
         name: named_edges(columns, shared.names, measures.artefacts)
         for name, columns in ((names.GRAPH, edges), (names.CORRELATIONS, plain_edges))
     }
+    assert measures.components
+    tables[names.COMPONENTS] = component_columns(
+        shared.names, sums.networks.variances, measures.components, measures.atlas_labels
+    )
     info = {
         "dim": d,
         "n_scans": len(subjects),
@@ -171,7 +157,12 @@ def pool(
         "dim_reason": shared.scree and shared.scree.reason,
     }
     group = Group(
-        measures, plain(info | provenance(options, warnings)), tables, sums.zmaps(correlations), connectomes, folder
+        measures,
+        plain(info | provenance(options, warnings)),
+        tables,
+        sums.networks.zmaps(correlations),
+        connectomes,
+        folder,
     )
     group.extend(sums.rows + scans.failed)
     if not options.light:

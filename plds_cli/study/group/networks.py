@@ -1,0 +1,107 @@
+"""What a group says of its networks: their z-maps, labels and names, and how people's own maps vary."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from plds_cli.model.core.records import Array
+from plds_cli.model.graph.records import Edges
+from plds_cli.model.networks.labels import MAP_Z, Components
+from plds_cli.model.networks.personal import Prior, squared_errors
+from plds_cli.model.networks.reliability import SAMPLE, group_reliability, halves_agreement
+from plds_cli.model.networks.resemblance import CORE, standardised
+from plds_cli.model.population.means import SubjectMeans, mean_over_gaps
+from plds_cli.results.disk_list import DiskList
+from plds_cli.steps.label import judged
+from plds_cli.study.group.measuring import MeasuredScan
+from plds_cli.study.group.reading import Scans
+from plds_cli.study.group.sharing import SharedMaps
+
+TEMPORAL = ("high_frequency", "spikes", "motion", "position")
+FEWEST_FOR_PRIOR = 3  # people
+
+
+def placed(values: Array, shape: tuple[int, ...], *places: Array | slice) -> Array:
+    """Return `values` at their `places` along each axis of the study's `shape`, with NaN elsewhere."""
+    if values.shape == shape:
+        return values
+    whole = np.full(shape, np.nan, np.float32)
+    whole[np.ix_(*(np.arange(size)[place] for size, place in zip(shape, places, strict=True)))] = values
+    return whole
+
+
+class PooledNetworks:
+    """Sums over the scans of `subjects`, which are added in that order."""
+
+    def __init__(self, shared: SharedMaps, subjects: list[str]) -> None:
+        self.shared, self.subjects, self.maps = shared, subjects, SubjectMeans(subjects)
+        self._variances, self._temporal = list[Array](), list[dict[str, Array]]()
+        self._scans_of, people = Counter(subjects), {subject: k for k, subject in enumerate(dict.fromkeys(subjects))}
+        self._halves = [(people[subject] if len(people) > 1 else k) % 2 for k, subject in enumerate(subjects)]
+        self._sampled = DiskList[Array](), DiskList[Array]()  # of given nodes, some of each half's own maps
+        self._z: Any = 0.0
+        self._errors: Any = 0.0
+
+    def add(self, scan: MeasuredScan) -> Array | None:
+        """Return the scan's own maps on the group's elements and nodes, if it has any."""
+        (p, d), k, (zmaps, own_maps, components) = self.shared.C.shape, len(self._variances), scan.networks
+        self._variances.append(placed(scan.variances, (d,), scan.columns))
+        self._temporal.append(
+            {name: placed(values, (d,), scan.columns) for name, values in components.measures.items()}
+        )
+        if own_maps is None or zmaps is None:
+            return None
+        rows = np.searchsorted(self.shared.voxels.index, scan.index)
+        self.maps.add(self.subjects[k], whole := placed(own_maps, (p, d), rows, scan.columns))
+        if len(self._scans_of) == 1:
+            self._z = self._z + np.nan_to_num(placed(zmaps, (p, d), rows, scan.columns))
+        if self.shared.nodes:
+            self._sampled[self._halves[k]].append(whole[:: 1 + p // SAMPLE])
+        else:
+            self._errors = self._errors + squared_errors(own_maps, zmaps) / self._scans_of[self.subjects[k]] ** 2
+        return whole
+
+    @property
+    def variances(self) -> Array:
+        return mean_over_gaps(self._variances)
+
+    def zmaps(self, correlations: Edges) -> Array:
+        """Return the group's z-maps. A table's columns have no maps, so theirs are the z of their correlations."""
+        if np.any(self.maps.count):
+            return np.nan_to_num(self.maps.z if len(self._scans_of) > 1 else self._z / np.sqrt(len(self.subjects)))
+        z, nodes = np.nan_to_num(correlations.z), self.shared.nodes
+        np.fill_diagonal(z, max(np.abs(z).max(), 1))
+        return z if nodes is None else (nodes.maps != 0) @ z
+
+    def prior(self) -> Prior | None:
+        if self.shared.nodes or (people := len(self._scans_of)) < FEWEST_FOR_PRIOR or not np.any(self.maps.count):
+            return None
+        return Prior.of(self.maps.mean, people * np.square(self.maps.error), self._errors / people)
+
+    def _reliability(self, scans: Scans) -> Array:
+        if not self.shared.nodes:
+            starts = ((half, scan.start().maps) for half, scan in zip(self._halves, scans.kept, strict=True))
+            return group_reliability(self.shared.C, starts)
+        if not all(map(len, self._sampled)):
+            return np.full(len(self.shared.names), np.nan)
+        return halves_agreement(*map(mean_over_gaps, self._sampled))
+
+    def components(self, scans: Scans) -> Components:
+        """Return the labels, from the group's own maps and the median scan's time courses."""
+        shared, temporal = self.shared, {}
+        for name in TEMPORAL:
+            if values := [scan[name] for scan in self._temporal if name in scan]:
+                temporal[name] = np.ma.median(np.ma.masked_invalid(values), axis=0).filled(np.nan)
+        # The group's z-maps grow with its size, so the signs of an artefact are read in the maps' cores.
+        like_z, is_atlas = standardised(shared.C) * (MAP_Z / CORE), bool(shared.nodes and shared.nodes.labels)
+        return judged(
+            shared.voxels,
+            shared.C,
+            like_z,
+            is_atlas,
+            temporal,
+            self._reliability(scans),
+            self.variances,
+            shared.above_noise,
+        )

@@ -16,7 +16,7 @@ from plds_cli.model.core.records import Array, Data, Dynamics, Penalties, PerSca
 from plds_cli.model.core.rotation import order_and_sign, varimax
 from plds_cli.model.core.settings import AUTO, Settings
 from plds_cli.model.core.spectrum import leading_spectrum, merged_components
-from plds_cli.model.core.stages import WARM_UP_TOL, Trace, rounding_error, warm_up_rule
+from plds_cli.model.core.stages import Trace, rounding_error, warm_up_rule
 from plds_cli.model.core.start import SvdModel, noise_floor, start_model
 from plds_cli.model.fixed_maps import noise_under
 from plds_cli.model.selection.smoothness import choose_smoothness
@@ -30,9 +30,8 @@ class CohortEstimate:
     trace: Trace
 
 
-# Maps that will be fixed are settled to this much per data value. Their start is the group's principal components, and
-# what EM adds after the first few iterations is the slow drift of the weakest of them.
-OBLIQUE_WARM_UP_TOL = 3e-3
+# Maps that will be fixed get this many steps of EM. More would draw them back to single scans' largest artefacts.
+OBLIQUE_WARM_UP = 1
 VALIDATED = 10  # scans that choose lambda_a, as their mean error is then steady
 
 
@@ -48,12 +47,22 @@ class Start:
         spectrum = leading_spectrum(data, 2 * d + 10)
         return cls(start_model(data, d, spectrum), project(data, spectrum.scores[:, : 2 * d + 10]))
 
+    @property
+    def levelled(self) -> Array:
+        """The maps, of the same total size, with none counting for more than the d-th.
 
-def _introduce(L: Any, data: Data, start: Start) -> tuple[Array, ScanParameters, float, float, Search | None]:
+        A group's leading components are then those that many scans share, not those that are huge in one.
+        """
+        sizes = np.linalg.norm(self.maps, axis=0)
+        capped = np.minimum(sizes, sizes[: self.svd.states.shape[1]].min())
+        return np.asarray(self.maps * (capped / (sizes + 1e-30) * np.linalg.norm(sizes) / np.linalg.norm(capped)))
+
+
+def _introduce(L: Any, level: bool, data: Data, start: Start) -> tuple[Array, ScanParameters, float, float, Search | None]:
     """Return a scan's principal maps, first parameters, size and rounding error, and the search for its smoothness."""
     svd, d = start.svd, start.svd.states.shape[1]
     floor = noise_floor(data, svd.noise)
-    R, maps = np.maximum(svd.noise, floor), start.maps.astype(np.float64)
+    R, maps = np.maximum(svd.noise, floor), (start.levelled if level else start.maps).astype(np.float64)
     parameters = ScanParameters(Dynamics(0.5 * np.eye(d), np.zeros(d), np.zeros_like(svd.dynamics.B)), R, floor)
     return (
         maps,
@@ -162,7 +171,8 @@ def estimate_cohort(
     count, p, d = shape
     L = lattice.laplacian if lattice and settings.smoothness else None
     C, scans, values, rounding, chosen = np.zeros((p, 0)), study.new_list(), 0.0, 0.0, []
-    introductions = study.map_scans(partial(_introduce, L if settings.smoothness == AUTO else None), starts)
+    fixed = settings.rotation == "oblique"
+    introductions = study.map_scans(partial(_introduce, L if settings.smoothness == AUTO else None, fixed), starts)
     for maps, parameters, size, error, search in introductions:
         C, values, rounding = merged_components(C, maps), values + size, rounding + error
         scans.append(parameters)
@@ -173,16 +183,12 @@ def estimate_cohort(
     problem = CohortProblem(study, Penalties(smoothness=smoothness, penalize_diagonal=settings.penalize_diagonal), L)
 
     C = C[:, :d] / (np.linalg.norm(C[:, :d], axis=0) if settings.start == "paper" else np.sqrt(values / p))
-    warm_up = iterate(
-        problem.visit_all(C, scans),
-        problem.pooled_step,
-        warm_up_rule(settings, values, OBLIQUE_WARM_UP_TOL if settings.rotation == "oblique" else WARM_UP_TOL),
-        progress,
-        "Warm-up",
-    )
+    rule = warm_up_rule(settings, values)
+    rule = replace(rule, max_iter=min(rule.max_iter, OBLIQUE_WARM_UP)) if fixed else rule
+    warm_up = iterate(problem.visit_all(C, scans), problem.pooled_step, rule, progress, "Warm-up")
     C, scans = warm_up.state.shared.C, warm_up.state.scans
     problem = replace(problem, penalties=replace(problem.penalties, lambda_c=settings.lambda_c))
-    if settings.rotation == "oblique":
+    if fixed:
         C = problem.maps(warm_up.state) if settings.lambda_c else C
         C = C @ oblique(C, 1 / sum((1 / parameters.R for parameters in scans), np.zeros(p)), lattice)
         C, scans, trace = _under_fixed_maps(problem, C, scans, settings, progress)

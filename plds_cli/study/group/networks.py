@@ -81,7 +81,7 @@ class PooledNetworks:
 
     def _reliability(self, scans: Scans) -> Array:
         if not self.shared.nodes:
-            starts = ((half, scan.start().maps) for half, scan in zip(self._halves, scans.kept, strict=True))
+            starts = ((half, scan.start().levelled) for half, scan in zip(self._halves, scans.kept, strict=True))
             return group_reliability(self.shared.C, starts)
         if not all(map(len, self._sampled)):
             return np.full(len(self.shared.names), np.nan)

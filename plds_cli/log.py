@@ -1,7 +1,7 @@
 """Messages and progress. Everything goes through the `plds` logger; warnings are also kept for the result."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -52,3 +52,8 @@ def progress(stage: str, done: int, total: int) -> None:
     """Advance the progress bar, if there is one."""
     if (sink := progress_sink.get()) and not _muted.get():
         sink(stage, done, total)
+
+
+def some(names: Sequence[object], most: int = 6) -> str:
+    """Return the first few names, and how many more there are."""
+    return ", ".join(map(str, names[:most])) + f" and {len(names) - most} more" * (len(names) > most)

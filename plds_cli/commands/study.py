@@ -23,6 +23,7 @@ from plds_cli.results import names
 
 LARGEST_PRINTED = 8
 into_folder = click.option("-o", "--output", required=True, metavar="DIR", help="The folder to write.")
+unless_dry = click.option("-o", "--output", metavar="DIR", help="The folder to write. Only --dry-run needs none.")
 study_inputs = click.argument("sources", nargs=-1, required=True, metavar="INPUT...")
 
 
@@ -79,6 +80,19 @@ def simulate(output: str, **options: Any) -> None:
     show(*map(str, plds_cli.simulate(output, **options)))
 
 
+def _folder(output: str | None, options: dict[str, Any]) -> str:
+    if output is None and not options.get("dry_run"):
+        raise click.UsageError("Missing option '-o' / '--output'.")
+    return "unused" if output is None else output
+
+
+def _listed(rows: list[dict[str, Any]]) -> bool:
+    """Print the rows as a table, if they are those of a dry run."""
+    if is_dry := "file" in rows[0]:
+        show(*("\t".join(cell or "n/a" for cell in row) for row in (rows[0], *(row.values() for row in rows))))
+    return is_dry
+
+
 def _conclude(output: str, outcomes: list[dict[str, Any]], *lines: str) -> None:
     failed = [outcome for outcome in outcomes if outcome["status"] == "failed"]
     skipped = sum(outcome["status"] == "skipped" for outcome in outcomes)
@@ -96,24 +110,28 @@ def _conclude(output: str, outcomes: list[dict[str, Any]], *lines: str) -> None:
     "plds batch derivatives/fmriprep --participant-label 01 02 --task rest -o derivatives/plds",
 )
 @study_inputs
-@into_folder
+@unless_dry
 def batch(sources: tuple[str, ...], output: str, **options: Any) -> None:
     """Fit every scan of a study apart.
 
     An INPUT is a scan, a folder of scans, a manifest table, or an fMRIPrep folder. A rerun skips finished scans.
     """
-    _conclude(output, plds_cli.batch(sources, output, **options))
+    rows = plds_cli.batch(sources, _folder(output, options), **options)
+    if not _listed(rows):
+        _conclude(output, rows)
 
 
 @command(GroupOptions, "plds group study --mask motor.nii.gz -o cohort --jobs 2")
 @study_inputs
-@into_folder
+@unless_dry
 def group(sources: tuple[str, ...], output: str, **options: Any) -> None:
     """Fit one set of maps to a study, and a graph to each scan.
 
     An INPUT is a scan, a folder of scans, a manifest table, or an fMRIPrep folder.
     """
-    result = plds_cli.group(sources, output, **options)
+    result = plds_cli.group(sources, _folder(output, options), **options)
+    if _listed(result):
+        return
     components, info = result.measures.components, result.info
     personal = result.measures.prior is not None and not result.measures.light
     labels = ", ".join(
@@ -125,6 +143,8 @@ def group(sources: tuple[str, ...], output: str, **options: Any) -> None:
         f"{info['instant_edges']} same-volume",
         *([f"  maps      each person's own are the {names.PERSONAL_MAPS} in their folder"] if personal else []),
     ]
+    if rows := result.tables.get(names.RESPONSES):
+        lines.insert(1, f"  responses {sum(rows['supported'])} of {len(rows['supported'])} supported")
     _conclude(output, result, *lines)
 
 
@@ -155,13 +175,20 @@ def contrast(group: str, output: str, **options: Any) -> None:
         lines["prediction"] = (
             f"{measure.replace('auc', 'AUC')} {value:.2f} ({low:.2f} to {high:.2f}) in held-out people"
         )
-    for name, key in (("nodes", "nodes"), ("correlations", "correlations"), ("edges", "edges"), ("maps", "voxels")):
+    for name, key in (
+        ("nodes", "nodes"),
+        ("correlations", "correlations"),
+        ("edges", "edges"),
+        ("maps", "voxels"),
+        ("responses", "responses"),
+    ):
         if found[key] is not None:
             count = f"{found[key]}{' values' * (key == 'voxels')}"
             lines[name] = f"{count} supported, {found[key + '_fwe']} after family-wise correction"
     lines |= {"groups": sizes} if sizes else {}
     show(
         f"{output}: {found['meaning']}, in {found['n_subjects']} subjects"
+        + (f": {result.response_note}" if result.response_note else "")
         + (f"; but {result.confounding}" if result.confounding else ""),
         *(f"  {name:<13} {line}" for name, line in lines.items()),
         *(f"  {'' if k else 'columns':<13} {name}: {how}" for k, (name, how) in enumerate(found["coding"].items())),

@@ -1,5 +1,6 @@
 """What a file's name says: BIDS entities, and Kirby21 visits."""
 
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,6 +10,11 @@ from plds_cli.inputs.files import scan_name
 
 # The entities of a raw run. fMRIPrep adds others (space, res, desc) that its confounds file does not carry.
 RUN_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
+# These tell only versions of one run apart. Any other entity is taken to tell runs apart.
+VERSION_ENTITIES = (
+    "echo", "part", "rec", "space", "cohort", "res", "den", "desc", "proc", "reg", "setting", "filt", "pipeline",
+    "variant", "strategy", "model", "fwhm", "smooth", "seg", "atlas", "feature", "stat",
+)  # fmt: skip
 OWN_SPACES = (
     "T1w",
     "T2w",
@@ -37,6 +43,12 @@ def entities(name: str | Path) -> dict[str, str]:
     return dict(re.findall(r"(?:^|_)([a-z]+)-([A-Za-z0-9+]+)", scan_name(name)))
 
 
+def suffix(name: str | Path) -> str:
+    """Return what a BIDS name says that a file is, such as bold or events. Other names have none."""
+    *pairs, last = scan_name(name).split("_")
+    return last if pairs and "-" not in last and entities(name) else ""
+
+
 def subject_and_session(name: str) -> tuple[str | None, str | None]:
     if visit := re.search(r"KKI2009[-_](\d\d)", Path(name).name):
         for subject, visits in KIRBY21.items():
@@ -45,6 +57,20 @@ def subject_and_session(name: str) -> tuple[str | None, str | None]:
     folders = [part for part in Path(name).parts[-4:-1] if re.fullmatch(r"(sub|ses)-[A-Za-z0-9+]+", part)]
     labels = entities("_".join(folders)) | entities(name)
     return labels.get("sub"), labels.get("ses")
+
+
+def run_entities(path: Path, folders: bool = False) -> dict[str, str]:
+    """Return the entities that name a run, in which run-01 is run-1. With `folders`, theirs count too."""
+    subject, session = subject_and_session(str(path)) if folders else (None, None)
+    labels = {"sub": subject, "ses": session} | entities(path)
+    found = {key: label for key in RUN_ENTITIES if (label := labels.get(key))}
+    return found | ({"run": found["run"].lstrip("0") or "0"} if "run" in found else {})
+
+
+def dataset_root(scan: Path) -> Path:
+    """Return the folder that holds the scan's subject's, or else its own."""
+    folders = scan.absolute().parents
+    return next((folder.parent for folder in folders[:3] if folder.name.startswith("sub-")), folders[0])
 
 
 def beside(scan: Path, pattern: str, keys: Sequence[str] = RUN_ENTITIES, **wanted: str) -> Path | None:
@@ -73,7 +99,7 @@ def confounds_beside(scan: Path) -> Path:
 def sidecars(scan: Path) -> list[Path]:
     """Return the scan's own JSON file, then those that a BIDS scan inherits, nearest and most specific first."""
     name, scan_entities = scan_name(scan), entities(scan).items()
-    paths = [path for path in [scan.with_name(f"{name}.json")] if path.is_file()]
+    paths = [path for path in [scan.with_name(f"{name}.json")] if os.path.lexists(path)]
     folders = scan.absolute().parents[:4]
     depth = next((n for n, folder in enumerate(folders, 1) if (folder / "dataset_description.json").is_file()), 0)
     for folder in folders[:depth] if name.endswith("_bold") else ():

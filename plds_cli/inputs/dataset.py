@@ -11,12 +11,14 @@ from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs import limits
 from plds_cli.inputs.cleaning.displacement import UNALIGNED_MM, largest_excursion, measured_motion
 from plds_cli.inputs.cleaning.regression import Transform, make_design, regress_out
-from plds_cli.inputs.cleaning.runs import LEAST_VOLUMES, Run, blank_volumes, per_run, plan_runs
+from plds_cli.inputs.cleaning.runs import LEAST_VOLUMES, Run, blank_volumes, plan_runs
 from plds_cli.inputs.cleaning.spikes import spikes
 from plds_cli.inputs.files import with_extension
 from plds_cli.inputs.masks.grids import require_same
+from plds_cli.inputs.masks.regridding import regridded
 from plds_cli.inputs.masks.selection import Selection, select_voxels
-from plds_cli.inputs.regressors.events import in_order, read_inputs
+from plds_cli.inputs.regressors.events import Reading, in_order, read_inputs
+from plds_cli.inputs.regressors.pairing import paired_files
 from plds_cli.inputs.scans.reading import read_into
 from plds_cli.inputs.scans.series import Scan, open_scan
 from plds_cli.inputs.spaces import Grid, Regions, Space
@@ -49,6 +51,11 @@ class Dataset:
         """The number of regressors that cleaning took out, over all runs."""
         return sum(transform.rank for transform in self.transforms)
 
+    def designs(self) -> list[Array]:
+        """Return the regressors that cleaning took out of each run."""
+        runs = zip(self.transforms, self.runs, self.data.timeline.lengths, strict=True)
+        return [transform.design.rows(np.arange(n), run.confounds[:n]) for transform, run, n in runs]
+
     def time_courses(self, series: Array) -> TimeCourses:
         """Return (T, d) combinations of the cleaned voxels, with what the tests of edges must know of the scan."""
         return TimeCourses(series, self.data.timeline, self.n_cleaning)
@@ -78,15 +85,17 @@ def read_scans(
     precision: str = AUTO,
     dim: int = 0,
     whole_mean: bool = False,
+    grid: Grid | None = None,
 ) -> Raw:
     """Read the chosen voxels of the scans, uncleaned.
 
     The last `holdout` volumes of each have no say in anything. `dim`, the number of networks, sizes the job for the
-    checks of limits and memory.
+    checks of limits and memory. With a `grid`, the scans are put on it.
     """
     if not len(scans):
         raise UsageError("No scan was given. Name at least one.")
-    runs = plan_runs([open_scan(scan, cleaning.orientation) for scan in scans], cleaning)
+    sources = [open_scan(scan, cleaning.orientation) for scan in scans]
+    runs = plan_runs([regridded(source, grid) if grid else source for source in sources], cleaning)
     first, lengths = runs[0].source, [run.length - holdout for run in runs]
     if min(lengths) < LEAST_VOLUMES:
         shortest = runs[int(np.argmin(lengths))]
@@ -185,17 +194,27 @@ def load_dataset(
     return clean_scans(without_spikes(read_scans(scans, voxels, cleaning, precision=precision), outliers), cleaning)
 
 
-def with_inputs(dataset: Dataset, files: Sequence[str]) -> Dataset:
-    """Add known inputs, one file for each run. They go through the regression that the voxels went through."""
+def with_inputs(dataset: Dataset, files: Sequence[str], column: str | None = None) -> Dataset:
+    """Add known inputs. They go through the regression that the voxels went through."""
     if not files:
         return dataset
-    paths, timeline = [Path(file or "") for file in per_run("inputs", files, len(dataset.runs))], dataset.data.timeline
+    scans, timeline = [run.source.path for run in dataset.runs], dataset.data.timeline
+    paired = paired_files(files, scans)
     tables = [
-        read_inputs(path, run.source.length, run.source.length - run.length, run.tr, run.start)
-        for path, run in zip(paths, dataset.runs, strict=True)
+        read_inputs(
+            own,
+            run.source.length,
+            run.source.length - run.length,
+            run.tr,
+            run.start,
+            Reading(column, scans, k, run.times),
+        )
+        for k, (own, run) in enumerate(zip(paired, dataset.runs, strict=True))
     ]
-    names = list(dict.fromkeys(name for table in tables for name in table))
-    parts = [in_order(path, table, names)[:n] for path, table, n in zip(paths, tables, timeline.lengths, strict=True)]
+    dataset = replace(dataset, files=[*dataset.files, *dict.fromkeys(path for own in paired for path in own)])
+    if not (names := list(dict.fromkeys(name for table in tables for name in table))):
+        return dataset
+    parts = [in_order(own[0], table, names)[:n] for own, table, n in zip(paired, tables, timeline.lengths, strict=True)]
     whole, cleaned, drifts = np.concatenate(parts), [], []
     for part, run, transform, rows in zip(parts, dataset.runs, dataset.transforms, timeline.runs, strict=True):
         X, seen = transform.design.rows(np.arange(len(part)), run.confounds[: len(part)]), timeline.observed[rows]
@@ -210,8 +229,20 @@ def with_inputs(dataset: Dataset, files: Sequence[str]) -> Dataset:
         elif left < 0.5 * whole[:, k].std():
             log.warn(f"Cleaning removes most of the input {name}, so its effect is poorly known. Check --high-pass.")
     means = dict(zip(names, whole.mean(axis=0).tolist(), strict=True))
-    data, files_read = Data(dataset.data.Y, replace(timeline, inputs=inputs)), [*dataset.files, *paths]
-    return replace(dataset, data=data, files=files_read, input_mean=means, input_drifts=drifts)
+    data = Data(dataset.data.Y, replace(timeline, inputs=inputs))
+    return replace(dataset, data=data, input_mean=means, input_drifts=drifts)
+
+
+def among_inputs(dataset: Dataset, names: list[str]) -> Dataset:
+    """Return the dataset with all of a study's inputs, of which those that it lacks are zero."""
+    timeline, places = dataset.data.timeline, np.eye(len(names))[[names.index(name) for name in dataset.input_mean]]
+    drifts = dataset.input_drifts or [np.zeros((len(each.coefficients), 0)) for each in dataset.transforms]
+    return replace(
+        dataset,
+        data=Data(dataset.data.Y, replace(timeline, inputs=timeline.inputs @ places)),
+        input_mean={name: dataset.input_mean.get(name, 0.0) for name in names},
+        input_drifts=[drift @ places for drift in drifts],
+    )
 
 
 def _allocate(name: Path, T: int, p: int, precision: str, dim: int) -> Array:

@@ -9,6 +9,7 @@ from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.records import Array
 
 SCANNER, ALIGNED, TALAIRACH, MNI = 1, 2, 3, 4  # NIfTI transform codes
+MM_PER_UNIT, VOXEL_MM = {"micron": 1e-3, "meter": 1e3}, (0.02, 50)
 MNI_BOXES = np.array(
     [
         [(-90, -126, -72), (90, 90, 108)],
@@ -43,7 +44,14 @@ class Grid:
 
     @property
     def zooms(self) -> Array:
-        return np.linalg.norm(self.affine[:3, :3], axis=0)
+        """In mm."""
+        return np.linalg.norm(self.affine[:3, :3], axis=0) * self.mm
+
+    @property
+    def mm(self) -> float:
+        """The mm in one unit of the affine. A header's unit counts only if the voxels then have a possible size."""
+        factor = MM_PER_UNIT.get(self.units[0], 1.0)
+        return factor if VOXEL_MM[0] <= factor * np.abs(self.affine[:3, :3]).max() <= VOXEL_MM[1] else 1.0
 
     @property
     def code(self) -> int:
@@ -58,13 +66,14 @@ class Grid:
 
     @property
     def oblique(self) -> bool:
-        return bool(((np.abs(self.affine[:3, :3]) > 1e-3 * self.zooms).sum(axis=0) > 1).any())
+        return bool(((np.abs(self.affine[:3, :3]) * self.mm > 1e-3 * self.zooms).sum(axis=0) > 1).any())
 
     def voxels(self, index: Array) -> Array:
         return np.column_stack(np.unravel_index(index, tuple(self.shape)))
 
     def positions(self, index: Array) -> Array:
-        return self.voxels(index) @ self.affine[:3, :3].T + self.affine[:3, 3]
+        """Return (n, 3), in mm."""
+        return (self.voxels(index) @ self.affine[:3, :3].T + self.affine[:3, 3]) * self.mm
 
     def fill(self, index: Array, values: Array, dtype: Any = np.float32) -> Array:
         """Return a volume that holds `values` at `index`, and zero elsewhere."""

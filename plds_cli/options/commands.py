@@ -50,11 +50,22 @@ class Driven(Cleaning):
     """Known inputs"""
 
     inputs: tuple[str, ...] = option(
-        (), several(FILE, split=False), "Drive of the dynamics, once per run: a table, or BIDS events."
+        (),
+        several(text("FILE|FOLDER|auto"), split=False),
+        "The task: events, timing files or a table; auto finds BIDS events.",
+    )
+    condition_column: str | None = option(None, word("NAME"), "The column of events that holds the condition.")
+
+
+class Tasks(Driven):
+    """Known inputs"""
+
+    difference: tuple[str, ...] = option(
+        (), several(word("A:B"), split=False), "Also test the response to A minus that to B."
     )
 
 
-class ScanOptions(Products, Driven, Spikes, Testing, Estimation, Voxels):
+class ScanOptions(Products, Tasks, Spikes, Testing, Estimation, Voxels):
     """What `fit`, `batch` and `group` have in common."""
 
 
@@ -138,6 +149,8 @@ class StudyOptions(Subjects):
     participant_label: tuple[str, ...] = option((), several(text("LABEL")), "Only these subjects.")
     task: tuple[str, ...] = option((), several(text("NAME")), "Only these BIDS tasks.")
     space: str | None = option(None, text("NAME"), "Only this BIDS space, such as MNI152NLin6Asym or T1w; NAME:res-2.")
+    pick: tuple[str, ...] = option((), several(text("KEY-LABEL")), "Only this version of each run, such as echo-2.")
+    dry_run: bool = option(False, SWITCH, "List each scan with its mask, confounds and events, and fit nothing.")
 
 
 class BatchOptions(FitOptions, StudyOptions):

@@ -65,6 +65,7 @@ class Cleaning(Group):
     fd_threshold: float | None = option(
         None, number("MM", above=True), "Censor volumes whose framewise displacement (from --confounds) is larger."
     )
+    head_radius: float = option(50.0, number("MM", above=True), "Turns rotations into mm, for framewise displacement.")
     motion_layout: str = option(
         AUTO, choice(AUTO, "fsl", "spm", "afni", "hcp"), "Whose motion file --confounds is; auto goes by its name."
     )

@@ -17,6 +17,7 @@ from plds_cli.report.graph_section import Layout, Matrix, tested_section
 from plds_cli.report.html import render
 from plds_cli.report.methods import contrast_methods
 from plds_cli.report.quality import standing_out
+from plds_cli.report.task_section import clearest_rows
 from plds_cli.report.underlay import Underlay
 from plds_cli.results.contrast import Contrast, clearest
 from plds_cli.results.group import Group
@@ -101,6 +102,14 @@ def _maps(result: Contrast, fits: Measures) -> dict[str, Any]:
     return {"networks": networks, "gallery": shown}
 
 
+def _responses(result: Contrast) -> dict[str, Any]:
+    if not result.responses:
+        return {"responses": None}
+    rows = clearest_rows(result.response_columns())
+    tested = [row | {"title": f"{row['name']}, {row['input']}"} for row in rows if np.isfinite(row["z"])]
+    return {"responses": rows, "response_people": _with_people(result, tested, result.responses.heights)}
+
+
 def contrast_page(result: Contrast, group: Group, options: ContrastOptions, warnings: list[str]) -> bytes:
     fits = group.measures
     edges, correlations, nodes = result.columns(), result.correlation_columns(), result.node_columns()
@@ -139,4 +148,5 @@ def contrast_page(result: Contrast, group: Group, options: ContrastOptions, warn
         unusual=standing_out(fits.records),
         methods=contrast_methods(result, group, options),
         **_maps(result, fits),
+        **_responses(result),
     )

@@ -12,6 +12,7 @@ from plds_cli.report.glass import glass_brain
 from plds_cli.report.graph_section import Layout, tested_section
 from plds_cli.report.methods import group_methods
 from plds_cli.report.study_page import GroupSection, study_page
+from plds_cli.report.task_section import group_task_section
 from plds_cli.report.underlay import Underlay
 from plds_cli.results import names
 from plds_cli.results.comparison import Comparison
@@ -59,6 +60,7 @@ def group_page(
         order,
         order[: min(sum(is_signal), MOST_IN_MONTAGE)],
         matches,
+        group_task_section(group, layout.names),
     )
     rows = {row["name"]: row for row in group}
     scans = [record | rows.get(record["name"], {}) for record in measures.records]

@@ -24,8 +24,8 @@ LABELS = (
     "al., 2015), and its reliability was the agreement of its maps from two halves of the {}."
 )
 RESPONSES = (
-    "Each network's response to each input was tested by an F-test of the input at delays within 8 s, under "
-    "autoregressive noise."
+    "Each network's response to each input was estimated by a general linear model, with the inputs and their "
+    "temporal derivatives as regressors, under autoregressive noise."
 )
 
 
@@ -188,6 +188,7 @@ def group_methods(group: Group) -> Paragraph:
         [
             *_measuring(group),
             LABELS.format("people") * bool(group.measures.jackknifed and len(group.C) > group.dim),
+            f"{RESPONSES} The estimates were tested across subjects." * bool(group.measures.responses),
             *_pooled_edges(group.measures.jackknifed, overlap),
             *_tests(group.fdr, True, "A subject's scans were averaged, each edge was tested across subjects"),
             "The edges describe dependence in the BOLD signal; they are not proof of neural causation.",
@@ -206,6 +207,7 @@ def contrast_methods(result: Contrast, group: Group, options: ContrastOptions) -
         "A subject's repeated scans were averaged. Except on single correlations, noisier subjects had less weight.",
         "The whole graph and each node were tested on the correlation matrices, whitened by their mean, and then each "
         "correlation and each direct edge on its own.",
+        f"{RESPONSES} These were tested as one more family." * bool(result.responses),
         "The maps were those of dual regression." * bool(result.maps),
         f"P-values came from {options.permutations} random sign flips of the adjusted effect, by whole "
         f"{'families' if options.family else 'subjects'} (Winkler et al., 2014).",

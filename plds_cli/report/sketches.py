@@ -89,6 +89,7 @@ class Curve:
     plot: Dots
     mark: float  # where a dashed line stands
     level: list[tuple[float, float]]  # the points of a second, fainter line
+    band: Sequence[tuple[float, float]] = ()  # the outline of an interval
 
 
 def curve(
@@ -101,3 +102,13 @@ def curve(
     both = dots(np.r_[x, x[: len(level)]], np.r_[y, level], (), None)
     plot, place = replace(both, points=both.points[: len(x)]), float(_axis(x, 45, 295, 0.05)(mark))
     return Curve(title, across, up, plot, place, both.points[len(x) :])
+
+
+def banded(title: str, across: str, up: str, x: Array, y: Array, band: Array | None) -> Curve:
+    """Return a curve with a dashed line at 0, and a shade that reaches `band` above and below it."""
+    known = np.isfinite(y)
+    x, band, y = x[known], np.zeros(0) if band is None else np.nan_to_num(band[known]), y[known]
+    under, middle = x[: len(band)], y[: len(band)]
+    whole = dots(np.r_[x, under, under[::-1]], np.r_[y, middle + band, (middle - band)[::-1]], (), None)
+    plot, place = replace(whole, points=whole.points[: len(x)]), float(_axis(x, 45, 295, 0.05)(0))
+    return Curve(title, across, up, plot, place, [], whole.points[len(x) :])

@@ -11,6 +11,7 @@ from plds_cli.report.graph_section import GraphSection, Matrix
 from plds_cli.report.html import render
 from plds_cli.report.matched_maps import MatchedMaps
 from plds_cli.report.quality import COLUMNS, outliers, quality_plots, standing_out
+from plds_cli.report.task_section import TaskSection
 from plds_cli.results import names
 from plds_cli.results.comparison import Comparison
 
@@ -25,6 +26,7 @@ class GroupSection:
     order: list[int]  # of the networks, with signal first
     signal: list[int]  # those of the montage
     matches: list[dict[str, Any]]  # the rows of `atlas.tsv`
+    task: TaskSection | None
 
 
 def study_page(

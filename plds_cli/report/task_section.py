@@ -1,17 +1,20 @@
-"""What a fit's page shows of the responses to a task."""
+"""What the pages of a fit and of a group show of the responses to a task."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from plds_cli.model.core.records import Array
-from plds_cli.model.networks.responses import USUAL_TR
+from plds_cli.model.networks.responses import CURVE_SECONDS, USUAL_TR, mean_curves
 from plds_cli.report import sketches
+from plds_cli.results import names
 from plds_cli.results.fit import Fit
-from plds_cli.results.fit_folder import response_columns
+from plds_cli.results.fit_folder import fit_responses
+from plds_cli.results.group import Group
+from plds_cli.results.text import Columns
 
-WINDOW = -10, 30  # seconds around the rise of an input
 MOST_ROWS, MOST_CURVES = 500, 24
 
 
@@ -19,33 +22,46 @@ MOST_ROWS, MOST_CURVES = 500, 24
 class TaskSection:
     rows: list[dict[str, Any]]  # of responses.tsv, the clearest first
     curves: list[sketches.Curve]
+    supported: int
+    total: int
+    fdr: float
 
 
-def _mean_response(fit: Fit, network: int, source: int) -> tuple[Array, Array] | None:
-    """Return the volumes around an input's rises, and the network's standardised time course averaged over them."""
-    timeline, step = fit.timeline, fit.tr or USUAL_TR
-    lags, epochs = np.arange(round(WINDOW[0] / step), round(WINDOW[1] / step) + 1), []
-    series = np.where(timeline.observed, (fit.evidence.series if fit.evidence else fit.states)[:, network], np.nan)
-    series = (series - np.nanmean(series)) / np.nanstd(series)
-    for rows in timeline.runs:
-        u, padded = timeline.inputs[rows, source], np.r_[series[rows], np.nan]
-        for rise in 1 + np.flatnonzero(np.diff((u > u.min() + np.ptp(u) / 2).astype(int)) > 0):
-            epochs.append(padded[np.clip(rise + lags, -1, len(u))])
-    counts = np.isfinite(epochs).sum(axis=0) if epochs else np.zeros(len(lags))
-    return (lags[counts > 0], np.nansum(epochs, axis=0)[counts > 0] / counts[counts > 0]) if counts.any() else None
+def clearest_rows(columns: Columns) -> list[dict[str, Any]]:
+    """Return the first rows of `responses.tsv` in order of p, each with its place `k`."""
+    listed = {key: np.asarray(values).tolist() for key, values in columns.items()}
+    order = np.argsort(np.nan_to_num(np.array(listed["p"], float), nan=2), kind="stable")[:MOST_ROWS]
+    return [{key: values[k] for key, values in listed.items()} | {"k": int(k)} for k in order]
+
+
+def _section(
+    columns: Columns, titles: Sequence[str], fdr: float, curves: Array, bands: Array | None, tr: float | None
+) -> TaskSection:
+    """A scan's curves are drawn where they are supported. A group's have a band, which speaks for itself."""
+    rows, drawn = clearest_rows(columns), []
+    times, across = (CURVE_SECONDS, "seconds") if tr else (CURVE_SECONDS / USUAL_TR, "volumes")
+    for row in rows:
+        node, source = place = divmod(row["k"], len(columns["p"]) // len(titles))
+        if source < curves.shape[1] and (row["supported"] or bands is not None) and np.isfinite(curves[place]).any():
+            drawn.append((place, f"{titles[node]}, {row['input']}"))
+    pictures = [
+        sketches.banded(
+            title, across, "standard deviations", times, curves[place], None if bands is None else bands[place]
+        )
+        for place, title in sorted(drawn[:MOST_CURVES])
+    ]
+    return TaskSection(rows, pictures, int(np.sum(columns["supported"])), len(columns["p"]), fdr)
 
 
 def task_section(fit: Fit) -> TaskSection | None:
-    """Return the table, and a curve for the clearest input of each network that responds."""
     if not fit.responses:
         return None
-    columns, p = response_columns(fit, fit.responses), np.nan_to_num(fit.responses.p, nan=2)
-    listed = {key: np.asarray(values).tolist() for key, values in columns.items()}
-    rows = [{key: values[k] for key, values in listed.items()} for k in np.argsort(p.ravel())[:MOST_ROWS]]
-    curves, inputs = [], list(fit.info["input_mean"])
-    for network in np.argsort(p.min(axis=1))[:MOST_CURVES]:
-        source = int(p[network].argmin())
-        if fit.responses.q[network, source] <= fit.fdr and (found := _mean_response(fit, network, source)):
-            title, across = f"{fit.node_names[network]}, {inputs[source]}", "seconds" if fit.tr else "volumes"
-            curves.append(sketches.curve(title, across, "standard deviations", found[0] * (fit.tr or 1), found[1], 0))
-    return TaskSection(rows, curves)
+    curves = mean_curves(fit.evidence.series if fit.evidence else fit.states, fit.timeline, fit.tr)
+    return _section(fit_responses(fit), fit.node_names, fit.fdr, curves, None, fit.tr)
+
+
+def group_task_section(group: Group, titles: Sequence[str]) -> TaskSection | None:
+    if not (found := group.measures.responses):
+        return None
+    tr = group.measures.records[0]["tr"]
+    return _section(group.tables[names.RESPONSES], titles, group.fdr, found.curves, found.bands, tr)

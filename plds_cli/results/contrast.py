@@ -14,7 +14,7 @@ from plds_cli.model.population.caveats import NOISE, TR, fewest_clusters, global
 from plds_cli.model.population.prediction import HeldOutScore
 from plds_cli.model.population.shuffles import Effects, NodeEffects
 from plds_cli.results import names
-from plds_cli.results.fit_folder import write_edges
+from plds_cli.results.fit_folder import response_columns, write_edges
 from plds_cli.results.maps import MapWriter, chosen_image
 from plds_cli.results.text import SHORT, write_blocks, write_columns
 
@@ -22,6 +22,13 @@ from plds_cli.results.text import SHORT, write_blocks, write_columns
 def clearest(maps: Effects, d: int) -> Array:
     """For each network, the element at which the effect is clearest."""
     return np.abs(np.nan_to_num(maps.z)).reshape(-1, d).argmax(axis=0)
+
+
+@dataclass(frozen=True)
+class ResponseEffects:
+    inputs: tuple[str, ...]
+    effects: Effects  # (nodes × inputs), flat
+    heights: Array  # (rows, nodes × inputs) the subjects' own
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,7 @@ class Contrast:
     n_clusters: int  # the people, or the families, that are independent
     permutations: int
     inseparable: list[str]  # qualities of the scans that go with the effect, and truly change the graph
+    responses: ResponseEffects | None = None  # to the task
 
     @property
     def too_few(self) -> str | None:
@@ -110,6 +118,29 @@ class Contrast:
         found = self.correlations
         return correlation_columns(len(self.nodes), vars(found), self.fdr) | {"p_fwe": found.p_fwe}
 
+    def response_columns(self) -> dict[str, Any]:
+        """The rows of `responses.tsv`; none without a task."""
+        if not self.responses:
+            return {}
+        tests = vars(self.responses.effects).copy()
+        p_fwe = tests.pop("p_fwe")
+        return response_columns(self.nodes, self.responses.inputs, tests, self.fdr) | {"p_fwe": p_fwe}
+
+    @property
+    def response_note(self) -> str | None:
+        """How many responses differ, and which most clearly."""
+        if not (rows := self.response_columns()) or not np.isfinite(rows["z"]).any():
+            return None
+        k, count = int(np.nanargmax(np.abs(rows["z"]))), int(rows["supported"].sum())
+        verb = f"differ by {self.effect}" if self.levels else f"change with {self.effect}"
+        said = (
+            f"{count} of {len(rows['z'])} responses to the task {verb}"
+            if count
+            else f"no response to the task is shown to {verb}"
+        )
+        clearest = f"{rows['name'][k]} to {rows['input'][k]} (z = {rows['z'][k]:.1f}, q = {rows['q'][k]:.2g})"
+        return f"{said}; the clearest is that of {clearest}"
+
     def node_columns(self) -> dict[str, Any]:
         """The rows of `nodes.tsv`."""
         found = self.node_effects
@@ -145,6 +176,7 @@ class Contrast:
             "correlations": self.correlations,
             "edges": self.edges,
             "voxels": self.maps,
+            "responses": self.responses.effects if self.responses else None,
         }
         counts = {
             name + suffix: None if found is None else int((getattr(found, field) <= self.fdr).sum())
@@ -177,6 +209,8 @@ def write_contrast(folder: Path, result: Contrast) -> None:
     write_edges(folder, columns, labels, result.artefacts)
     write_edges(folder, result.correlation_columns(), labels, result.artefacts, names.CORRELATIONS)
     write_columns(folder / names.NODES, result.node_columns())
+    if result.responses:
+        write_columns(folder / names.RESPONSES, result.response_columns())
     if found := result.prediction:
         people = {"subject": result.subjects, "observed": result.values}
         write_columns(folder / names.PREDICTIONS, people | {"predicted": found.predicted, "fold": found.folds})

@@ -10,7 +10,6 @@ import numpy as np
 from plds_cli.inputs.spaces import Regions
 from plds_cli.model.core.records import Array
 from plds_cli.model.networks.labels import Components
-from plds_cli.model.networks.responses import Responses
 from plds_cli.model.networks.zmaps import thresholded
 from plds_cli.results import names
 from plds_cli.results.fit import Fit, named_edges
@@ -52,12 +51,17 @@ def component_columns(
     return columns | ({"atlas_label": atlas_labels} if atlas_labels else {}) | newer
 
 
-def response_columns(fit: Fit, found: Responses) -> dict[str, Any]:
-    """Return the columns of `responses.tsv`."""
-    inputs = list(fit.info["input_mean"])
-    rows = {"name": [name for name in fit.node_names for _ in inputs], "input": inputs * fit.dim}
-    tests = {name: values.ravel() for name, values in vars(found).items()}
-    return rows | tests | {"supported": (tests["q"] <= fit.fdr).astype(int)}
+def response_columns(nodes: Sequence[str], inputs: Sequence[str], found: dict[str, Any], fdr: float) -> dict[str, Any]:
+    """Return the columns of `responses.tsv`, which has a row for each node and input."""
+    rows = {"name": [name for name in nodes for _ in inputs], "input": list(inputs) * len(nodes)}
+    tests = {name: values.ravel() for name, values in found.items() if name != "inputs"}
+    return rows | tests | {"supported": (tests["q"] <= fdr).astype(int)}
+
+
+def fit_responses(fit: Fit) -> dict[str, Any]:
+    assert fit.responses
+    inputs = fit.responses.inputs or list(fit.info["input_mean"])
+    return response_columns(fit.node_names, inputs, vars(fit.responses), fit.fdr)
 
 
 def write_networks(
@@ -97,7 +101,7 @@ def write_fit(folder: Path, fit: Fit) -> None:
             component_columns(labels, fit.info["variance_by_network"], fit.components, fit.atlas_labels),
         )
     if fit.responses:
-        write_columns(folder / names.RESPONSES, response_columns(fit, fit.responses))
+        write_columns(folder / names.RESPONSES, fit_responses(fit))
     if fit.B.size:
         write_matrix(folder / names.INPUT_WEIGHTS, fit.B, "target", labels, list(fit.info["input_mean"]))
     if fit.sweep:

@@ -97,6 +97,9 @@ class Group(list[Outcome]):
     def correlations_table(self) -> "pandas.DataFrame":
         return self.table(names.CORRELATIONS)
 
+    def responses_table(self) -> "pandas.DataFrame":
+        return self.table(names.RESPONSES)
+
     def summary_table(self) -> "pandas.DataFrame":
         import pandas
 

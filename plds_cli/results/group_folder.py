@@ -96,7 +96,7 @@ def _all_nodes(listed: list[list[str]]) -> list[str]:
     return nodes
 
 
-def _fits(paths: list[Path], nodes: list[str]) -> Iterator[tuple[Fit, Array]]:
+def fits_among(paths: list[Path], nodes: list[str]) -> Iterator[tuple[Fit, Array]]:
     """Yield each fit, and the places of its nodes among `nodes`."""
     place = {name: k for k, name in enumerate(nodes)}
     for done, path in enumerate(paths, start=1):
@@ -107,10 +107,10 @@ def _fits(paths: list[Path], nodes: list[str]) -> Iterator[tuple[Fit, Array]]:
 def _measures_of_fits(paths: list[Path]) -> Measures:
     listed = _node_lists(paths)
     nodes = _all_nodes(listed)
-    fullest, columns = next(_fits([paths[np.argmax(list(map(len, listed)))]], nodes))
+    fullest, columns = next(fits_among([paths[np.argmax(list(map(len, listed)))]], nodes))
     common, C, votes, records = fullest.index, np.zeros((len(fullest.C), len(nodes))), np.zeros(len(nodes)), []
     C[:, columns] = fullest.C
-    for path, (fit, columns) in zip(paths, _fits(paths, nodes), strict=True):
+    for path, (fit, columns) in zip(paths, fits_among(paths, nodes), strict=True):
         records.append(kept_of(fit.info) | {"name": names.fit_name(path)})
         votes[columns] += (fit.components.artefacts if fit.components else 0) - 0.5
         places = locate(fullest.space, fit.space, fit.index)
@@ -127,7 +127,7 @@ def connectomes(group: Group) -> Connectomes:
     assert group.folder
     courses = DiskList[TimeCourses]()
     paths = [group.folder / names.fit_folder(record["name"]) for record in group.measures.records]
-    for fit, columns in _fits(paths, group.node_names):
+    for fit, columns in fits_among(paths, group.node_names):
         courses.append(time_courses(fit).placed(columns, group.dim))
     return connectomes_of(courses, log.progress)
 

@@ -15,6 +15,7 @@ from plds_cli.model.core.records import Array
 from plds_cli.model.networks.labels import Components
 from plds_cli.model.networks.personal import Prior
 from plds_cli.model.population.connectomes import Connectomes
+from plds_cli.model.population.responses import StudyResponses
 from plds_cli.results import hdf5, names
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.model_file import opened_model, read_space, write_space
@@ -52,6 +53,7 @@ class Measures:
     prior: Prior | None = None  # where the maps were estimated
     options: str = "{}"  # those of the group, as JSON
     jackknifed: bool = False  # whether the halves of each scan were measured too, as they were not in release 0.3
+    responses: StudyResponses | None = None
 
 
 class RowFile:

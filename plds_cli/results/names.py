@@ -55,3 +55,6 @@ def fit_name(path: str | os.PathLike[str]) -> str:
     """What a fit is called, from its folder or its model file."""
     folder, name = os.path.split(os.path.abspath(path))
     return (os.path.basename(folder) if name == MODEL else name).removesuffix(".h5").removesuffix(FIT_SUFFIX)
+
+
+FOUND = "found.tsv"

@@ -11,6 +11,7 @@ import secrets
 import shutil
 import socket
 import time
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ from plds_cli.results.ownership import WRITTEN_ONCE, files_in, made_by, own_file
 from plds_cli.results.swap import swap, undo
 
 INSIDE = "plds"  # the name under which work is hidden within its folder
+SHORT = 12
 STALE_SECONDS = 24 * 3600  # no job leaves its unfinished folder untouched for so long
 _LEFT = re.compile(r"\..*-(?P<pid>\d+)-[0-9a-f]{6}\.(partial|old)")
 
@@ -33,8 +35,24 @@ class OutputExistsError(PldsError):
     """The result's name is taken."""
 
 
+def _short(name: str) -> str:
+    """Return a name of at most `SHORT` characters that stands for this one, as Windows limits a path to 260."""
+    return name if len(name) <= SHORT else f"{zlib.crc32(os.fsencode(name)):08x}"
+
+
 def _prefix(path: Path) -> str:
-    return f".{path.name[:100]}.{socket.gethostname()[:40]}-"
+    return f".{_short(path.name)}.{_short(socket.gethostname())}-"
+
+
+def _left_beside(path: Path, ending: str = "") -> list[Path]:
+    """Return the hidden work on `path`, also under the long names of release 0.3."""
+    names = {_short(path.name), path.name[:100]}
+    return [left for name in names for left in path.parent.glob(glob.escape(f".{name}.") + f"*{ending}")]
+
+
+def _of_this_machine(left: Path) -> bool:
+    host, found = socket.gethostname(), _LEFT.fullmatch(left.name)
+    return bool(found and left.name[: found.start("pid")].endswith((f".{host[:40]}-", f".{_short(host)}-")))
 
 
 def _hidden(path: Path, state: str) -> Path:
@@ -57,7 +75,7 @@ def _is_empty(folder: Path) -> bool:
 def _abandoned(left: Path) -> bool:
     if not (found := _LEFT.fullmatch(left.name)):
         return False
-    if left.name[: found.start("pid")].endswith(f".{socket.gethostname()[:40]}-"):
+    if _of_this_machine(left):
         return not psutil.pid_exists(int(found["pid"]))
     try:
         return time.time() - max(path.lstat().st_mtime for path in (left, *left.rglob("*"))) > STALE_SECONDS
@@ -67,8 +85,8 @@ def _abandoned(left: Path) -> bool:
 
 def _clear_after_kill(path: Path) -> None:
     """Remove what a killed process left, and put back an old result that it had just moved aside."""
-    for left in filter(_abandoned, list(path.parent.glob(glob.escape(f".{path.name[:100]}.") + "*"))):
-        if left.suffix == ".old" and not path.exists() and left.name.startswith(_prefix(path)):
+    for left in filter(_abandoned, _left_beside(path)):
+        if left.suffix == ".old" and not path.exists() and _of_this_machine(left):
             left.rename(path)  # as release 0.1 left it
         _remove(left)
     for left in filter(_abandoned, list(path.glob(f".{INSIDE}.*")) if path.is_dir() else []):
@@ -81,8 +99,8 @@ def clear_unfinished(places: Iterable[Path]) -> None:
     """Also what another machine began, where the result is now in place: that job could no longer deliver."""
     for place in places:
         _clear_after_kill(place)
-        for left in place.parent.glob(glob.escape(f".{place.name[:100]}.") + "*.partial") if place.exists() else ():
-            if _LEFT.fullmatch(left.name) and not left.name.startswith(_prefix(place)):
+        for left in _left_beside(place, ".partial") if place.exists() else ():
+            if _LEFT.fullmatch(left.name) and not _of_this_machine(left):
                 _remove(left)
 
 
@@ -163,7 +181,7 @@ class Destination:
         """Yield where to write. An error inside the block leaves everything as it was."""
         place = self.path.resolve()
         with _stage(place / INSIDE if self.command and place.is_dir() else place, self.path) as stage:
-            made = stage if self.command else stage / self.path.name
+            made = stage if self.command else stage / self.path.name[-2 * SHORT :]  # its end gives the format
             yield made
             self._check()
             if self.command and place.is_dir():

@@ -2,15 +2,17 @@
 
 import re
 import shutil
+import zlib
 from pathlib import Path
 from typing import Any
 
 from plds_cli import __version__
-from plds_cli.inputs.bids import entities
+from plds_cli.inputs.bids import dataset_root, entities
 from plds_cli.results import names
 from plds_cli.results.ownership import own_files
 from plds_cli.results.staging import replacing
 from plds_cli.results.text import write_json
+from plds_cli.text_files import read_json
 
 DONE, SKIPPED, FAILED = "done", "skipped", "failed"
 QUALITY = (
@@ -18,7 +20,7 @@ QUALITY = (
     "spectral_radius", "lambda_a", "iterations", "stop_reason",
 )  # fmt: skip
 # BEP012 is a draft, so the validator knows its names no better than ours.
-NOT_BIDS = (f"*{names.FIT_SUFFIX}", f"*{names.FIT_SUFFIX}/", names.SUMMARY, names.REPORT, "*_desc-PLDS*")
+NOT_BIDS = (f"*{names.FIT_SUFFIX}", f"*{names.FIT_SUFFIX}/", names.SUMMARY, names.FOUND, names.REPORT, "*_desc-PLDS*")
 Outcome = dict[str, Any]  # a row of summary.tsv
 
 
@@ -49,20 +51,33 @@ def write_bids_copies(folder: Path, name: str, scan: Path, info: dict[str, Any])
     for source, target in copies.items():
         with replacing(place / target) as file:
             shutil.copyfile(source, file)
+    source_uri = _described(folder / names.DESCRIPTION, scan)
     shares = zip(info.get("nodes") or names.networks(info["dim"]), info["variance_by_network"], strict=True)
     with replacing(place / f"{stem}_decomposition.json") as file:
         columns = {column: {"VarianceExplained": share} for column, share in shares}
-        write_json(file, {"Method": "Sparse linear dynamical system (plds)", "Sources": [scan.name]} | columns)
-    description = {
-        "Name": "plds networks",
-        "BIDSVersion": "1.9.0",
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "plds", "Version": __version__}],
-    }
-    if not (folder / names.DESCRIPTION).exists():
-        with replacing(folder / names.DESCRIPTION) as file:
-            write_json(file, description)
+        write_json(file, {"Method": "Sparse linear dynamical system (plds)", "Sources": [source_uri]} | columns)
     _ignore_ours(folder / names.BIDS_IGNORE)
+
+
+def _described(path: Path, scan: Path) -> str:
+    """Return the scan's BIDS URI, once the description at `path` links to its data set. The rest of that stays."""
+    description = (
+        read_json(path)
+        if path.exists()
+        else {
+            "Name": "plds networks",
+            "BIDSVersion": "1.9.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": "plds", "Version": __version__}],
+        }
+    )
+    links: Any = (description or {}).get("DatasetLinks", {})
+    root = dataset_root(scan)
+    name = f"source{zlib.crc32(root.as_uri().encode()):08x}"  # the same in every process, so none need agree on it
+    if description is not None and isinstance(links, dict) and name not in links:
+        with replacing(path) as file:
+            write_json(file, description | {"DatasetLinks": links | {name: root.as_uri()}})
+    return f"bids:{name}:{scan.relative_to(root).as_posix()}"
 
 
 def _ignore_ours(path: Path) -> None:

@@ -25,7 +25,8 @@ from plds_cli.results.ownership import GENERATOR
 from plds_cli.threads import blocks
 
 Columns = Mapping[str, Any]  # a table, as a sequence of values under each heading
-TEXT_COLUMNS = ("name", "source", "target", "subject", "session", "input", "title")  # even where they look like numbers
+# These are text even where they look like numbers.
+TEXT_COLUMNS = ("name", "source", "target", "subject", "session", "task", "input", "title")
 LIBRARIES = ("numpy", "scipy", "nibabel", "h5py")
 
 

@@ -18,7 +18,8 @@ from plds_cli.options.commands import ScanOptions
 from plds_cli.results.fit import Carpet, Fit, TrainingRun, probe_columns
 from plds_cli.steps.choose import Plan
 from plds_cli.steps.graph import tested
-from plds_cli.steps.label import Networks, joined, responses
+from plds_cli.steps.label import Networks, joined
+from plds_cli.steps.task import Task
 
 CARPET_ROWS, DVARS_VOXELS = 150, 4000
 
@@ -134,5 +135,5 @@ def assess(dataset: Dataset, fitted: FittedModel, plan: Plan, options: ScanOptio
         own_maps=own_maps,
         personal_maps=personal_maps(own_maps, zmaps, prior) if prior and own_maps is not None else None,
         atlas_labels=plan.nodes.labels if plan.nodes else (),
-        responses=responses(dataset, series),
+        responses=task.responses(series) if (task := Task.of(dataset, options.difference)) else None,
     )

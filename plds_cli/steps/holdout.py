@@ -11,7 +11,8 @@ from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs import limits
 from plds_cli.inputs.cleaning.runs import Run, blank_volumes, plan_runs
 from plds_cli.inputs.masks.grids import require_same
-from plds_cli.inputs.regressors.events import in_order, read_inputs
+from plds_cli.inputs.regressors.events import Reading, in_order, read_inputs
+from plds_cli.inputs.regressors.pairing import is_search, paired_files
 from plds_cli.inputs.scans.bundles import with_other_side
 from plds_cli.inputs.scans.reading import read_into
 from plds_cli.inputs.scans.series import open_scan
@@ -122,7 +123,7 @@ def read_holdout(fit: Fit, scan: str, given: dict[str, Any]) -> HoldoutScan:
         raise PldsError(
             f"The fit has seen all of {scan}, so a score would flatter it. Fit with --holdout N, or give another scan."
         )
-    if run.confound_names != fit.info["confound_columns"][training or 0]:
+    if list(map(str.lower, run.confound_names)) != list(map(str.lower, fit.info["confound_columns"][training or 0])):
         raise PldsError(f"The confounds of {scan} are not the fit's columns. Name those with --confound-columns.")
     if run.tr and fit.tr and abs(run.tr - fit.tr) > 1e-3:
         log.warn(f"{scan} has TR {run.tr:g} s and the fit {fit.tr:g} s, so a step of A does not mean the same.")
@@ -131,14 +132,25 @@ def read_holdout(fit: Fit, scan: str, given: dict[str, Any]) -> HoldoutScan:
         observed[: fit.timeline.lengths[training]] &= fit.timeline.observed[fit.timeline.runs[training]]
     columns, inputs = _usable(scan, raw, observed, fit), None
     if names := list(fit.info["input_mean"]):
-        path = Path(options.inputs[-1])
+        paths, reading = inputs_of_last(fit, options, [source.path])
+        start, reading = run.start * ("start_time" in fit.info), replace(reading, times=run.times)
         inputs = in_order(
-            path,
-            read_inputs(path, source.length, options.drop_first, run.tr, run.start * ("start_time" in fit.info)),
-            names,
+            paths[0], read_inputs(paths, source.length, options.drop_first, run.tr, start, reading), names
         )
     raw[~observed] = 0
     trial = _trial(fit, run, training, raw, Timeline.of(len(raw), observed, inputs), columns)
     which = "it is not a training scan" if training is None else "they were held out"
     log.info(f"Scoring {len(raw) - trial.drift.start} volumes of {scan}: {which}.")
     return HoldoutScan(trial, columns, options.drop_first + trial.drift.start)
+
+
+def inputs_of_last(fit: Fit, options: Driven, scans: list[Path]) -> tuple[list[Path], Reading]:
+    """Return the files of inputs of the last of `scans`, and how to read them."""
+    given, runs = options.inputs, len(fit.info["scans"])
+    if len(given) in (1, runs) and not is_search(given):
+        paths = [Path(given[-1])]
+    else:
+        paths = paired_files(given, scans[-1:] if len(given) <= len(fit.info["input_mean"]) else scans)[-1]
+    return paths, Reading(
+        options.condition_column or fit.info["options"].get("condition_column"), scans, len(scans) - 1
+    )

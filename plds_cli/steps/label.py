@@ -1,4 +1,4 @@
-"""Each network's z-map, its label, and its response to the known inputs."""
+"""Each network's z-map and its label."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from plds_cli.model.core.records import Array
 from plds_cli.model.core.stages import FittedModel
 from plds_cli.model.networks import labels
 from plds_cli.model.networks.reliability import reliability
-from plds_cli.model.networks.responses import Responses, task_responses
+from plds_cli.model.networks.responses import removed_by_run
 from plds_cli.model.networks.seeds import needs_seeds, seed_maps
 from plds_cli.model.networks.zmaps import own_maps, z_maps
 from plds_cli.results.maps import MapWriter
@@ -25,19 +25,6 @@ class Networks(NamedTuple):
     zmaps: Array | None  # None for a table's columns that were not fitted
     own_maps: Array | None  # where the maps are shared or given
     components: labels.Components
-
-
-def _designs(dataset: Dataset) -> list[Array]:
-    """Return the regressors that cleaning took out of each run."""
-    runs = zip(dataset.transforms, dataset.runs, dataset.data.timeline.lengths, strict=True)
-    return [transform.design.rows(np.arange(n), run.confounds[:n]) for transform, run, n in runs]
-
-
-def _removed(dataset: Dataset) -> Array:
-    """Return (T, k), those regressors with each run's in columns of its own."""
-    designs = _designs(dataset)
-    edges = np.cumsum([0, *(design.shape[1] for design in designs)])
-    return np.vstack([np.pad(run, ((0, 0), (edges[k], edges[-1] - edges[k + 1]))) for k, run in enumerate(designs)])
 
 
 def joined(dataset: Dataset, field: str) -> Array | None:
@@ -104,7 +91,7 @@ def described_networks(dataset: Dataset, fitted: FittedModel, plan: Plan, placed
     if seeded:
         maps, zmaps = seed_maps(data, series, dataset.n_cleaning)
     else:
-        zmaps = z_maps(data, fitted.posterior.means, _removed(dataset))
+        zmaps = z_maps(data, fitted.posterior.means, removed_by_run(dataset.designs()))
         maps = own_maps(data, fitted.posterior.means) if has_own else zmaps
     strengths = series[data.timeline.observed].var(axis=0) * fitted.evidence.J.diagonal()
     ranking = repeated, strengths, plan.scree.above_noise if plan.scree else plan.above_noise
@@ -122,14 +109,3 @@ def column_networks(dataset: Dataset, series: Array) -> Networks:
     """Return the labels of a table's columns, which have no maps."""
     ones = np.ones(series.shape[1])
     return Networks(None, None, labels.labelled(ones, time_course_measures(dataset, series), ones, None))
-
-
-def responses(dataset: Dataset, series: Array) -> Responses | None:
-    """Return the tested responses, or None without known inputs."""
-    if not dataset.input_mean:
-        return None
-    timeline = dataset.data.timeline
-    drift = np.vstack([X @ weights for X, weights in zip(_designs(dataset), dataset.input_drifts, strict=True)])
-    return task_responses(
-        series, (timeline.inputs + drift) * timeline.inputs.any(axis=0), _removed(dataset), timeline, dataset.tr
-    )

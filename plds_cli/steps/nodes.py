@@ -42,6 +42,7 @@ CLEANING = (
     "confound_strategy",
     "drop_first",
     "fd_threshold",
+    "head_radius",
     "outliers",
 )
 SAME_MASK = 0.05

@@ -23,6 +23,7 @@ from plds_cli.inputs.dataset import (
 )
 from plds_cli.inputs.files import checksum, companions
 from plds_cli.inputs.scans.series import Scan
+from plds_cli.inputs.spaces import Grid
 from plds_cli.options.commands import FitOptions, ScanOptions
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO
@@ -49,7 +50,9 @@ def as_list(items: Any) -> list[Any]:
 def files_named(options: ScanOptions) -> list[str]:
     """Return the input files among the options."""
     lists = (options.confounds, options.censor, options.inputs, getattr(options, "covariates", ()), [options.mask])
-    return [name for names in lists for name in names if name and name != AUTO] + list(map(str, node_files(options)))
+    return [name for names in lists for name in names if name and name != AUTO and not os.path.isdir(name)] + list(
+        map(str, node_files(options))
+    )
 
 
 def input_records(files: Sequence[Path]) -> list[dict[str, str]]:
@@ -66,7 +69,7 @@ def recording(files: Sequence[Path]) -> Iterator[Callable[[], list[dict[str, str
         yield records.result
 
 
-def read(scans: Sequence[Scan], options: ScanOptions) -> Raw:
+def read(scans: Sequence[Scan], options: ScanOptions, grid: Grid | None = None) -> Raw:
     for name in COUNTS_ONLY:
         if getattr(options, name, getattr(FitOptions, name)) != getattr(FitOptions, name):
             raise UsageError(f"{flag(name)} is for counts. Add --observations poisson, or leave it out.")
@@ -74,10 +77,10 @@ def read(scans: Sequence[Scan], options: ScanOptions) -> Raw:
     if len(scans) > 1:
         log.info(f"The {len(scans)} scans are pooled as runs of one subject. 'plds batch' fits them apart.")
     dim = options.dim if isinstance(options.dim, int) else 0
-    return read_scans(scans, options, options, options.holdout, options.precision, dim, options.melodic)
+    return read_scans(scans, options, options, options.holdout, options.precision, dim, options.melodic, grid)
 
 
 def clean(raw: Raw, options: ScanOptions) -> Dataset:
     raw = without_spikes(with_measured_motion(raw), options.outliers)
-    dataset = with_inputs(clean_scans(raw, options), options.inputs)
+    dataset = with_inputs(clean_scans(raw, options), options.inputs, options.condition_column)
     return replace(dataset, files=dataset.files + node_files(options))

@@ -35,6 +35,8 @@ def _address_of(given: str) -> str:
 class Cluster(Parallel):
     """Dask itself reruns the tasks of a worker that dies."""
 
+    retries = 0
+
     def __init__(self, address: str, threads: int | None, stack: ExitStack) -> None:
         super().__init__(threads or 1)
         try:

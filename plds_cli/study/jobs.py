@@ -9,7 +9,9 @@ from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.discovery.members import FILE_COLUMNS, Member, is_bids
 from plds_cli.inputs.files import name_choices, scan_name, with_extension
+from plds_cli.inputs.masks.nodes import COLUMNS
 from plds_cli.inputs.masks.positions import geometry
+from plds_cli.inputs.regressors.pairing import find_events, is_search, paired_files
 from plds_cli.model.core.spectrum import full_spectrum
 from plds_cli.model.selection.dimension import choose_dimension, rounded_mean
 from plds_cli.options.declare import flag
@@ -52,30 +54,42 @@ def choices(member: Member) -> list[str]:
     return [name[-200:] for name in (plain, *longer, member.scan.name.replace(".", "_"))]
 
 
+def _inputs(members: list[Member], given: tuple[str, ...]) -> list[list[str]]:
+    """Return each scan's files of inputs. Where a search finds none, it is left to that scan's fit to say so."""
+    scans = [member.scan for member in members]
+    if is_search(given):
+        return [[str(find_events(scan, None if given[0] == AUTO else Path(given[0])) or given[0])] for scan in scans]
+    if len(given) <= 1:
+        return [list(given)] * len(scans)
+    with log.muted():  # each fit warns of its own
+        return [list(map(str, files)) for files in paired_files(given, scans)]
+
+
 def make_jobs(members: list[Member], fit_names: list[str], options: Any, folder: Path) -> list[Job]:
     """Return a job for each scan. A manifest's column beats the option, which beats what lies beside the scan."""
     if options.mask:
         check_file(mask := with_extension(Path(options.mask)))
         options = replace(options, mask=mask)
     check_node_options(options)
-    if options.nodes:  # a worker on a cluster has a folder of its own
-        named = {
-            key: getattr(options, key)
-            for key in ("nodes", "node_names")
-            if getattr(options, key) not in (None, "columns")
-        }
-        options = replace(options, **{key: os.path.abspath(name) for key, name in named.items()})
-    per_scan = [name for name in FILE_COLUMNS if name != "mask" and hasattr(options, name)]
+    # A worker on a cluster has a folder of its own.
+    named = {key: getattr(options, key) for key in ("nodes", "node_names", "column_atlas", "column_names")}
+    options = replace(
+        options, **{key: os.path.abspath(name) for key, name in named.items() if name not in (None, COLUMNS)}
+    )
+    per_scan = [name for name in FILE_COLUMNS if name not in ("mask", "inputs") and hasattr(options, name)]
     for name in per_scan:
         if len(getattr(options, name)) not in (0, 1, len(members)):
             raise UsageError(f"Give {flag(name)} once, or once for each of the {len(members)} scans, or in a manifest.")
     if len(members) > 1 and len(options.confounds) == 1 and options.confounds != (AUTO,):
         raise UsageError("One --confounds file cannot serve several scans. Use --confounds auto, or a manifest.")
     jobs = []
-    for i, (member, name) in enumerate(zip(members, fit_names, strict=True)):
+    for i, (member, name, inputs) in enumerate(zip(members, fit_names, _inputs(members, options.inputs), strict=True)):
         given = {key: files[i % len(files)] for key in per_scan if (files := getattr(options, key))}
         given |= {"mask": options.mask} if options.mask else {}
-        values = member.found | {key: v if v == AUTO else os.path.abspath(v) for key, v in given.items()} | member.files
+        values: dict[str, Any] = member.found | {
+            key: v if v == AUTO else os.path.abspath(v) for key, v in given.items()
+        }
+        values |= {"inputs": tuple(v if v == AUTO else os.path.abspath(v) for v in inputs)} | member.files
         values = {key: value for key, value in values.items() if hasattr(options, key)}
         if options.participant_label:  # or each fit would list them all
             values["participant_label"] = str(member.subject)

@@ -48,6 +48,7 @@ class Parallel(Workers):
     """Keeps a few items ahead of the reader, so that results never pile up in memory."""
 
     lost: tuple[type[BaseException], ...]
+    retries = RETRIES
 
     def width(self) -> int:
         raise NotImplementedError
@@ -56,7 +57,7 @@ class Parallel(Workers):
         raise NotImplementedError
 
     def _result(self, function: Callable[[Any], Any], item: Any, future: Any) -> Any:
-        for attempt in range(RETRIES + 1):
+        for attempt in range(self.retries + 1):
             try:
                 return (self.submit(function, item) if attempt else future).result()
             except self.lost:

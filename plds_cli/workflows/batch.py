@@ -21,6 +21,7 @@ from plds_cli.study.batch.ledger import Ledger, claim_names, shared_dimension
 from plds_cli.study.batch.resume import finished_info, former_defaults
 from plds_cli.study.compared import compared
 from plds_cli.study.comparing import page_comparison
+from plds_cli.study.found import found_rows, write_found
 from plds_cli.study.jobs import Job, announce, make_jobs
 from plds_cli.study.workers import start_workers
 
@@ -51,6 +52,7 @@ def batch(sources: Any, output: str | Path, *, config: str | Path | None = None,
     -------
     list of dict
         The rows of `summary.tsv`. A scan that cannot be fitted has the status "failed", and raises nothing.
+        With `dry_run`, they are the rows of `found.tsv`.
 
     Examples
     --------
@@ -65,9 +67,13 @@ def batch(sources: Any, output: str | Path, *, config: str | Path | None = None,
         scans_as_files(as_list(sources)) as paths,
     ):
         members = find_members(paths, chosen)
-        make_jobs(members, [""] * len(members), chosen, folder)  # wrong usage must show before the folder is made
+        # Wrong usage must show before the folder is made.
+        found = found_rows(members, make_jobs(members, [""] * len(members), chosen, folder))
+        if chosen.dry_run:
+            return found
         with ExitStack() as afterwards, start_workers(chosen, len(members)) as workers:
             ledger = Ledger.open(folder)
+            write_found(folder, found)
             jobs, rows = make_jobs(members, claim_names(members, ledger), chosen, folder), []
             afterwards.callback(clear_unfinished, [job.folder for job in jobs])
             if chosen.dim == AUTO and not chosen.nodes:

@@ -15,12 +15,12 @@ from plds_cli.model.core.records import Array
 from plds_cli.model.population.caveats import CENSORING, LENGTH, NOISE, TR, Association, associations
 from plds_cli.model.population.contrast import contrast_graph
 from plds_cli.model.population.prediction import predict_effect
-from plds_cli.model.population.shuffles import column_effects
+from plds_cli.model.population.shuffles import SignFlips, column_effects
 from plds_cli.options.commands import ContrastOptions
 from plds_cli.options.config import configured
 from plds_cli.options.signature import takes
 from plds_cli.results import names
-from plds_cli.results.contrast import Contrast, clearest, write_contrast
+from plds_cli.results.contrast import Contrast, ResponseEffects, clearest, write_contrast
 from plds_cli.results.group import Group
 from plds_cli.results.group_folder import connectomes, load_group
 from plds_cli.results.maps import MapWriter
@@ -28,6 +28,7 @@ from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_json
 from plds_cli.study.contrast.design import StudyDesign, study_design
 from plds_cli.study.contrast.own_maps import map_blocks_of, values_at
+from plds_cli.study.contrast.responses import study_responses
 
 
 def _nuisances(design: StudyDesign, group: Group, noise: Array, effect: str) -> dict[str, Association]:
@@ -72,7 +73,10 @@ def _without(group: Group, excluded: tuple[str, ...]) -> Group:
 
 
 def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
-    scans = [Scan(record["name"], record["subject"], record["session"]) for record in group.measures.records]
+    scans = [
+        Scan(record["name"], record["subject"], record["session"], (record.get("scans") or [""])[0])
+        for record in group.measures.records
+    ]
     design, effect, d = study_design(scans, options), str(options.effect), len(group.measures.nodes)
     if group.measures.light and not group.measures.jackknifed:
         log.warn(
@@ -86,7 +90,7 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
     tests = contrast_graph(design.model, d, measured, options.permutations, options.seed, unequal, design.averaged)
     if untested := int(np.isnan(tests.edges.p).sum()):
         log.warn(f"{untested} edges were not tested, as too few of the people have them.")
-    maps = peaks = None
+    maps = peaks = responses = None
     columns = [whole.node_names.index(name) for name in group.node_names]
     if len(group.measures.common):
         own_maps = map(design.averaged, map_blocks_of(whole, columns, log.progress))
@@ -94,6 +98,10 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
         peaks = design.averaged(values_at(whole, columns, clearest(maps, d)))
     elif len(group.measures.C) > d:
         log.warn("Only edges were tested, as the fits have no maps of their own on one grid. Run 'plds group' again.")
+    if task := study_responses(whole):
+        heights = design.averaged(task.heights[:, columns].reshape(len(scans), -1))
+        flips = SignFlips(design.model, options.permutations, options.seed)
+        responses = ResponseEffects(task.inputs, column_effects(flips, [heights], heights.shape[1]), heights)
     return Contrast(
         effect=effect,
         levels=design.effect.levels,
@@ -121,6 +129,7 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
         n_clusters=len(np.unique(design.model.clusters)),
         permutations=options.permutations,
         inseparable=[name for name, association in nuisances.items() if association.changes_weights],
+        responses=responses,
     )
 
 
@@ -128,7 +137,7 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
 def contrast(
     group: Group | str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
 ) -> Contrast:
-    """Test one effect on a group: on its whole graph, its nodes, its edges and its maps.
+    """Test one effect on a group: on its whole graph, its nodes, its edges, its maps and its responses.
 
     Parameters
     ----------

@@ -2,7 +2,7 @@
 
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from plds_cli.results.group_folder import write_group
 from plds_cli.results.staging import Destination
 from plds_cli.steps.read import as_list, files_named
 from plds_cli.study.comparing import page_of_group
+from plds_cli.study.found import found_rows, write_found
 from plds_cli.study.group.pipeline import fit_group
 from plds_cli.study.jobs import choices, make_jobs
 from plds_cli.study.workers import start_workers
@@ -39,7 +40,8 @@ def group(sources: Any, output: str | Path | None = None, *, config: str | Path 
     -------
     Group
         Its `maps_img()` are the networks, and its `graph_table()` the tested edges. As a list, it holds the rows of
-        `summary.tsv`. A scan that cannot be fitted has the status "failed", and raises nothing.
+        `summary.tsv`. A scan that cannot be fitted has the status "failed", and raises nothing. With `dry_run`, it
+        is only a list, of the rows of `found.tsv`.
 
     Examples
     --------
@@ -54,6 +56,9 @@ def group(sources: Any, output: str | Path | None = None, *, config: str | Path 
         if extra := [name for name in ("report", "melodic") if chosen.light and getattr(chosen, name)]:
             raise UsageError(f"--{extra[0]} writes into each scan's folder, and --light makes none. Leave one out.")
         members = find_members(paths, chosen)
+        found = found_rows(members, make_jobs(members, [""] * len(members), chosen, Path()))
+        if chosen.dry_run:
+            return cast(Group, found)
         warn_of_tasks([member.scan for member in members])
         inputs = [*(member.scan for member in members), *files_named(chosen), config]
         destination = Destination.claim(output, "group", chosen.overwrite, inputs) if output else None
@@ -63,6 +68,7 @@ def group(sources: Any, output: str | Path | None = None, *, config: str | Path 
             jobs = make_jobs(members, distinct_names([choices(member) for member in members]), chosen, folder)
             result = fit_group(jobs, chosen, workers, folder, warnings)
             if destination:
+                write_found(folder, found)
                 write_group(folder, result)
                 (folder / names.REPORT).write_bytes(page_of_group(result))
             else:

@@ -31,7 +31,7 @@ from plds_cli.results.model_file import load_fit
 from plds_cli.results.prediction import Prediction
 from plds_cli.results.staging import Destination
 from plds_cli.results.text import provenance, write_columns, write_json, write_rows
-from plds_cli.steps.holdout import read_holdout
+from plds_cli.steps.holdout import inputs_of_last, read_holdout
 
 MAX_STEPS = 100_000
 
@@ -82,10 +82,9 @@ def _future_inputs(fit: Fit, options: PredictOptions, past: Array) -> Array:
                 f"The fit is driven by {', '.join(means)}, so a forecast needs their future. Add --inputs FILE."
             )
         return np.zeros((options.steps, 0))
-    path, dropped = Path(options.inputs[-1]), fit.info["options"]["drop_first"]
-    return read_future_inputs(
-        path, list(means), past, dropped, options.steps, (options.tr or fit.tr, fit.info.get("start_time", 0.0))
-    )
+    paths, reading = inputs_of_last(fit, options, list(map(Path, fit.info["scans"])))
+    dropped, timing = fit.info["options"]["drop_first"], (options.tr or fit.tr, fit.info.get("start_time", 0.0))
+    return read_future_inputs(paths, list(means), past, dropped, options.steps, timing, reading)
 
 
 def _forecast(fit: Fit, options: PredictOptions, region: Array) -> Prediction:

@@ -1,6 +1,6 @@
 """How often plds claims something where the right answer is nothing, in one scan and in studies of any size.
 
-Usage: python -m scripts.evaluation.calibration [scans] [groups] [contrasts] [lengths] [designs]
+Usage: python -m scripts.evaluation.calibration [scans] [groups] [contrasts] [lengths] [designs] [responses]
 
 The tests run small versions of these same nulls.
 """
@@ -12,19 +12,23 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from nilearn.glm import compute_contrast
+from nilearn.glm.first_level import compute_regressor, run_glm
 from scipy import signal
 
 import plds_cli as plds
-from plds_cli.model.core.records import Array, Data
+from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.graph.records import ARROW, INSTANT, Graph, edge_counts
 from plds_cli.model.graph.scan import scan_graph
+from plds_cli.model.networks.responses import task_responses
 from plds_cli.model.networks.zmaps import own_maps, thresholded
 from plds_cli.model.population.caveats import NOISE, associations
 from plds_cli.model.population.connectomes import connectomes_of
 from plds_cli.model.population.graph import PooledEstimates
 from plds_cli.model.population.means import SubjectMeans
-from plds_cli.model.population.shuffles import column_effects
+from plds_cli.model.population.responses import StudyResponses
+from plds_cli.model.population.shuffles import SignFlips, column_effects
 from plds_cli.threads import use_threads
 from scripts.evaluation.beds import DATA, FIRST_SEED, as_image, ball, smooth_noise
 from scripts.evaluation.studies import FAMILIES, NULLS, Study, alarms, cleaned, model_of, picked
@@ -216,9 +220,84 @@ def designs(_: Rng) -> None:
         row(title, len(raised), *shares(raised))
 
 
+# Responses, to conditions that have none.
+
+TR, VOLUMES = 2.0, 200
+
+
+def regressor(onsets: Array, seconds: float, model: str = "spm", tr: float = TR, volumes: int = VOLUMES) -> Array:
+    trials = onsets, np.full(len(onsets), seconds), np.ones(len(onsets))
+    return compute_regressor(trials, model, tr * np.arange(volumes))[0]
+
+
+def response_p(series: Array, inputs: Array, tr: float = TR) -> Array:
+    return task_responses(series, inputs, np.vander(np.arange(len(series)), 2), Timeline.of(len(series)), tr).p
+
+
+def slow_noise(rng: Rng, count: int) -> Array:
+    return signal.lfilter([1], [1, -0.4], rng.standard_normal((VOLUMES, count)), axis=0)
+
+
+def after_another(rng: Rng, count: int, seconds: float, later: float, model: str = "spm") -> float:
+    """The share of p under 0.05 for a condition that only follows one with a strong response, of `model`'s shape."""
+    onsets = np.cumsum(rng.uniform(1, 1.5, 30) * (later + seconds + 8))
+    onsets = onsets[onsets < TR * VOLUMES - later - seconds]
+    true = regressor(onsets, seconds, model)
+    inputs = np.hstack([regressor(onsets, seconds), regressor(onsets + later, seconds)])
+    return float(np.mean(response_p(slow_noise(rng, count) + true / true.std(), inputs)[:, 1] < LEVEL))
+
+
+def made_up_blocks(rng: Rng, volumes: int, tr: float) -> Array:
+    seconds = rng.uniform(10, 30)
+    return regressor(
+        np.arange(rng.uniform(0, seconds), tr * volumes - seconds, 2 * seconds), seconds, "spm", tr, volumes
+    )
+
+
+def brief_power(rng: Rng, count: int) -> tuple[float, float]:
+    """The share of weak responses to brief events that plds finds, and that nilearn's AR(1) model finds."""
+    X = regressor(np.cumsum(rng.uniform(4, 14, 40)), 1)
+    series, design = slow_noise(rng, count) + 0.33 * X / X.std(), np.hstack([X, np.vander(np.arange(VOLUMES), 2)])
+    theirs = compute_contrast(*run_glm(series, design), np.eye(3)[0]).p_value()
+    return float(np.mean(response_p(series, X) < LEVEL)), float(np.mean(2 * np.minimum(theirs, 1 - theirs) < LEVEL))
+
+
+def responses(rng: Rng) -> None:
+    heading("A condition with no effect", "p under 0.05")
+    for title, case in {
+        "In the next block": (16, 16), "The same, after Glover's response": (16, 16, "glover"),
+        "6 s after a cue": (1, 6), "The same, after Glover's": (1, 6, "glover"),
+    }.items():  # fmt: skip
+        row(title, f"{np.mean([after_another(rng, 100, *case) for _ in range(8)]):.0%}")
+    p = [response_p(scan[:, scan.std(axis=0) > 0][:, ::6], made_up_blocks(rng, 170, TR)) for scan in abide()[::4]]
+    row("Made-up blocks on ABIDE's rest", f"{np.mean(np.vstack(p) < LEVEL):.0%}")
+    runs = [np.load(path)[:400, ::4].astype(float) for path in sorted(DATA.glob("hcp30/sub-*.npy"))[::2]]
+    p = [response_p(run, made_up_blocks(rng, 400, 0.72), 0.72) for run in runs]
+    row("Made-up blocks on HCP's rest", f"{np.mean(np.vstack(p) < LEVEL):.0%}")
+    heading("Power for brief events", "plds", "nilearn")
+    row("", *shares([brief_power(rng, 100) for _ in range(8)]))
+    heading("People at rest, with made-up blocks", "Draws", "Any response in the group", "Any in a contrast")
+    drift, timeline, designs = (
+        np.vander(np.arange(133), 2),
+        Timeline.of(133),
+        [made_up_blocks(rng, 133, 0.72) for _ in range(20)],
+    )
+    heights = np.array(
+        [task_responses(s[:, ::9], designs[rng.integers(20)], drift, timeline, 0.72).weight for s in hcp()]
+    )
+    for people, draws in ((20, 200), (200, 100), (1000, 40)):
+        raised = []
+        for seed in range(draws):
+            some = heights[rng.permutation(len(heights))[:people]]
+            pooled = StudyResponses(("blocks",), some, some, some).tests(list(map(str, range(people))))
+            flips = SignFlips(model_of(np.arange(people) % 2), FLIPS, seed)
+            raised.append([(q <= LEVEL).any() for q in (pooled["q"], column_effects(flips, [some[:, :, 0]], 8).q)])
+        row(people, draws, *shares(raised))
+
+
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    parts = {part.__name__: part for part in (scans, groups, contrasts, lengths, designs)}
+    parts = {part.__name__: part for part in (scans, groups, contrasts, lengths, designs, responses)}
     with use_threads(None):
         for name in sys.argv[1:] or parts:
             parts[name](np.random.default_rng(FIRST_SEED))

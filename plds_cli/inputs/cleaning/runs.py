@@ -11,7 +11,7 @@ from plds_cli.inputs.regressors.censoring import read_censored
 from plds_cli.inputs.regressors.confounds import read_confounds, regressors, unsteady
 from plds_cli.inputs.regressors.motion import framewise_displacement, head_motion, known_displacement
 from plds_cli.inputs.scans.images import Source
-from plds_cli.inputs.scans.timing import repetition_time, start_time
+from plds_cli.inputs.scans.timing import repetition_time, start_time, volume_times
 from plds_cli.model.core.records import Array
 from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO, Cleaning
@@ -32,6 +32,7 @@ class Run:
     displacement: Array | None = None  # (volumes after --drop-first,) framewise, mm
     start: float = 0.0  # the time of the first stored volume, s
     measured: Array | None = None  # (fitted volumes, 6) the motion that the images themselves show, mm
+    times: Array | None = None  # of the stored volumes, s, where the sidecar lists them
 
     @property
     def length(self) -> int:
@@ -83,10 +84,10 @@ def _plan(source: Source, confounds: str | None, censor: str | None, options: Cl
         table = read_confounds(confounds, source.path, source.length, options.drop_first, options.motion_layout)
         names, values = regressors(table, options)
         files.append(table.path)
-        motion, displacement = head_motion(table), known_displacement(table)
+        motion, displacement = head_motion(table), known_displacement(table, options.head_radius)
         censored |= unsteady(table, names)
         if options.fd_threshold:
-            censored |= framewise_displacement(table) > options.fd_threshold
+            censored |= framewise_displacement(table, options.head_radius) > options.fd_threshold
     if censor:
         censored |= read_censored(Path(censor), source.length, options.drop_first, options.censor_marks)
         files.append(Path(censor))
@@ -94,7 +95,19 @@ def _plan(source: Source, confounds: str | None, censor: str | None, options: Cl
         raise PldsError(
             f"All volumes of {source.path} are censored. Check --censor, --censor-marks and --fd-threshold."
         )
-    return Run(source, tr, cycles, names, values, censored, files, motion, displacement, start_time(source))
+    return Run(
+        source,
+        tr,
+        cycles,
+        names,
+        values,
+        censored,
+        files,
+        motion,
+        displacement,
+        start_time(source),
+        times=volume_times(source),
+    )
 
 
 def blank_volumes(Y: Array) -> Array:

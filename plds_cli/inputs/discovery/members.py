@@ -2,14 +2,17 @@
 
 import difflib
 import os
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
-from plds_cli.inputs.bids import RUN_ENTITIES, beside, entities, subject_and_session
+from plds_cli.inputs.bids import RUN_ENTITIES, beside, entities, run_entities, subject_and_session, suffix
+from plds_cli.inputs.discovery.account import NOT_ASKED, Account, files_below, require_one_version, side_file
 from plds_cli.inputs.discovery.subjects import ALIASES, read_subjects
 from plds_cli.inputs.discovery.tables import find_tables, without_concatenations
 from plds_cli.inputs.files import has_scan_suffix, is_table, scan_name, with_extension
@@ -20,10 +23,11 @@ from plds_cli.inputs.scans.series import gathered, side_of
 from plds_cli.inputs.tables.cells import read_cells
 from plds_cli.inputs.tables.records import has_columns, read_records
 from plds_cli.inputs.tables.table import read_table
-from plds_cli.options.commands import StudyOptions
+from plds_cli.options.commands import GroupOptions, StudyOptions
 from plds_cli.options.groups import AUTO
 
 USUAL_SPACE = "MNI152NLin2009cAsym"
+_IS_RUN = re.compile(r"(sub-[^/]*/)?(ses-[^/]*/)?func/[^/]*_bold\.[^/]*").fullmatch
 FILE_COLUMNS = ("mask", "confounds", "censor", "inputs", "covariates")
 
 
@@ -41,6 +45,14 @@ class Member:
     @property
     def source(self) -> Path | Bundle:
         return self.bundle or self.scan
+
+
+class Members(list[Member]):
+    """The scans of a study, with the `account` of what was passed over."""
+
+    def __init__(self, members: list[Member], account: Account) -> None:
+        super().__init__(members)
+        self.account = account
 
 
 def _member(path: Path, row: dict[str, str] | None = None, **found: str) -> Member:
@@ -82,7 +94,7 @@ def _space(path: Path) -> str:
     return found.get("space", "native") + extras
 
 
-def _in_one_space(folder: object, scans: list[Path], wanted: str | None) -> list[Path]:
+def _in_one_space(folder: object, scans: list[Path], wanted: str | None, account: Account) -> list[Path]:
     """fMRIPrep writes each run in several spaces, and a run must be fitted only once."""
     spaces = sorted({_space(scan) for scan in scans})
     if wanted is None and len(spaces) == 1:
@@ -95,22 +107,31 @@ def _in_one_space(folder: object, scans: list[Path], wanted: str | None) -> list
         raise PldsError(f"{folder} has scans in these spaces: {', '.join(spaces)}. Choose one with --space.")
     if wanted is None:
         log.info(f"Using the scans in {fitting[0]}, of {', '.join(spaces)}. See --space.")
-    return [scan for scan in scans if _space(scan) == fitting[0]]
+    return account.keep(
+        scans, lambda scan: f"in {_space(scan)}, not {fitting[0]} (see --space)" * (_space(scan) != fitting[0]), True
+    )
 
 
-def _bids_folder(folder: Path, files: list[Path], space: str | None) -> list[Member]:
+def _bids_folder(folder: Path, files: list[Path], space: str | None, picked: bool, account: Account) -> list[Member]:
     """fMRIPrep's series, or else XCP-D's, which need no confounds."""
-    files = [path for path in files if entities(path).get("part", "mag") == "mag"]
+    files = account.keep(
+        files, lambda path: "not magnitude images" * (entities(path).get("part", "mag") != "mag"), True
+    )
     kinds = (
         [path for path in files if entities(path).get("desc", "preproc") == desc] for desc in ("preproc", "denoised")
     )
-    if not (scans := next(filter(None, kinds), None)):
+    scans = next(filter(None, kinds), files if picked else [])
+    if not scans:
         raise PldsError(
-            f"{folder} has no *_desc-preproc_bold or *_desc-denoised_bold scans. Name the files to fit instead."
+            f"{folder} has no *_desc-preproc_bold or *_desc-denoised_bold scans. Choose others with --pick desc-NAME."
         )
     members, has_confounds = [], any(any(scan.parent.glob("sub-*_desc-confounds_*.tsv")) for scan in scans)
-    scans = _in_one_space(folder, scans, space)
-    for scan in without_concatenations(scans) if entities(scans[0]).get("desc") == "denoised" else scans:
+    chosen = set(scans)
+    scans = account.keep(
+        files, lambda path: f"desc-{entities(path).get('desc')} (see --pick)" * (path not in chosen), True
+    )
+    scans = _in_one_space(folder, scans, space, account)
+    for scan in without_concatenations(scans, account) if entities(scans[0]).get("desc") == "denoised" else scans:
         denoised = entities(scan).get("desc") == "denoised"
         found = {"confounds": AUTO} if has_confounds and not denoised else {}
         mask = beside(scan, "mask.nii*", (*RUN_ENTITIES, "space", "cohort", "res", "den", "hemi"), desc="brain")
@@ -141,27 +162,52 @@ def _is_image_series(path: Path) -> bool:
         return True
 
 
-def _folder(folder: Path, space: str | None) -> list[Member]:
-    patterns = [f"{subject}{session}func/*_bold.*" for subject in ("", "sub-*/") for session in ("", "ses-*/")]
-    if bids := sorted(
-        path
-        for pattern in patterns
-        for path in folder.glob(pattern)
-        if has_scan_suffix(path) and path.name[0] != "." and not is_table(path)
-    ):
-        return _bids_folder(folder, bids, space)
-    files = [path for path in sorted(folder.iterdir()) if not path.is_dir()]
-    images = [path for path in files if not is_table(path) and _is_image_series(path)]
-    scans = images or find_tables(folder, [path for path in files if is_table(path) and not _is_manifest(path)])
-    if not scans and isinstance(gathered([folder])[0], Bundle):
+def _picked(paths: list[Path], picks: Sequence[str], account: Account) -> list[Path]:
+    """Return the paths that have each of `picks`, such as echo-2. The label none picks those without the entity."""
+    for pick in picks:
+        key, _, label = pick.partition("-")
+        if not (key and label):
+            raise UsageError(f"--pick {pick} is not part of a BIDS name. Give one such as echo-2.")
+        runs = {(path.parent, *run_entities(path).items()) for path in paths if entities(path).get(key) == label}
+
+        def other(path: Path, key: str = key, label: str = label, runs: set[Any] = runs) -> str:
+            own = entities(path).get(key)
+            unwanted = own != label if own else label != "none" and (path.parent, *run_entities(path).items()) in runs
+            return f"not {key}-{label}" * bool(unwanted)
+
+        paths = account.keep(paths, other, True)
+    return paths
+
+
+def _folder(folder: Path, options: StudyOptions, account: Account) -> list[Member]:
+    """The first of these that it has: BIDS runs, its own 4-D images, tables, or the volumes of one scan."""
+    files = _picked(files_below(folder), options.pick, account)
+    bids = [path for path in files if _IS_RUN(path.relative_to(folder).as_posix()) and not is_table(path)]
+    if bids:
+        members = _bids_folder(folder, bids, options.space, bool(options.pick), account)
+    else:
+        images = [path for path in files if path.parent == folder and not is_table(path)]
+        scans = account.keep(images, lambda path: None if _is_image_series(path) else "not a 4-D scan")
+        tables = [] if scans else [path for path in files if is_table(path)]
+        tables = account.keep(tables, lambda path: "a manifest" * (path.parent == folder and _is_manifest(path)))
+        members = [_member(scan) for scan in scans or find_tables(folder, tables, account)]
+    if not members and isinstance(gathered([folder])[0], Bundle):
+        account.passed = {path: why for path, why in account.passed.items() if path.parent != folder.absolute()}
         return [_member(folder)]
-    if not scans:
-        raise PldsError(f"{folder} holds no 4-D image or table of regions. Name the scans, or a manifest of them.")
-    if passed := [path.name for path in sorted(set(files) - set(scans)) if has_scan_suffix(path)]:
-        log.info(
-            f"{folder}: {len(scans)} scans. Not taken as scans: {', '.join(passed[:12])}{', ...' * (len(passed) > 12)}"
+    if not members:
+        passed = f" Passed over {account.summary()}." * bool(account.passed)
+        raise PldsError(
+            f"{folder} holds no 4-D image or table of regions.{passed} Name the scans, or a manifest of them."
         )
-    return [_member(scan) for scan in scans]
+    require_one_version([member.scan for member in members], True)
+    account.keep(
+        [path for path in files if suffix(path) == "bold"], lambda _: "outside the folders of the others", True
+    )
+    account.keep(
+        files,
+        lambda path: f"named as {word}" if (word := side_file(path)) else "of another kind or folder than the scans",
+    )
+    return members
 
 
 def _selected(members: list[Member], wanted: Sequence[str], prefix: str, labels: list[str | None]) -> list[Member]:
@@ -182,13 +228,13 @@ def _bundled(members: list[Member]) -> list[Member]:
     return found
 
 
-def find_members(inputs: Sequence[str | Path], options: StudyOptions) -> list[Member]:
+def find_members(inputs: Sequence[str | Path], options: StudyOptions) -> Members:
     if not inputs:
         raise UsageError("No input was given. Name scans, a folder or a manifest.")
-    members: list[Member] = []
+    members, account = list[Member](), Account()
     for path in map(Path, inputs):
         members += (
-            _folder(path, options.space)
+            _folder(path, options, account)
             if path.is_dir()
             else _manifest(path)
             if _is_manifest(path)
@@ -198,18 +244,32 @@ def find_members(inputs: Sequence[str | Path], options: StudyOptions) -> list[Me
     for member in members:
         if by_scan.setdefault(member.scan, member).files != member.files:
             raise PldsError(f"{member.scan} is listed twice, with different files. Keep one, or use two -o folders.")
-    members = list(by_scan.values())
-    if options.space:
-        kept = set(_in_one_space("The study", [member.scan for member in members], options.space))
-        members = [member for member in members if member.scan in kept]
-    members = _bundled(members)
+    kept = _picked(list(by_scan), options.pick, account)
+    kept = _in_one_space("The study", kept, options.space, account) if options.space else kept
+    if not (members := _bundled([by_scan[scan] for scan in kept])):
+        raise PldsError(f"No scan is left by --pick {' '.join(options.pick)}. Check it against the files' names.")
     if options.subjects:
         listed = read_subjects(Path(options.subjects), [[str(member.scan)] for member in members])
         members = [
             replace(m, subject=row[0], session=row[1] or m.session) for m, row in zip(members, listed, strict=True)
         ]
-    members = _selected(members, options.participant_label, "sub-", [member.subject for member in members])
-    return _selected(members, options.task, "task-", [entities(member.scan).get("task") for member in members])
+    everyone, members = (
+        members,
+        _selected(members, options.participant_label, "sub-", [member.subject for member in members]),
+    )
+    members = _selected(members, options.task, "task-", [entities(member.scan).get("task") for member in members])
+    people, tasks = (
+        {w.removeprefix(p) for w in ws} for ws, p in ((options.participant_label, "sub-"), (options.task, "task-"))
+    )
+    account.passed |= {member.scan: NOT_ASKED for member in everyone}
+    account.close(
+        [part for member in members for part in (member.scan, *getattr(member.bundle, "paths", ()))],
+        lambda path: all(
+            not asked or run_entities(path, True).get(key) in asked for key, asked in (("sub", people), ("task", tasks))
+        ),
+    )
+    require_one_version([member.scan for member in members], isinstance(options, GroupOptions))
+    return Members(members, account)
 
 
 def warn_of_tasks(scans: Sequence[str | Path]) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from plds_cli.errors import PldsError
+from plds_cli.inputs.files import has_scan_suffix
 from plds_cli.inputs.tables.cells import read_cells
 from plds_cli.inputs.tables.records import heading_key, records_under
 from plds_cli.text_files import read_json
@@ -23,6 +24,7 @@ class Scan(NamedTuple):
     name: str
     subject: str | None
     session: str | None
+    path: str = ""
 
 
 def label(text: str) -> str:
@@ -43,8 +45,22 @@ def _stretches(words: tuple[str, ...]) -> list[tuple[str, ...]]:
     return [words[start:stop] for start in range(len(words)) for stop in range(start + 1, len(words) + 1)]
 
 
+def _listed_files(cells: Sequence[str | None], scans: Sequence[Scan]) -> list[str | None] | None:
+    """Return the cell that ends each scan's path, if the column lists their files, as a manifest does."""
+    files = {
+        tuple(part for part in Path(cell.replace("\\", "/")).parts if part != ".."): cell
+        for cell in cells
+        if cell and has_scan_suffix(Path(cell))
+    }
+    ends = ([parts[k:] for k in range(len(parts))] for parts in (Path(scan.path).parts for scan in scans))
+    found = [next((files[end] for end in own if end in files), None) for own in ends] if files else []
+    return found if any(found) else None
+
+
 def _matches(cells: Sequence[str | None], scans: Sequence[Scan]) -> list[str | None]:
     """Return each scan's ID among the `cells`. A scan that names no subject has the one ID that is part of its name."""
+    if files := _listed_files(cells, scans):
+        return files
     by_label: dict[str, set[str]] = {}
     by_words: dict[tuple[str, ...], set[str]] = {}
     for cell in filter(None, cells):

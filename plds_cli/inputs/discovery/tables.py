@@ -1,6 +1,5 @@
 """Find a study's tables of regions in a folder, among its other tables and in the folders below it."""
 
-import os
 import re
 from collections import Counter
 from pathlib import Path
@@ -8,7 +7,8 @@ from pathlib import Path
 from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs.bids import entities, subject_and_session
-from plds_cli.inputs.files import is_table, scan_name
+from plds_cli.inputs.discovery.account import Account, side_file
+from plds_cli.inputs.files import scan_name
 from plds_cli.inputs.limits import MAX_TABLE_BYTES
 from plds_cli.inputs.scans.tabular import is_symmetric
 from plds_cli.inputs.tables.arrays import is_matlab, read_npy
@@ -18,12 +18,7 @@ from plds_cli.inputs.tables.table import read_table
 from plds_cli.inputs.tables.values import IS_NUMBER
 from plds_cli.text_files import read_text
 
-DEEPEST = 6  # folders below the one that was named
 FIRST_LINES = 12  # tell a list of people from a scan
-_NOT_SCANS = re.compile(
-    r"^(\.|rp_|dr_stage[23]|roi_orderkey|roi_centerofmass)"
-    "|mask|events|participants|subjects|manifest|readme|summary|confound|nuisance|regressor|motion|moest|censor|outlier"
-)
 _ID_HEADING = re.compile(r"(participant|subject|subj|sub|file|scan)_?(id)?|id").fullmatch
 _ATLAS_IN_NAME = re.compile(r"(?:^|_)((?:atlas|seg|feature)-[A-Za-z0-9+]+|(?:rois|timeseries)_[A-Za-z][A-Za-z0-9]*$)")
 
@@ -42,8 +37,6 @@ def _lists_people(rows: list[list[str]], neighbours: str) -> bool:
 def _is_series(path: Path, neighbours: str) -> bool:
     """A damaged file counts, so that it is reported. Only a table that may be square is read whole."""
     name = path.name.lower()
-    if _NOT_SCANS.search(name):
-        return False
     if name.endswith(".mat") and (path.with_suffix(".txt").exists() or not is_matlab(path)):  # DPABI writes both
         return False
     try:
@@ -64,17 +57,6 @@ def _is_series(path: Path, neighbours: str) -> bool:
         return not name.endswith((".mat", ".dat"))
 
 
-def _below(folder: Path) -> list[Path]:
-    """Return the tables in the folders below, but for hidden ones and those of plds's own results."""
-    found = []
-    for parent, folders, files in os.walk(folder, followlinks=True):
-        ours = any(name in files for name in ("fit.json", "group.json", "contrast.json", "compare.json"))
-        deep = len(Path(parent).parts) - len(folder.parts) >= DEEPEST
-        folders[:] = [] if ours or deep else [name for name in folders if not name.startswith(".")]
-        found += [Path(parent, name) for name in files if is_table(name) and not ours and Path(parent) != folder]
-    return sorted(found)
-
-
 def _require_one_atlas(folder: Path, scans: list[Path]) -> None:
     """An atlas shows in the tables' names, or in that of a folder that holds a table of everyone."""
     crowded = Counter(scan.parent for scan in scans if not subject_and_session(str(scan.parent / "scan"))[0])
@@ -88,31 +70,32 @@ def _require_one_atlas(folder: Path, scans: list[Path]) -> None:
     if len(kinds := sorted(filter(None, examples))) > 1:
         raise PldsError(
             f"{folder} has tables of several atlases or pipelines: {', '.join(kinds[:12])}. "
-            f"Name those of one, with a pattern that matches files like {examples[kinds[0]]}."
+            f"Choose one with --pick, or name those of one with a pattern that matches files like {examples[kinds[0]]}."
         )
 
 
-def without_concatenations(scans: list[Path]) -> list[Path]:
+def without_concatenations(scans: list[Path], account: Account) -> list[Path]:
     """Return the scans less those that only join runs that are there too, as XCP-D writes."""
 
     def but(scan: Path, *keys: str) -> tuple[object, ...]:
         return scan.parent, *((key, value) for key, value in entities(scan).items() if key not in keys)
 
     parts = {but(scan, "run", "dir") for scan in scans if {"run", "dir"} & set(entities(scan))}
-    joined = [scan for scan in scans if but(scan) in parts and "sub" in entities(scan)]
-    if joined:
-        log.info(f"Passed over {len(joined)} scan(s), such as {joined[0].name}, that join runs which are there too.")
-    return sorted(set(scans) - set(joined))
+    return account.keep(
+        scans, lambda scan: "a join of runs that are there too" * (but(scan) in parts and "sub" in entities(scan))
+    )
 
 
-def find_tables(folder: Path, files: list[Path]) -> list[Path]:
-    """Return the scans among a folder's own `files`, or if there are none, among the tables below it."""
+def find_tables(folder: Path, tables: list[Path], account: Account) -> list[Path]:
+    """Return the scans among a folder's own `tables`, or if there are none, among those below it."""
 
-    def series(tables: list[Path]) -> list[Path]:
-        names = [str(path.relative_to(folder)) for path in tables]
+    def series(some: list[Path]) -> list[Path]:
+        names = [str(path.relative_to(folder)) for path in some]
         neighbours = " ".join(names + [path.name for path in folder.iterdir() if path.is_dir()])
-        return [path for path in tables if _is_series(path, neighbours)]
+        some = account.keep(some, lambda path: (word := side_file(path)) and f"named as {word}")
+        return account.keep(some, lambda path: None if _is_series(path, neighbours) else "not time courses")
 
-    scans = series(files) or series(_below(folder))
+    scans = series([path for path in tables if path.parent == folder])
+    scans = scans or series([path for path in tables if path.parent != folder])
     _require_one_atlas(folder, scans)
-    return without_concatenations(scans) if any("seg" in entities(scan) for scan in scans) else scans
+    return without_concatenations(scans, account) if any("seg" in entities(scan) for scan in scans) else scans

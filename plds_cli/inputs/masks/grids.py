@@ -41,7 +41,10 @@ def same_lattice(source: Grid, target: Grid) -> bool:
     ):
         return False
     return bool(
-        np.linalg.norm(source.positions(source_corners) - target.positions(corners), axis=1).max() < ROUNDING_MM
+        np.linalg.norm(
+            source.positions(source_corners) * (target.mm / source.mm) - target.positions(corners), axis=1
+        ).max()
+        < ROUNDING_MM
     )
 
 
@@ -87,8 +90,22 @@ def require_same(source_name: object, source: Space, target_name: object, target
 def misplaced(image: Source, name: object, space: Space, trouble: str) -> PldsError:
     return PldsError(
         f"{image.path} ({image.space}) {trouble} {name} ({space}).\n"
-        "Registration may be missing. If the two do line up, add --resample-mask."
+        f"Registration may be missing. If the two do line up, add --resample-mask.{_two_headers(image, name, space)}"
     )
+
+
+def _two_headers(image: Source, name: object, space: Space) -> str:
+    """Return a sentence on either file if its qform and sform disagree, where the other may follow its qform."""
+    said = ""
+    for title, grid, other in ((name, space, image.space), (image.path, image.space, space)):
+        if isinstance(grid, Grid) and isinstance(other, Grid) and grid.qform_code and grid.sform_code:
+            corners = np.array([[*corner, 1] for corner in product(*((0, n - 1) for n in grid.shape))])
+            apart = np.linalg.norm(corners @ (grid.qform - grid.sform).T, axis=1).max() * grid.mm
+            if apart > grid.zooms.min() / 2 and (
+                grid.qform_code == grid.sform_code or np.allclose(grid.qform, other.affine, atol=ROUNDING_MM)
+            ):
+                said += f" The qform and the sform of {title} disagree by {apart:.3g} mm, and the sform was used."
+    return said
 
 
 def _onto_cifti(values: Array, source: Space, target: Cifti) -> Array | None:
@@ -157,6 +174,6 @@ def onto_space(values: Array, image: Source, name: object, space: Space, resampl
     result = np.where(source_index >= 0, values[source_index], 0)
     log.warn(
         f"{image.path} was resampled from its grid ({image.space}; {np.count_nonzero(values)} voxels) "
-        f"to the scan's ({space}; {np.count_nonzero(result)} voxels)."
+        f"to the scan's ({space}; {np.count_nonzero(result)} voxels).{_two_headers(image, name, space)}"
     )
     return result

@@ -20,7 +20,7 @@ _IS_COLOUR = re.compile(r"#[0-9a-f]{3,8}|[\d\s.,()\[\]]+", re.IGNORECASE).fullma
 _NAME_HEADING = re.compile(
     r"(.*[\W_])?(name|label|region|roi|node|parcel|area|structure)s?|network", re.IGNORECASE
 ).fullmatch
-_GROUPING_HEADING = re.compile(r"network|hemi|lobe|colou?r|side|system", re.IGNORECASE).search
+_GROUPING_HEADING = re.compile(r"atlas|network|hemi|lobe|colou?r|side|system", re.IGNORECASE).search
 _LABEL_HEADING = re.compile(r"(.*[\W_])?(index|id|label|value|key|code|intensity)", re.IGNORECASE).fullmatch
 _IS_BACKGROUND = re.compile(
     r"\?*|unknown|none|unlabell?ed|unassigned|clear label|label.?0|background.*|.*medial.?wall.*", re.IGNORECASE
@@ -39,11 +39,11 @@ def _label(cell: str) -> int:
 def _from_xml(path: Path, text: str) -> dict[int, str]:
     """Return the name of each label in an atlas file of FSL's or AAL's.
 
-    A probabilistic atlas counts its volumes from 0, and so its labels from 1.
+    A probabilistic or statistic atlas counts its volumes from 0, and so its labels from 1.
     """
     try:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text))
-        first = int(root.findtext("header/type", "").strip().lower() in ("probabilistic", "probabalistic"))
+        first = int(root.findtext("header/type", "").strip().lower() in ("probabilistic", "probabalistic", "statistic"))
         return {
             int(item.get("index") or item.findtext("index", "")) + first: (
                 item.findtext("name") or item.text or ""
@@ -102,10 +102,10 @@ def _label_column(
 
 
 def _name_column(columns: dict[int, list[str]], headings: list[str]) -> int:
-    def likeness(k: int) -> tuple[bool, bool, bool, int]:
+    def likeness(k: int) -> tuple[bool, bool, bool, bool, int]:
         words = not all(IS_NUMBER(cell) or _IS_COLOUR(cell) for cell in columns[k])
         named = bool(_NAME_HEADING(headings[k])) and not _GROUPING_HEADING(headings[k])
-        return words, named, named and "name" in headings[k].lower(), len(set(columns[k]))
+        return words, len(set(columns[k])) > 1, named, named and "name" in headings[k].lower(), len(set(columns[k]))
 
     return max(columns, key=likeness)
 

@@ -53,6 +53,7 @@ class Confounds:
     motion_known: bool  # whether the motion columns are really in the order of their names
     radians: float = 1.0  # in one unit of the rotations
     stated: bool = False  # whether the user said whose layout it is
+    unusable: PldsError | None = None  # why it cannot be used whole: it has columns of text, which are not here
 
     def column(self, name: str) -> Array:
         if name not in self.names:
@@ -120,8 +121,14 @@ def read_confounds(name: str, scan: Path, volumes: int, drop_first: int, layout:
                 f"{path} is a Philips scanner header (PAR/REC), not motion parameters. "
                 "Use the .par file that FSL's mcflirt -plots writes."
             )
-    table = read_table(path)
+    try:
+        table, unusable = read_table(path), None
+    except PldsError as error:
+        with log.muted():
+            table, unusable = read_table(path, skip_text=True), error
     values, names = without_numbered_header(table.values, volumes, drop_first), table.columns
+    if names and "trans_x" not in names and "trans_x" in map(str.lower, names):
+        names = [name.lower() for name in names]
     width, stated = values.shape[1], layout != AUTO
     if stated and width < 6:
         raise PldsError(f"{path} has {width} columns, and --motion-layout {layout} needs six. Check the file.")
@@ -133,7 +140,7 @@ def read_confounds(name: str, scan: Path, volumes: int, drop_first: int, layout:
     elif "FramewiseDisplacement" in names:
         names = [_OLD_NAMES.get(name, name) for name in names]
     skipped = rows_to_skip(path, len(values), volumes, drop_first)
-    return Confounds(path, names, values[skipped:], skipped, known, radians, stated)
+    return Confounds(path, names, values[skipped:], skipped, known, radians, stated, unusable)
 
 
 def _compcor(table: Confounds) -> list[str]:
@@ -179,11 +186,17 @@ def regressors(table: Confounds, options: Cleaning) -> tuple[list[str], Array]:
         raise unknown_order(table)
     if not patterns:
         is_fmriprep = "desc-confounds" in table.path.name or {"framewise_displacement", "trans_x"} <= set(table.names)
+        if not is_fmriprep and table.unusable:
+            raise table.unusable
         if not is_fmriprep:
             return table.names, np.column_stack([table.at(i) for i in range(len(table.names))])
         patterns = [name for name in STRATEGIES["default"] if name in table.names] or STRATEGIES["default"]
         log.info(f"Confounds from {table.path.name}: {', '.join(patterns)}. See --confound-strategy.")
-    names = [name for pattern in patterns for name in fnmatch.filter(table.names, pattern) or [pattern]]
+    names = [
+        name
+        for pattern in patterns
+        for name in fnmatch.filter(table.names, pattern) or fnmatch.filter(table.names, pattern.lower()) or [pattern]
+    ]
     names = [name for name in dict.fromkeys(names) if name != "cosine*"]  # a very short run has no cosine
     return names, np.column_stack([table.column(name) for name in names or patterns])
 

@@ -1,7 +1,8 @@
-"""Known inputs u_t: a table with a row per volume, or BIDS or FSL events convolved with a haemodynamic response."""
+"""Known inputs u_t: a table with a row per volume, or events convolved with a haemodynamic response."""
 
-import re
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from unicodedata import normalize
 
@@ -9,91 +10,112 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError
-from plds_cli.inputs.limits import MAX_TABLE_BYTES
+from plds_cli.inputs.bids import run_entities
 from plds_cli.inputs.regressors.confounds import rows_to_skip, without_numbered_header
-from plds_cli.inputs.tables.cells import filled, read_cells
-from plds_cli.inputs.tables.records import has_columns
+from plds_cli.inputs.regressors.pairing import condition_names
+from plds_cli.inputs.regressors.timing_files import afni_runs, fsl_trials, spm_conditions, words_of
+from plds_cli.inputs.regressors.trials import UNNAMED, Conditions, Trial, bids_conditions
+from plds_cli.inputs.tables.arrays import is_matlab
 from plds_cli.inputs.tables.table import read_table
-from plds_cli.inputs.tables.values import MISSING
 from plds_cli.model.core.records import Array
-from plds_cli.text_files import read_text
 
 Columns = dict[str, Array]
+FINE_SECONDS = 0.1  # the step at which a response is made for volumes that are unevenly spaced
+# Trials that last this many seconds, and this many times as long as the gaps between them, are in milliseconds.
+LONG_SECONDS, LONG_GAPS = 50, 3
 
 
-def _bids_events(path: Path) -> list[dict[str, str]] | None:
-    """Return the rows of a BIDS events file, or None if it has no onset and duration columns.
+class Convolved(Columns):
+    """Regressors that were made from events. A condition that is absent had no trials."""
 
-    Under a header with tabs only a tab separates, as in BIDS, and a quote that is not closed is a character.
-    """
-    if not has_columns(path, "onset", "duration"):
-        return None
-    lines = [line for line in read_text(path, MAX_TABLE_BYTES).split("\n") if line.strip() and not line.startswith("#")]
-    rows = [[re.sub(r'^"(.*)"$', r"\1", cell.strip()) for cell in line.split("\t")] for line in lines]
-    if not any({"onset", "duration"} <= {cell.lower() for cell in row} for row in rows[:10]):
-        rows = read_cells(path).rows
-    start = next(k for k, row in enumerate(rows) if {"onset", "duration"} <= {cell.lower() for cell in row})
-    header, body = (
-        [cell.lower().replace(" ", "_") for cell in rows[start]],
-        [row for row in rows[start + 1 :] if row != rows[start]],
-    )
-    if repeated := [name for name in ("onset", "duration", "trial_type") if header.count(name) > 1]:
-        raise PldsError(f"{path} has two columns that mean {repeated[0]!r}. Keep one.")
-    if any(filled(row) > len(header) for row in body):
-        raise PldsError(f"{path} has a row with more values than the header has names. Fix that line.")
-    return [
-        {key: cell for key, cell in zip(header, row, strict=False) if cell.lower() not in ("", "n/a")} for row in body
-    ]
+    def __init__(self, columns: Columns, length: int) -> None:
+        super().__init__(columns)
+        self.length = length
 
 
-def _events(path: Path, lengths: Sequence[int]) -> list[dict[str, str]] | None:
-    """Return BIDS events, or FSL's onset, duration and height, or None if the file holds neither.
+@dataclass(frozen=True)
+class Reading:
+    """What a run's files of inputs leave unsaid."""
 
-    Three columns with one of these `lengths` are a table with a row per volume.
-    """
-    if (events := _bids_events(path)) is not None:
-        return events
-    table = read_table(path)
-    values = table.values
-    if table.columns or values.shape[1] != 3 or len(values) in lengths or len(values) > max(lengths, default=np.inf):
-        return None
-    if not (values[:, 1] >= 0).all() or (len(values) > 1 and len(np.unique(values[:, 0])) < len(values) / 2):
-        return None
-    return [dict(zip(("onset", "duration", "modulation"), map(str, row), strict=True)) for row in values.tolist()]
+    column: str | None = None  # of BIDS events, that holds the condition
+    scans: Sequence[Path] = ()  # all the runs, as AFNI's files have a row for each
+    run: int = 0  # this one's place among them
+    times: Array | None = None  # of the stored volumes, where they are uneven
 
 
-def _convolved(path: Path, records: list[dict[str, str]], times: Array, end: float = np.inf) -> Columns:
-    """Return a regressor at `times` for each trial_type. Onsets count from the first stored volume, as in BIDS."""
-    from nilearn.glm.first_level import compute_regressor
+def _own_row(path: Path, runs: list[list[Trial]], reading: Reading) -> list[Trial]:
+    count = max(len(reading.scans), 1)
+    number = run_entities(reading.scans[reading.run]).get("run", "") if reading.scans else ""
+    if len(runs) != count and number.isdecimal() and 1 <= int(number) <= len(runs) > 1:
+        return runs[int(number) - 1]
+    if len(runs) == 1 or (len(runs) >= count and not any(runs[count:])):
+        return runs[min(reading.run, len(runs) - 1)]
+    raise PldsError(f"{path} has AFNI's onsets for {len(runs)} runs, and {count} were given. Give a row for each run.")
 
-    events: dict[str, list[list[float]]] = {}
-    timed = [record for record in records if record.get("onset", "").lower() not in MISSING]
-    for record in timed:
-        given = (record.get(key, "") for key in ("onset", "duration", "modulation"))
-        cells = [default if cell.lower() in MISSING else cell for cell, default in zip(given, "001", strict=True)]
-        try:
-            event = [float(cell.replace(",", ".")) for cell in cells]
-        except ValueError:
-            event = [np.nan] * 3
-        if not np.isfinite(event).all() or event[1] < 0:
-            raise PldsError(f"{path} has an event with onset {cells[0]} and duration {cells[1]}. Give both in seconds.")
-        events.setdefault(normalize("NFC", record.get("trial_type", "events")), []).append(event)
-    late = sum(event[0] >= end for trials in events.values() for event in trials)
-    if not timed or 2 * late > len(timed):
+
+def _conditions(path: Path, name: str, alone: bool, lengths: Sequence[int], reading: Reading) -> Conditions | None:
+    """Return the trials in one file, or None for a table. A file of one condition calls it `name`."""
+    if is_matlab(path):
+        return spm_conditions(path)
+    if path.suffix.lower() != ".npy":
+        if not words_of(path):
+            return {}
+        if (conditions := bids_conditions(path, reading.column)) is not None:
+            return conditions if alone else {name if key == UNNAMED else key: each for key, each in conditions.items()}
+        if (runs := afni_runs(path, lengths)) is not None:
+            return {name: _own_row(path, runs, reading)}
+    return None if (trials := fsl_trials(path, lengths)) is None else {UNNAMED if alone else name: trials}
+
+
+def _checked(path: Path, conditions: Conditions, end: float) -> Conditions:
+    """Return the conditions that have trials, each trial once. Times that cannot be seconds are refused."""
+    if repeats := sum(len(trials) - len(set(trials)) for trials in conditions.values()):
+        log.warn(f"{path}: {repeats} event(s) repeat an earlier row, and were counted once.")
+    conditions = {name: list(dict.fromkeys(trials)) for name, trials in conditions.items() if trials}
+    onsets = np.array([trial.onset for trials in conditions.values() for trial in trials])
+    if not len(onsets):
+        log.warn(f"{path} has no events, so none of its conditions occur in this run.")
+    if 2 * (late := int((onsets >= end).sum())) > len(onsets):
         raise PldsError(
-            f"{path} has {len(timed)} events with an onset, and {late} start after the scan ends at {end:g} s. "
+            f"{path} has {len(onsets)} events with an onset, and {late} start after the scan ends at {end:g} s. "
             "Give onsets in seconds, and check the TR."
         )
     if late:
-        log.warn(f"{path}: {late} of {len(timed)} events start after the scan ends at {end:g} s, and have no effect.")
-    if repeats := sum(len(trials) - len(set(map(tuple, trials))) for trials in events.values()):
-        log.warn(f"{path}: {repeats} event(s) repeat an earlier row, and were counted once.")
-        events = {name: list(map(list, dict.fromkeys(map(tuple, trials)))) for name, trials in events.items()}
-    if len(timed) < len(records):
-        log.warn(f"{path}: passed over {len(records) - len(timed)} event(s) that have no onset.")
-    if len({"".join(filter(str.isalnum, normalize("NFKC", name).casefold())) for name in events}) < len(events):
-        log.warn(f"{path} has trial types that differ only in case or punctuation: {', '.join(sorted(events))}.")
-    return {name: compute_regressor(np.array(events[name]).T, "spm", times)[0][:, 0] for name in sorted(events)}
+        log.warn(f"{path}: {late} of {len(onsets)} events start after the scan ends at {end:g} s, and have no effect.")
+    for name, trials in conditions.items():
+        gaps, duration = np.diff(np.unique([t.onset for t in trials])), np.median([t.duration for t in trials])
+        if len(gaps) and duration >= max(LONG_SECONDS, LONG_GAPS * np.median(gaps)):
+            raise PldsError(
+                f"{path}: the durations of {name} are about {duration:g}, but its trials are {np.median(gaps):.3g} s "
+                "apart. If they are milliseconds, give the durations in seconds."
+            )
+    if len({"".join(filter(str.isalnum, normalize("NFKC", name).casefold())) for name in conditions}) < len(conditions):
+        log.warn(f"{path} has trial types that differ only in case or punctuation: {', '.join(sorted(conditions))}.")
+    return conditions
+
+
+def _convolved(path: Path, conditions: Conditions, times: Array, end: float = np.inf) -> Columns:
+    """Return a regressor at `times` for each condition, with SPM's response."""
+    from nilearn.glm.first_level import compute_regressor
+
+    even = np.ptp(np.diff(times)) < 1e-6
+    grid, steps = (times, 50) if even else (np.arange(times[0], times[-1] + FINE_SECONDS, FINE_SECONDS), 5)
+    return {
+        name: np.interp(times, grid, compute_regressor(np.array(trials).T, "spm", grid, oversampling=steps)[0][:, 0])
+        for name, trials in sorted(_checked(path, conditions, end).items())
+    }
+
+
+def _all_conditions(paths: Sequence[Path], lengths: Sequence[int], reading: Reading) -> list[Conditions | None]:
+    names = condition_names(paths)
+    return [_conditions(path, name, len(paths) == 1, lengths, reading) for path, name in zip(paths, names, strict=True)]
+
+
+def _joined(paths: Sequence[Path], parts: Sequence[Columns]) -> Columns:
+    columns = {name: values for part in parts for name, values in part.items()}
+    if len(columns) < sum(map(len, parts)):
+        raise PldsError(f"{', '.join(map(str, paths))} give one run the same input twice. Give each condition once.")
+    return dict(sorted(columns.items())) if len(parts) > 1 else columns
 
 
 def read_columns(path: Path, prefix: str) -> Columns:
@@ -113,26 +135,57 @@ def _times(path: Path, volumes: int, tr: float | None, start: float) -> Array:
     return start + tr * np.arange(volumes)
 
 
-def read_inputs(path: Path, volumes: int, drop_first: int, tr: float | None, start: float = 0.0) -> Columns:
-    """Return the inputs of the volumes from `drop_first` on. The first stored volume is at `start` seconds."""
-    if (events := _events(path, (volumes, volumes - drop_first, volumes + 1))) is not None:
-        times = _times(path, volumes + 1, tr, start)
-        return {name: column[drop_first:] for name, column in _convolved(path, events, times[:-1], times[-1]).items()}
-    columns = read_columns(path, "input")
-    values = without_numbered_header(np.column_stack(list(columns.values())), volumes, drop_first)
-    return dict(zip(columns, values[rows_to_skip(path, len(values), volumes, drop_first) :].T, strict=True))
+def read_inputs(
+    files: Path | Sequence[Path],
+    volumes: int,
+    drop_first: int,
+    tr: float | None,
+    start: float = 0.0,
+    reading: Reading | None = None,
+) -> Columns:
+    """Return one run's inputs at the volumes from `drop_first` on. The first stored volume is at `start` seconds."""
+    paths, reading, parts = [files] if isinstance(files, Path) else files, reading or Reading(), list[Columns]()
+    found = _all_conditions(paths, (volumes, volumes - drop_first, volumes + 1), reading)
+    for path, conditions in zip(paths, found, strict=True):
+        if conditions is None:
+            columns = read_columns(path, "input" if len(paths) == 1 else path.stem)
+            values = without_numbered_header(np.column_stack(list(columns.values())), volumes, drop_first)
+            parts.append(
+                dict(zip(columns, values[rows_to_skip(path, len(values), volumes, drop_first) :].T, strict=True))
+            )
+        else:
+            times = _times(path, volumes, tr, start) if reading.times is None else start + reading.times
+            columns = _convolved(path, conditions, times, 2 * times[-1] - times[-2])
+            parts.append({name: column[drop_first:] for name, column in columns.items()})
+    columns = _joined(paths, parts)
+    return columns if None in found else Convolved(columns, volumes - drop_first)
+
+
+def _is_table_of(path: Path, width: int) -> bool:
+    with suppress(PldsError), log.muted():
+        return width > 1 and read_table(path).values.shape[1] == width
+    return False
 
 
 def read_future_inputs(
-    path: Path, names: list[str], past: Array, dropped: int, steps: int, timing: tuple[float | None, float]
+    paths: Sequence[Path],
+    names: list[str],
+    past: Array,
+    dropped: int,
+    steps: int,
+    timing: tuple[float | None, float],
+    reading: Reading,
 ) -> Array:
     """Return the inputs of the `steps` volumes after `past`.
 
     A table may begin with the past, or hold the future alone.
     """
-    if (events := _events(path, ()) if len(names) != 3 else _bids_events(path)) is not None:
-        columns = _convolved(path, events, _times(path, dropped + len(past) + steps, *timing))
-        return in_order(path, columns, names)[-steps:]
+    path = paths[-1]
+    lengths = [len(read_table(path).values)] if _is_table_of(path, len(names)) and len(paths) == 1 else []
+    if None not in (found := _all_conditions(paths, lengths, reading)):
+        times = _times(path, dropped + len(past) + steps, *timing)
+        parts = [_convolved(file, conditions or {}, times) for file, conditions in zip(paths, found, strict=True)]
+        return in_order(path, Convolved(_joined(paths, parts), len(times)), names)[-steps:]
     table, which = in_order(path, read_columns(path, "input"), names), ""
     for end in (dropped + len(past), len(past)):
         if (
@@ -154,7 +207,7 @@ def in_order(path: Path, columns: Columns, names: list[str]) -> Array:
 
     A kind of event may be absent from a run; a table's column may not.
     """
-    if not set(columns) <= set(names) or (len(columns) < len(names) and _bids_events(path) is None):
+    if not set(columns) <= set(names) or (len(columns) < len(names) and not isinstance(columns, Convolved)):
         raise PldsError(f"{path} has the inputs {', '.join(columns)}, not {', '.join(names)}. Give the same ones.")
-    absent = np.zeros_like(next(iter(columns.values())))
+    absent = np.zeros(columns.length if isinstance(columns, Convolved) else 0)
     return np.column_stack([columns.get(name, absent) for name in names])

@@ -41,6 +41,7 @@ class Source:
     parts: tuple[Path, ...] = ()  # where it is made of several files
     title: str = ""  # and the name of the whole
     sideways: bool = False  # a table that looks as if its rows were regions, though they were read as time
+    header_start: float = 0.0  # the seconds into each volume at which its slices stand
 
     def single(self) -> Array:
         """Return the only volume, flat."""
@@ -178,8 +179,11 @@ def _volumes(path: Path, image: Any) -> Source:
     grid, unit = _grid(path, image, shape)
     step = float((*image.header.get_zooms(), 0.0, 0.0, 0.0)[3])
     tr = in_seconds(step * unit if unit else step * (step != 1))  # a header nobody filled in has 1 and no unit
+    offset = float(image.header["toffset"]) * (unit or 1) if isinstance(image.header, nib.Nifti1Header) else 0.0
+    start = offset if tr and 0 < offset < tr else 0.0  # a larger one is a clock's time, or that of a cut
     if isinstance(proxy, np.ndarray):
-        return Source(path, grid, length, tr, lambda: iter(np.moveaxis(proxy.reshape(*shape, length), 3, 0)))
+        whole = np.moveaxis(proxy.reshape(*shape, length), 3, 0)
+        return Source(path, grid, length, tr, lambda: iter(whole), header_start=start)
     per_volume = getattr(proxy, "scaling", None)  # AFNI scales each volume by its own factor
 
     def volumes() -> Iterator[Array]:
@@ -196,7 +200,7 @@ def _volumes(path: Path, image: Any) -> Source:
             while file.read(1 << 20):  # gzip verifies its checksum at the end
                 pass
 
-    return Source(path, grid, length, tr, volumes)
+    return Source(path, grid, length, tr, volumes, header_start=start)
 
 
 def _cifti(path: Path, image: Any) -> Source:

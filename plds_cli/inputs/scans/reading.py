@@ -33,8 +33,17 @@ def read_into(
     with np.errstate(over="ignore", invalid="ignore"), loading_libraries():
         if fwhm and isinstance(space, Grid):
             smoother = Smoother(space, index, fwhm, out.dtype)
-            parts = enumerate(map(smoother.cropped, volumes()))
+            low, high = np.full(len(index), np.inf, out.dtype), np.full(len(index), -np.inf, out.dtype)
+
+            def cropped(volume: Array) -> Array:
+                own = (part := smoother.cropped(volume)).take(smoother.places)
+                np.minimum(low, own, out=low)
+                np.maximum(high, own, out=high)
+                return part
+
+            parts = enumerate(map(cropped, volumes()))
             deque(map_ahead(lambda item: np.copyto(out[item[0]], smoother.smoothed(item[1])), parts), maxlen=0)
+            out[:, low == high] = low[low == high]  # what was never measured must not be filled from its neighbours
             return
         if isinstance(space, Grid):
             index = np.ravel_multi_index(tuple(space.voxels(index).T), space.shape, order="F")

@@ -58,7 +58,9 @@ class Start:
         return np.asarray(self.maps * (capped / (sizes + 1e-30) * np.linalg.norm(sizes) / np.linalg.norm(capped)))
 
 
-def _introduce(L: Any, level: bool, data: Data, start: Start) -> tuple[Array, ScanParameters, float, float, Search | None]:
+def _introduce(
+    L: Any, level: bool, data: Data, start: Start
+) -> tuple[Array, ScanParameters, float, float, Search | None]:
     """Return a scan's principal maps, first parameters, size and rounding error, and the search for its smoothness."""
     svd, d = start.svd, start.svd.states.shape[1]
     floor = noise_floor(data, svd.noise)

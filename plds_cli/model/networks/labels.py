@@ -34,6 +34,7 @@ SIGNS = {
 SOME_EVIDENCE, POOR = 0.25, 0.2
 # BOLD has little power above this. At a long TR, or an unknown one, it is half the highest frequency instead.
 BOLD_HZ = 0.125
+LONGEST_TR = 3.0  # beyond it, all that a scan holds is within the band of BOLD, so this is no sign
 # The share of the volumes that `spikes` looks at. In Gaussian data they hold a seventh of the variance.
 LARGEST = 0.02
 # A map is where its z reaches this, or its top 2% where less of it does.
@@ -103,6 +104,7 @@ def temporal_measures(series: Array, timeline: Timeline, tr: float | None) -> di
     fast = np.fft.rfftfreq(len(seen)) > min(BOLD_HZ * (tr or np.inf), 0.25)
     energy = np.sort(np.square(seen - np.median(seen, axis=0)), axis=0)
     measures = {"high_frequency": power[fast].sum(axis=0) / np.maximum(power.sum(axis=0), 1e-300)}
+    measures = measures if (tr or 0) <= LONGEST_TR else {}
     if count := int(LARGEST * len(seen)):
         measures["spikes"] = energy[-count:].sum(axis=0) / np.maximum(energy.sum(axis=0), 1e-300)
     return measures

@@ -1,8 +1,9 @@
-"""Which networks follow a task: a general linear model that allows for the response's delay and shape, and slow noise.
+"""Which networks follow a task: the general linear model, with autoregressive noise.
 
-The test is of a fixed set of regressors that span the input at every delay, so choosing a delay costs it nothing.
+Each input is a regressor, and its derivative in time allows for a response that is early or late (Friston et al. 1998).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,13 +17,12 @@ from plds_cli.model.core.significance import q_values
 # A response may come this many seconds before or after its input. Logs are often some seconds off, and so is blood.
 DELAYS = np.arange(-8, 8.01, 0.25)
 USUAL_TR = 2.0  # sets the reach in volumes where the TR is unknown
-# The regressors of an input span this share of the variance of its delayed copies, and are at most this many.
-SPANNED, MOST_REGRESSORS = 0.95, 6
 # The noise is an AR of this order, as resting networks have a hump of power just where blocks have theirs.
 NOISE_ORDER = 8
 # In a regular design, a dip looks like a rise half a cycle later. It is read as a dip only if that fits better by this
 # factor in the square of the correlation.
 DIP_ADVANTAGE = 1.25
+CURVE_SECONDS = np.arange(-10.0, 31.0)  # around the moment when an input rises
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Responses:
     delay: Array  # in seconds after the input as it was given; NaN where the TR is unknown
     p: Array
     q: Array
+    inputs: tuple[str, ...] = ()  # their names, with the differences last; release 0.3 stored none
 
 
 def _delayed(inputs: Array, timeline: Timeline, volumes: Array) -> Array:
@@ -54,13 +55,8 @@ def _without(basis: Array, values: Array) -> Array:
     return values - basis @ (basis.T @ values)
 
 
-def _span(copies: Array, size: float) -> Array:
-    """Return the leading principal components of an input's delayed `copies`, or none if cleaning has taken it."""
-    left, singular, _ = np.linalg.svd(copies, full_matrices=False)
-    if singular[0] <= 1e-6 * size:
-        return left[:, :0]
-    count = 1 + np.searchsorted(np.cumsum(singular**2) / (singular @ singular), SPANNED)
-    return left[:, : min(count, MOST_REGRESSORS)]
+def _derivatives(inputs: Array, timeline: Timeline) -> Array:
+    return np.vstack([np.gradient(inputs[rows], axis=0) for rows in timeline.runs])
 
 
 def _noise_model(series: Array, fitted: Array, observed: Array, order: int) -> Array:
@@ -100,52 +96,89 @@ def _best_delay(y: Array, copies: Array) -> int:
     return int(np.where(slopes < 0, parts / DIP_ADVANTAGE, parts).sum(axis=1).argmax())
 
 
-def _response(y: Array, spans: list[Array], copies: Array, order: int, dof: int) -> tuple[Array, Array, Array, int]:
-    """Return each input's slope, half its interval and its p, and the delay. All are whitened, and free of nuisance."""
-    from scipy.special import fdtrc, fdtri
+def _estimates(y: Array, X: Array, contrasts: Array, dof: int) -> tuple[Array, Array, int]:
+    """Return each contrast of the first columns of `X`, its standard error, and the degrees of freedom left.
 
-    everything = _basis(np.hstack(spans))
-    dof -= everything.shape[1]
-    variance = np.square(_without(everything, y)).sum() / dof
-    # The power of the noise at one frequency is known far less well than its variance (Berk 1974).
-    dof = max(dof // order, 1)
-    extra, counts = np.empty((2, len(spans)))
-    for k in range(len(spans)):
-        others = _basis(np.hstack([everything[:, :0], *spans[:k], *spans[k + 1 :]]))
-        extra[k] = np.square(everything.T @ y).sum() - np.square(others.T @ y).sum()
-        counts[k] = everything.shape[1] - others.shape[1] or np.nan
-    X = copies[:, :, delay := _best_delay(y, copies)].T
-    inverse = np.linalg.pinv(X.T @ X, hermitian=True)
-    # Scheffé's interval holds for whichever delay is chosen.
-    half_width = np.sqrt(variance * inverse.diagonal() * counts * fdtri(counts, dof, 0.95))
-    slopes = np.where(np.isnan(counts), np.nan, inverse @ X.T @ y)
-    return slopes, half_width, fdtrc(counts, dof, np.maximum(extra, 0) / counts / variance), delay
+    A contrast that the design cannot tell from others is NaN.
+    """
+    sizes = np.linalg.norm(X, axis=0) + 1e-300
+    inverse = np.linalg.pinv(X / sizes, 1e-7)
+    projector, wanted = inverse @ (X / sizes), contrasts / sizes[: contrasts.shape[1]].clip(1e-30)
+    wanted = np.pad(wanted, ((0, 0), (0, X.shape[1] - wanted.shape[1])))
+    known = np.abs(wanted - wanted @ projector).max(axis=1) <= 1e-5 * np.abs(wanted).max(axis=1)
+    dof -= round(np.trace(projector))
+    sd, filters = np.linalg.norm(y - X / sizes @ (inverse @ y)) / np.sqrt(dof), wanted @ inverse
+    return np.where(known, filters @ y, np.nan), np.where(known, sd * np.linalg.norm(filters, axis=1), np.nan), dof
 
 
-def task_responses(series: Array, inputs: Array, removed: Array, timeline: Timeline, tr: float | None) -> Responses:
+def input_sizes(inputs: Array, contrasts: Array) -> Array:
+    """Return the range of each input, or for a difference the mean of both. A slope times this is a height."""
+    return np.asarray(np.abs(contrasts) @ np.ptp(inputs, axis=0) / np.abs(contrasts).sum(axis=1))
+
+
+def task_responses(
+    series: Array, inputs: Array, removed: Array, timeline: Timeline, tr: float | None, contrasts: Array | None = None
+) -> Responses:
     """Return the tested response of each of `series`, (T, d), to each of the raw `inputs`, (T, m).
 
-    `removed`, (T, k), holds the regressors that cleaning took out of the series.
+    `removed`, (T, k), holds the regressors that cleaning took out of the series. The rows of `contrasts` weigh the
+    inputs, and are each input alone by default.
     """
-    seen, order = timeline.observed[:, None], usable_lags([timeline], min(NOISE_ORDER, 1 + timeline.n_observed // 20))
-    nuisance, counted = _basis(removed * seen), with_past(timeline, order)
-    series = _without(nuisance, series * seen) / series[timeline.observed].std(axis=0)
-    copies = _without(nuisance, _delayed(inputs, timeline, DELAYS / (tr or USUAL_TR)) * seen)
-    spans = [_span(own, float(np.linalg.norm(raw))) for own, raw in zip(copies, inputs.T, strict=True)]
-    copies *= np.array([bool(span.size) for span in spans])[:, None, None]
-    fitted = _basis(np.hstack([nuisance, *spans]))
-    found = np.full((4, series.shape[1], inputs.shape[1]), np.nan)
-    if counted.sum() - fitted.shape[1] > order + 2 and fitted.shape[1] > nuisance.shape[1]:
-        for k, ar in enumerate(_noise_model(series, fitted, timeline.observed, order)):
-            rows = np.flatnonzero(counted)
+    from scipy.special import stdtr, stdtrit
 
-            def whitened(values: Array, ar: Array = ar, rows: Array = rows) -> Array:
+    contrasts = np.eye(inputs.shape[1]) if contrasts is None else contrasts
+    seen, order = timeline.observed[:, None], usable_lags([timeline], min(NOISE_ORDER, 1 + timeline.n_observed // 20))
+    nuisance, rows = _basis(removed * seen), np.flatnonzero(with_past(timeline, order))
+    series = _without(nuisance, series * seen) / series[timeline.observed].std(axis=0)
+    main, slopes = (_without(nuisance, each * seen) for each in (inputs, _derivatives(inputs, timeline)))
+    left = np.linalg.norm(main, axis=0) > 1e-6 * np.linalg.norm(inputs, axis=0)  # cleaning may have taken an input
+    slopes -= unit_columns(main) * (unit_columns(main) * slopes).sum(axis=0)
+    moving = np.linalg.norm(slopes, axis=0) > 1e-6 * np.linalg.norm(inputs, axis=0)
+    design = np.hstack([main * left, slopes[:, left & moving]])
+    copies = _without(nuisance, _delayed(inputs * left, timeline, DELAYS / (tr or USUAL_TR)) * seen)
+    fitted, found = _basis(np.hstack([nuisance, design])), np.full((4, series.shape[1], len(contrasts)), np.nan)
+    if len(rows) - fitted.shape[1] > order + 2 and left.any():
+        for k, ar in enumerate(_noise_model(series, fitted, timeline.observed, order)):
+
+            def whitened(values: Array, ar: Array = ar) -> Array:
                 return values[..., rows, :] - sum(a * values[..., rows - lag, :] for lag, a in enumerate(ar, start=1))
 
             known = _basis(whitened(nuisance))
-            y, own_copies, *own_spans = (_without(known, whitened(each)) for each in (series[:, [k]], copies, *spans))
-            *found[:3, k], best = _response(y[:, 0], own_spans, own_copies, order, len(rows) - known.shape[1])
-            found[3, k] = DELAYS[best] if tr else np.nan
-    weight, half_width = found[:2] * np.ptp(inputs, axis=0)
-    p, delay = found[2], np.where(np.isnan(weight), np.nan, found[3])
+            y, X, own_copies = (_without(known, whitened(each)) for each in (series[:, [k]], design, copies))
+            found[0, k], found[1, k], dof = _estimates(y[:, 0], X, contrasts, len(rows) - known.shape[1])
+            # The power of the noise at one frequency is known far less well than its variance (Berk 1974), and half as
+            # well again where the regression has taken it.
+            found[2, k] = max(dof / (2 * order), 1)
+            found[3, k] = DELAYS[_best_delay(y[:, 0], own_copies)] if tr else np.nan
+    (weight, error), dofs = found[:2] * input_sizes(inputs, contrasts), found[2]
+    p, half_width = 2 * stdtr(dofs, -np.abs(weight) / np.maximum(error, 1e-300)), stdtrit(dofs, 0.975) * error
+    delay = np.where(np.isnan(weight), np.nan, found[3])
     return Responses(weight, weight - half_width, weight + half_width, delay, p, q_values(p.ravel()).reshape(p.shape))
+
+
+def mean_curves(series: Array, timeline: Timeline, tr: float | None) -> Array:
+    """Return (d, m, seconds), the mean of each standardised series at `CURVE_SECONDS` from each rise of each input.
+
+    What the other inputs explain is taken out first. An input rises when it passes half of its range.
+    """
+    inputs, seen, step = timeline.inputs, timeline.observed, tr or USUAL_TR
+    series = (series - series[seen].mean(axis=0)) / series[seen].std(axis=0)
+    slopes, curves = np.linalg.lstsq(inputs[seen], series[seen])[0], []
+    for k, whole in enumerate(inputs.T):
+        own, epochs = np.where(seen[:, None], series - inputs @ slopes + np.outer(whole, slopes[k]), np.nan), []
+        for rows in timeline.runs:
+            u = whole[rows] - whole[rows].min() - np.ptp(whole[rows]) / 2
+            padded = np.vstack([own[rows], np.full((2, own.shape[1]), np.nan)])
+            for before in np.flatnonzero((u[:-1] <= 0) & (u[1:] > 0)):
+                at = before + u[before] / (u[before] - u[before + 1]) + CURVE_SECONDS / step
+                below, share = np.clip(np.floor(at), -2, len(u)).astype(int), (at % 1)[:, None]
+                epochs.append((1 - share) * padded[below] + share * padded[below + 1])
+        known = np.isfinite(epochs := epochs or [np.full((len(CURVE_SECONDS), own.shape[1]), np.nan)]).sum(axis=0)
+        curves.append(np.nansum(epochs, axis=0) / np.where(known, known, np.nan))
+    return np.transpose(curves, (2, 0, 1))
+
+
+def removed_by_run(designs: Sequence[Array]) -> Array:
+    """Return (T, k), the regressors that cleaning took out, with each run's in columns of its own."""
+    edges = np.cumsum([0, *(design.shape[1] for design in designs)])
+    return np.vstack([np.pad(run, ((0, 0), (edges[k], edges[-1] - edges[k + 1]))) for k, run in enumerate(designs)])

@@ -24,7 +24,17 @@ from plds_cli.study.jobs import Job
 from plds_cli.text_files import check_file
 
 # Files are compared by their content, and these options do not change a fit.
-NOT_COMPARED = ("threads", "overwrite", "report", "melodic", "nodes", "node_names", *FILE_COLUMNS)
+NOT_COMPARED = (
+    "threads",
+    "overwrite",
+    "report",
+    "melodic",
+    "nodes",
+    "node_names",
+    "column_atlas",
+    "column_names",
+    *FILE_COLUMNS,
+)
 
 
 def _difference(job: Job, info: dict[str, Any]) -> str | None:

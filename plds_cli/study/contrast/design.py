@@ -1,5 +1,6 @@
 """From a study's scans and its table of subjects to a linear model."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -79,9 +80,12 @@ class _Columns:
     def coded(self, name: str, cells: list[str], reference: str | None = None) -> Coded:
         about = self.described.get(heading_key(name), {})
         stated = heading_key(name) in map(heading_key, self.options.categorical) or is_session(name)
+        measured = str(about.get("Units", "")).lower() not in ("", "n/a", "none")
         # A measurement may have Levels too, for the few codes that it holds beside its numbers.
-        listed = isinstance(about.get("Levels"), dict) and "Units" not in about
-        categorical = True if stated or listed else False if "Units" in about else None
+        listed = isinstance(levels := about.get("Levels"), dict) and (
+            not measured or {re.sub(r"\.0+$", "", cell) for cell in cells} <= set(levels)
+        )
+        categorical = True if stated or listed else False if measured else None
         delimiter = self.table.delimiter if self.table else "\t"
         found = coded(self.source, name, cells, categorical=categorical, reference=reference, delimiter=delimiter)
         self.coding[name] = found.description

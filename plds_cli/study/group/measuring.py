@@ -19,6 +19,7 @@ from plds_cli.model.core.start import baseline_model
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.networks.personal import Prior, personal_maps
 from plds_cli.model.networks.variance import variance_shares
+from plds_cli.model.population.responses import ScanResponses
 from plds_cli.results import names
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.measures import Outside, kept_of
@@ -30,6 +31,7 @@ from plds_cli.steps.choose import Plan, warn_of_noise
 from plds_cli.steps.label import Networks, column_networks, described_networks
 from plds_cli.steps.pipeline import finish
 from plds_cli.steps.read import input_records
+from plds_cli.steps.task import Task
 from plds_cli.study.compared import outside_of
 from plds_cli.study.group.reading import CachedScan, Scans, all_or_none
 from plds_cli.study.group.sharing import SharedMaps
@@ -55,6 +57,7 @@ class MeasuredScan:
     variances: Array  # (d,) each network's share of the scan's variance
     A: Array | None  # None where nothing was fitted
     background: Array | None
+    responses: ScanResponses | None
 
 
 def _written(
@@ -76,9 +79,9 @@ def _written(
         return finish(fit, job.options, Destination.claim(job.folder, "fit", True), warnings, **known).info
 
 
-def measure(shared: SharedMaps, task: tuple[CachedScan, ScanParameters | None]) -> MeasuredScan:
+def measure(shared: SharedMaps, item: tuple[CachedScan, ScanParameters | None]) -> MeasuredScan:
     """Return what the group needs of one scan. Without `--light`, also write the scan's own fit."""
-    (scan, parameters), job = task, task[0].job
+    (scan, parameters), job = item, item[0].job
     dataset, warnings = scan.load()
     if isinstance(shared.voxels.space, Regions) and shared.voxels.space.titles:
         dataset = replace(dataset, space=shared.voxels.space)
@@ -113,7 +116,7 @@ def measure(shared: SharedMaps, task: tuple[CachedScan, ScanParameters | None]) 
     if not job.options.light:
         record = _written(shared, scan, dataset, fitted, plan, networks, warnings)
     row, courses, A = (
-        job.concluded(DONE, record),
+        job.concluded(DONE, record) | {"n_own_voxels": scan.n_voxels},
         dataset.time_courses(series),
         parameters.dynamics.A if parameters else None,
     )
@@ -129,6 +132,9 @@ def measure(shared: SharedMaps, task: tuple[CachedScan, ScanParameters | None]) 
         variances,
         A,
         dataset.background,
+        task.for_study(series, columns, len(shared.names))
+        if (task := Task.of(dataset, job.options.difference))
+        else None,
     )
 
 

@@ -18,11 +18,12 @@ from plds_cli.model.graph.testing import tested_correlations
 from plds_cli.model.population.connectomes import connectomes_of
 from plds_cli.model.population.graph import PooledEstimates
 from plds_cli.model.population.means import mean_over_gaps
+from plds_cli.model.population.responses import ScanResponses, StudyResponses
 from plds_cli.options.commands import GroupOptions
 from plds_cli.results import names
 from plds_cli.results.disk_list import DiskList
 from plds_cli.results.fit import named_edges
-from plds_cli.results.fit_folder import component_columns
+from plds_cli.results.fit_folder import component_columns, response_columns
 from plds_cli.results.group import Group
 from plds_cli.results.group_folder import write_transitions
 from plds_cli.results.measures import Measures, Outside, RowFile
@@ -46,6 +47,7 @@ class _Sums:
         self.scales, self.outside, self.A = list[Array](), list[Outside](), DiskList[Array]()
         self.networks, self.common = PooledNetworks(shared, subjects), shared.voxels.index
         self.background: Array | None = None
+        self.subjects, self.responses = subjects, list[ScanResponses]()
         self._moments = RowFile(folder, names.MOMENTS, len(subjects), np.float16)
         self._own_maps = RowFile(folder, names.OWN_MAPS, len(subjects), np.float32)
 
@@ -59,6 +61,7 @@ class _Sums:
         # The moments are kept as correlations, for which half precision is enough.
         self._moments.append(placed(scan.moments / np.outer(sd, sd), (2, d, d), slice(None), columns, columns))
         self.scales.append(placed(sd, (d,), columns))
+        self.responses += [scan.responses] if scan.responses else []
         self.outside += [scan.outside] if scan.outside else []
         if scan.A is not None:
             self.A.append(placed(scan.A, (d, d), columns, columns))
@@ -86,6 +89,7 @@ class _Sums:
             prior=self.networks.prior(),
             options=to_json(asdict(options)),
             jackknifed=True,
+            responses=StudyResponses.of(self.responses, self.subjects) if self.responses else None,
         )
 
 
@@ -143,6 +147,8 @@ def pool(
     tables[names.COMPONENTS] = component_columns(
         shared.names, sums.networks.variances, measures.components, measures.atlas_labels
     )
+    if found := measures.responses:
+        tables[names.RESPONSES] = response_columns(shared.names, found.inputs, found.tests(subjects), options.fdr)
     info = {
         "dim": d,
         "n_scans": len(subjects),

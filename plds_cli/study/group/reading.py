@@ -1,6 +1,7 @@
 """Read and clean the scans of a group, and keep them on disk, on their common voxels."""
 
 import pickle
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,10 +12,11 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError
-from plds_cli.inputs.dataset import Dataset
+from plds_cli.inputs.dataset import Dataset, among_inputs
 from plds_cli.inputs.masks.columns import with_column_atlas
 from plds_cli.inputs.masks.grids import locate, require_same
-from plds_cli.inputs.spaces import Regions, Space
+from plds_cli.inputs.masks.regridding import in_template
+from plds_cli.inputs.spaces import Grid, Regions, Space
 from plds_cli.model.cohort.estimator import Start
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.options.commands import GroupOptions
@@ -23,6 +25,7 @@ from plds_cli.results.maps import MapWriter
 from plds_cli.results.staging import replacing, writing
 from plds_cli.results.study import Outcome
 from plds_cli.steps.read import clean, read
+from plds_cli.steps.task import contrasts_of
 from plds_cli.study.jobs import Job, announce, mean_dimension
 from plds_cli.study.workers import Workers
 
@@ -38,6 +41,7 @@ class CachedScan:
     tr: float | None
     inputs: list[str]
     sideways: bool
+    n_voxels: int  # before it is cut
     stage: str = "whole"  # or common, once it is cut to the common voxels
 
     def path(self, suffix: str) -> Path:
@@ -94,11 +98,16 @@ def _has_start(job: Job) -> bool:
     return not job.options.nodes and job.options.dim != AUTO
 
 
-def _read(job: Job) -> tuple[CachedScan, Space, Array]:
+def _read(job: Job, grid: Grid | None = None) -> tuple[CachedScan, Space, Array]:
     with log.collect_warnings() as warnings:
-        dataset = clean(read([job.member.source], job.options), job.options)
+        dataset = clean(read([job.member.source], job.options, grid), job.options)
     cached = CachedScan(
-        job, dataset.data.timeline, dataset.tr, list(dataset.input_mean), dataset.runs[0].source.sideways
+        job,
+        dataset.data.timeline,
+        dataset.tr,
+        list(dataset.input_mean),
+        dataset.runs[0].source.sideways,
+        len(dataset.index),
     )
     cached.save(dataset, warnings)
     if _has_start(job):
@@ -106,13 +115,16 @@ def _read(job: Job) -> tuple[CachedScan, Space, Array]:
     return cached, dataset.space, dataset.index
 
 
-def _restrict(space: Space, common: Array, cached: CachedScan) -> CachedScan:
-    """Keep the scan's voxels that are among the study's, in the study's order, in a new cache."""
+def _restrict(space: Space, common: Array, inputs: list[str], cached: CachedScan) -> CachedScan:
+    """Keep the scan's voxels that are among the study's, with the study's inputs and order, in a new cache."""
     dataset, warnings = cached.load()
     places = require_same("the study", space, cached.job.name, dataset.space, dataset.index)
     common, keep, _ = np.intersect1d(places, common, return_indices=True)
-    if np.array_equal(places, common) and np.array_equal(dataset.index, common):
+    if np.array_equal(places, common) and np.array_equal(dataset.index, common) and cached.inputs == inputs:
         return cached
+    if cached.inputs != inputs:
+        dataset = among_inputs(dataset, inputs)
+        cached = replace(cached, timeline=dataset.data.timeline, inputs=inputs)
     data, transforms = (
         Data(dataset.data.Y.take(keep, axis=1), cached.timeline),
         [t.restricted(keep) for t in dataset.transforms],
@@ -137,7 +149,7 @@ def all_or_none(scans: list[CachedScan], results: Iterable[Any]) -> Iterator[Any
 
 @dataclass
 class _Alike:
-    """Scans on one grid with the same inputs, and the voxels that all have, or with given nodes, that any has."""
+    """Scans on one grid, all with inputs or none, and the voxels that all have, or with given nodes, any has."""
 
     scans: list[CachedScan]
     space: Space
@@ -146,7 +158,7 @@ class _Alike:
 
     def admit(self, scan: CachedScan, space: Space, index: Array) -> bool:
         places = locate(self.space, space, index)
-        if places is None or scan.inputs != self.scans[0].inputs:
+        if places is None or bool(scan.job.options.inputs) != bool(self.scans[0].job.options.inputs):
             return False
         self.scans.append(scan)
         join = np.union1d if scan.job.options.nodes else np.intersect1d
@@ -169,6 +181,53 @@ def _check_orientation(kinds: list[_Alike]) -> None:
         log.warn(f"Most of the tables look transposed, yet their rows were read as time. {advice}")
 
 
+def _join(most: _Alike, others: _Alike, workers: Workers) -> list[Outcome]:
+    """Add scans of another grid to those of `most`, where given nodes allow it. Return the rows of the rest."""
+    jobs, grid = [scan.job for scan in others.scans], most.space
+    reason = f"Its grid ({others.space}) or its inputs differ from those of most scans ({grid})."
+    if not (
+        isinstance(grid, Grid)
+        and all(in_template(kind.space, kind.scans[0].job.member.scan) for kind in (most, others))
+    ):
+        return [job.failed(reason) for job in jobs]
+    if not jobs[0].options.nodes:
+        way_out = " Resample it to theirs, as with nilearn's resample_to_img, or use an atlas with --nodes."
+        return [job.failed(reason + way_out) for job in jobs]
+    log.warn(f"{log.some([job.name for job in jobs])} were put from their grid ({others.space}) on that of most scans.")
+    results = zip(jobs, workers.map(partial(_read, grid=grid), jobs), strict=True)
+    return [
+        job.failed(result if isinstance(result, PldsError) else reason)
+        for job, result in results
+        if isinstance(result, PldsError) or not most.admit(*result)
+    ]
+
+
+def _least_covered(scans: list[CachedScan], space: Space) -> str:
+    """Return a sentence that names the scans which lack the most of what at least half of them have."""
+
+    def places(scan: CachedScan) -> Array:
+        dataset = scan.load()[0]
+        return require_same("the study", space, scan.job.name, dataset.space, dataset.index)
+
+    counts = np.zeros(space.size, np.int32)
+    for scan in scans:
+        counts[places(scan)] += 1
+    usual = 2 * counts >= len(scans)
+    lacking = {scan.job.name: int(usual.sum() - usual[places(scan)].sum()) for scan in scans}
+    worst = [f"{name} ({count})" for name, count in Counter(lacking).most_common(3) if count]
+    return f" These lack the most: {', '.join(worst)}." * bool(worst)
+
+
+def _all_inputs(scans: list[CachedScan], options: GroupOptions) -> list[str]:
+    """Return every scan's inputs, after telling of those that some scans lack."""
+    names = list(Counter(name for scan in sorted(scans, key=lambda scan: -len(scan.inputs)) for name in scan.inputs))
+    for name in names:
+        if lacking := [scan.job.name for scan in scans if name not in scan.inputs]:
+            log.warn(f"{name} does not occur in {log.some(lacking)}, so it is tested among the other scans.")
+    contrasts_of(names, options.difference)
+    return names
+
+
 def read_all(jobs: list[Job], options: GroupOptions, workers: Workers) -> Scans:
     """Return the scans that can be read and lie on the commonest grid, cleaned and cut to their common voxels."""
     if options.dim == AUTO and not options.nodes and options.dim_from == "mean":
@@ -184,20 +243,23 @@ def read_all(jobs: list[Job], options: GroupOptions, workers: Workers) -> Scans:
             kinds.append(_Alike([result[0]], result[1], result[2], len(result[2])))
     _check_orientation(kinds)
     kinds.sort(key=lambda kind: -len(kind.scans))
-    for kind in kinds[1:]:
-        reason = f"Its grid ({kind.space}) or its inputs differ from those of most scans ({kinds[0].space})."
-        failed += [scan.job.failed(reason) for scan in kind.scans]
+    failed += [row for kind in kinds[1:] for row in _join(kinds[0], kind, workers)]
+    order = {job.name: k for k, job in enumerate(jobs)}
+    kinds[0].scans.sort(key=lambda scan: order[scan.job.name])
     _tell_of(failed, len(jobs) - len(failed))
     scans, voxels, largest = kinds[0].scans, MapWriter(kinds[0].space, kinds[0].common), kinds[0].largest
     if len(voxels.index) < largest:
         tell = log.warn if len(voxels.index) < 0.8 * largest else log.info
-        tell(f"Using the {len(voxels.index)} {voxels.space.unit} that all scans have; the largest has {largest}.")
+        tell(
+            f"Using the {len(voxels.index)} {voxels.space.unit} that all scans have; the largest has {largest}."
+            + _least_covered(scans, voxels.space)
+        )
     if len(voxels.index) <= (jobs[0].options.dim if _has_start(jobs[0]) else 1):
         raise PldsError(
             f"The scans have only {len(voxels.index)} {voxels.space.unit} in common. Check their registration."
         )
     if len({round(scan.tr, 3) for scan in scans if scan.tr}) > 1:
         log.warn("The scans have different repetition times, so an edge does not mean the same in all of them.")
-    narrowed = workers.map(partial(_restrict, voxels.space, voxels.index), scans)
+    narrowed = workers.map(partial(_restrict, voxels.space, voxels.index, _all_inputs(scans, options)), scans)
     space = with_column_atlas(voxels.space, options.column_atlas, options.column_names)
     return Scans(list(all_or_none(scans, narrowed)), replace(voxels, space=space), failed)

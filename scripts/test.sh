@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Install what is needed, then lint, check types and layers, and test. Arguments go to pytest.
+# Install what is needed, then lint, check types, layers and the manual, and test. Arguments go to pytest.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 bash scripts/setup.sh test
@@ -9,4 +9,5 @@ ruff check .
 ruff format --check --quiet .
 mypy
 lint-imports --no-logo
+mkdocs build --strict
 pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal "$@"

@@ -84,7 +84,7 @@ class States:
         if self.supported is None:
             return "No volumes were held out, so nothing shows whether the states are real."
         better, error = gain(self.estimate.held_out[self.model], self.estimate.held_out[ONE_VAR])
-        figure = f"gain {better:+.3f} ± {error:.3f} nats a volume"
+        figure = f"gain {better:+.3f} ± {error:.3f} in log-likelihood per volume"
         if self.supported:
             return f"The states predict held-out volumes better than a one-state VAR ({figure})."
         return (

@@ -121,7 +121,7 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
         node_effects=tests.nodes,
         correlations=tests.correlations,
         own_correlations=design.averaged(measured.correlations),
-        prediction=predict_effect(design.model, tests.kernel, two_levels, options.seed),
+        prediction=predict_effect(design.model, tests.tangent.whole(), two_levels, options.seed),
         adjusted_for=[name.strip() for name in options.adjust],
         coding=design.coding,
         residual_dof=design.model.dof,

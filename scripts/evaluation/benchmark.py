@@ -16,6 +16,7 @@ import tempfile
 import time
 import timeit
 from collections.abc import Callable
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -36,10 +37,13 @@ from plds_cli.model.selection.dimension import choose_dimension
 from plds_cli.model.simulation import System, planted_cohort, sparse_graph
 from plds_cli.options.groups import Estimation
 from plds_cli.results.maps import write_nifti
+from plds_cli.results.measures import write_measures
+from plds_cli.results.text import to_json
 from plds_cli.threads import use_threads
-from scripts.evaluation.timing import PEERS, PLDS, command, limited, ours, race, time_inside, timed
-from scripts.evaluation.workloads import MNI_2MM, REST, fine_scan, matrix, paper_scan
+from scripts.evaluation.timing import PEERS, PLDS, at_its_best, command, limited, ours, race, time_inside, timed
+from scripts.evaluation.workloads import MNI_2MM, REST, fine_scan, fine_study, matrix, paper_scan
 
+ABIDE = REST.parents[1] / "abide_study"
 FIRST_RELEASE = "7b0d3b7"
 PAPER_FIT = "fit scan.nii.gz --mask mask.nii.gz -d 11"
 COARSE_FIT = f"fit {REST}/bold.nii.gz --mask {REST}/mask.nii.gz -d 30"
@@ -59,7 +63,6 @@ logging.disable(logging.WARNING)
 print(min(timeit.repeat(lambda: plds_cli.fit("paper.npy", dim=30, max_iter=30, tol=0), number=1, repeat=5)))
 """
 DECOMPRESS = """
-import subprocess
 import sys
 from isal import igzip
 file, buffer = igzip.open(sys.argv[1]), bytearray(2**22)
@@ -77,21 +80,46 @@ def thirty(Y: Array, d: int, threads: int, pairs: Lattice | None = None, **optio
     return timed(run, threads)
 
 
-def against(line: str, peer: str, threads: int) -> None:
-    """The three take turns, so that a slow spell of the machine falls on all."""
-    canica = ["env", WITHOUT_AVX512, *PEERS, "canica", *peer.split(), "ica.nii.gz"]
-    decompress = [sys.executable, "-c", DECOMPRESS, *peer.split()]
-    rounds = [[ours(line, threads, 3), command(canica, threads), command(decompress, threads, 3)] for _ in range(3)]
-    own, other, reading = np.median(rounds, axis=0)
+def against(line: str, peer: str, threads: int) -> Array:
+    """Ours runs before and after the peer, so that a slow spell of the machine falls on both."""
+    before, other = ours(line, threads), at_its_best(["env", WITHOUT_AVX512, *PEERS, "canica", *peer.split()], threads)
+    own = np.median([before, ours(line, threads), ours(line, threads)], axis=0)
     print(f"plds {own[0]:.2f} s, {own[1]:.0f} MB; CanICA {other[0]:.1f} s, {other[1]:.0f} MB")
     print(f"{other[0] / own[0]:.1f}× faster, 1/{other[1] / own[1]:.1f} of the memory")
-    print("by round: " + ", ".join(f"{theirs[0] / mine[0]:.1f}×" for mine, theirs, _ in rounds))
-    print(f"{own[0] / reading[0]:.2f}× the time of only decompressing the file")
+    return own
+
+
+def brains(threads: int) -> None:
+    """Twenty real brains at 55,000 voxels, and CanICA with its `transform`."""
+    fine_study()
+    line = "group brains --mask brains/mask.nii.gz -d 20 --light -o brains_out --jobs"
+    own = against(f"{line} {threads}", "brains brains/mask.nii.gz 20 0", threads)[0]
+    print(f"one job of one thread takes {ours(f'{line} 1', 1)[0] / own:.2f}× as long")
+
+
+def crowd(threads: int) -> None:
+    """A contrast of 1000 and of 10,000 people with 100 regions. They are 50 simulated ones, with noise added."""
+    rng = np.random.default_rng(0)
+    small = plds.group(np.split(_table(100, 50 * 150, rng), 50), nodes="columns", orientation="time-rows")
+    for count in (1000, 10_000):
+        Path(folder := f"crowd{count}").mkdir()
+        rows, record = rng.integers(50, size=count), small.measures.records[0]
+        records = [record | {"name": str(k), "subject": str(k)} for k in range(count)]
+        write_measures(Path(folder), replace(small.measures, records=records, scales=None))
+        for name, values in vars(small.connectomes).items():
+            noisy = values[rows] + 0.05 * rng.standard_normal((count, *values.shape[1:]), np.float32)
+            np.save(f"{folder}/measures/{name}.npy", noisy.astype(np.float16))
+        Path(folder, "group.json").write_text(to_json(small.info))
+        Path("design.tsv").write_text("subject\tage\n" + "".join(f"{k}\t{rng.random()}\n" for k in range(count)))
+        seconds, peak = ours(f"contrast {folder} --design design.tsv --effect age -o crowd_out", threads)
+        print(f"{count} people: {seconds:.0f} s, {peak:.0f} MB")
 
 
 def canica(threads: int) -> None:
     paper_scan()
-    against(PAPER_FIT, "scan.nii.gz mask.nii.gz 11", threads)
+    own = against(PAPER_FIT, "scan.nii.gz mask.nii.gz 11 0", threads)[0]
+    reading = command([sys.executable, "-c", DECOMPRESS, "scan.nii.gz"], threads, 3)[0]
+    print(f"{own / reading:.2f}× the time of only decompressing the file")
 
 
 def whole_brain(threads: int) -> None:
@@ -99,7 +127,7 @@ def whole_brain(threads: int) -> None:
     fit, page = ours(COARSE_FIT, threads, 3)[0], ours("report bold.plds", threads, 3)[0]
     print(f"at 4 mm: fit {fit:.1f} s, report {page:.1f} s: {page / fit:.2f}×")
     fine_scan()
-    against(FINE_FIT, "fine.nii.gz brain.nii.gz 30", threads)
+    against(FINE_FIT, "fine.nii.gz brain.nii.gz 30 6", threads)
     maps, inside = plds.load_fit("fine.plds"), nib.load("ica.nii.gz").get_fdata().reshape(-1, 30)
     agreement = np.abs(np.corrcoef(maps.C.T, inside[maps.index].T)[:30, 30:]).max(axis=1)
     print(f"each map's best match among CanICA's: median r {np.median(agreement):.2f}")
@@ -139,18 +167,25 @@ def _megabytes(folder: Path) -> float:
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
 
 
+def _abide(flags: str, name: str, threads: int) -> tuple[float, float]:
+    design = f"--design {ABIDE}/phenotypes.csv --effect DX_GROUP --adjust SITE_ID,AGE_AT_SCAN,SEX,func_mean_fd"
+    group = ours(f"group {ABIDE} --nodes columns {flags} --jobs {threads} -o {name}", threads)[0]
+    return group, ours(f"contrast {name} {design} -o {name}_c", threads)[0]
+
+
 def study(threads: int) -> None:
-    """ABIDE from its tables to a contrast, with and without --light, which must give the same tables."""
-    folder = REST.parents[1] / "abide_study"
-    peer = command([*PEERS, "nilearn_study", str(folder)], threads)[0]
-    design = f"--design {folder}/phenotypes.csv --effect DX_GROUP --adjust SITE_ID,AGE_AT_SCAN,SEX,func_mean_fd"
+    """ABIDE from its tables to a contrast."""
+    peer = at_its_best([*PEERS, "nilearn_study", str(ABIDE)], threads)[0]
+    group, contrast = _abide("--light", "light", threads)
+    print(f"group {group:.1f} s, contrast {contrast:.1f} s; nilearn {peer:.0f} s: {peer / (group + contrast):.1f}×")
+    alone = ours(f"group {ABIDE} --nodes columns --light -o light", 1)[0]
+    print(f"one job of one thread takes {alone / group:.2f}× as long")
+
+
+def folders(threads: int) -> None:
+    """ABIDE with and without --light, which must give the same tables."""
     for name, flag in (("light", "--light"), ("full", "")):
-        group = ours(f"group {folder} --nodes columns {flag} --jobs {threads} -o {name}", threads)[0]
-        contrast, size = ours(f"contrast {name} {design} -o {name}_c", threads)[0], _megabytes(Path(name))
-        print(
-            f"{name}: group {group:.0f} s, contrast {contrast:.0f} s; nilearn {peer:.0f} s: "
-            f"{peer / (group + contrast):.1f}× as fast; {size:.0f} MB, {size / _megabytes(folder):.2f}× the tables"
-        )
+        print(f"{name}: {_abide(flag, name, threads)[0]:.0f} s, {_megabytes(Path(name)):.0f} MB")
     for table in ("{}/graph.tsv", "{}_c/correlations.tsv"):
         z = [pd.read_csv(table.format(name), sep="\t")["z"] for name in ("light", "full")]
         print(f"{table.format('*')}: z differs by at most {(z[0] - z[1]).abs().max():.0e}")
@@ -167,7 +202,7 @@ def atlas(threads: int) -> None:
         np.save("nodes.npy", _table(d, 1200, np.random.default_rng(0)))
         seconds, peak = ours("fit nodes.npy --nodes columns", threads)
         print(f"{d} × 1200: {seconds:.1f} s, {peak:.0f} MB; its report {ours('report nodes.plds', threads)[0]:.1f} s")
-    race([*PEERS, "graphical_lasso", "nodes.npy", "0"], seconds, 15, threads)
+    race([*PEERS, "graphical_lasso", "nodes.npy", str(threads)], seconds, 15, 1)
 
 
 def first_release(threads: int) -> None:
@@ -377,6 +412,9 @@ def states(threads: int) -> None:
 if __name__ == "__main__":
     commands = (
         study,
+        brains,
+        crowd,
+        folders,
         atlas,
         light_growth,
         first_release,

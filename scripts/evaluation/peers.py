@@ -1,28 +1,33 @@
 """Run one peer for benchmark.py, in a process of its own.
 
-peers.py canica SCAN MASK D OUT      fit and save the maps
-peers.py nilearn_study FOLDER        test a study of tables
-peers.py NAME DATA.npy D             print the seconds of a graph or of 30 EM iterations, and any log-likelihood
+peers.py canica SCANS MASK D FWHM JOBS   fit and save the maps; for a folder of scans, their time courses too
+peers.py nilearn_study FOLDER JOBS       test a study of tables
+peers.py NAME DATA.npy D                 print the seconds of a graph or of 30 EM iterations, and any log-likelihood
 """
 
 import sys
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
 ITERATIONS = 30
 
 
-def canica(scan: str, mask: str, d: int, output: str) -> None:
+def canica(scans: str, mask: str, d: int, fwhm: float, jobs: int) -> None:
     from nilearn.decomposition import CanICA
 
-    CanICA(n_components=d, mask=mask, random_state=0).fit(scan).components_img_.to_filename(output)
+    images = sorted(Path(scans).glob("sub-*")) or scans
+    model = CanICA(n_components=d, mask=mask, smoothing_fwhm=fwhm or None, random_state=0, n_jobs=jobs).fit(images)
+    model.components_img_.to_filename("ica.nii.gz")
+    if images != scans:
+        model.transform(images)
 
 
-def nilearn_study(folder: str) -> None:
-    """ABIDE's correlation and tangent connectomes, each tested for autism by 4999 shuffles in two jobs."""
+def nilearn_study(folder: str, jobs: int) -> None:
+    """ABIDE's correlation and tangent connectomes, each tested for autism by 4999 shuffles."""
     import pandas as pd
     from nilearn.connectome import ConnectivityMeasure
     from nilearn.mass_univariate import permuted_ols
@@ -32,14 +37,14 @@ def nilearn_study(folder: str) -> None:
     known = pd.get_dummies(people[["SITE_ID", "AGE_AT_SCAN", "SEX", "func_mean_fd"]], drop_first=True).to_numpy(float)
     for kind in ("correlation", "tangent"):
         values = ConnectivityMeasure(kind=kind, vectorize=True, discard_diagonal=True).fit_transform(scans)
-        permuted_ols(people[["DX_GROUP"]].to_numpy(float), values, known, n_perm=4999, n_jobs=2, random_state=0)
+        permuted_ols(people[["DX_GROUP"]].to_numpy(float), values, known, n_perm=4999, n_jobs=jobs, random_state=0)
 
 
-def graphical_lasso(Y: np.ndarray, _: int) -> tuple[float, float]:
+def graphical_lasso(Y: np.ndarray, jobs: int) -> tuple[float, float]:
     from sklearn.covariance import GraphicalLassoCV
 
     start = time.perf_counter()
-    GraphicalLassoCV().fit((Y - Y.mean(axis=0)) / Y.std(axis=0))
+    GraphicalLassoCV(n_jobs=jobs).fit((Y - Y.mean(axis=0)) / Y.std(axis=0))
     return time.perf_counter() - start, np.nan
 
 
@@ -107,9 +112,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     name, *arguments = sys.argv[1:]
     if name == "canica":
-        canica(arguments[0], arguments[1], int(arguments[2]), arguments[3])
+        canica(arguments[0], arguments[1], int(arguments[2]), float(arguments[3]), int(arguments[4]))
     elif name == "nilearn_study":
-        nilearn_study(arguments[0])
+        nilearn_study(arguments[0], int(arguments[1]))
     else:
         peer = {each.__name__: each for each in (dynamax, statsmodels, pykalman, varlingam, pcmci, graphical_lasso)}[
             name

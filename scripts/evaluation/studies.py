@@ -28,7 +28,7 @@ class Study:
         return contrast_graph(self.model, self.d, self.rows, permutations, seed, self.lengths_differ)
 
     def prediction(self, found: GraphContrast) -> HeldOutScore:
-        return predict_effect(self.model, found.kernel, len(np.unique(self.model.effect)) == 2, 0)
+        return predict_effect(self.model, found.tangent.whole(), len(np.unique(self.model.effect)) == 2, 0)
 
 
 def alarms(found: GraphContrast) -> list[bool]:

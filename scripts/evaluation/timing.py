@@ -17,10 +17,18 @@ from plds_cli.threads import use_threads
 PLDS, PEERS = [sys.executable, "-m", "plds_cli"], [sys.executable, str(Path(__file__).with_name("peers.py").absolute())]
 # A small launcher measures the command, because a child inherits the peak memory of the process that starts it.
 LAUNCHER = """
-import resource, subprocess, sys, time
+import contextlib, psutil, resource, subprocess, sys, threading, time
+def watch():
+    global together
+    while True:
+        time.sleep(0.25)
+        with contextlib.suppress(psutil.Error):
+            together = max(together, sum(each.memory_info().rss for each in psutil.Process().children(True)))
+together = 0
+threading.Thread(target=watch, daemon=True).start()
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6)
+print(time.perf_counter() - start, max(together, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024) / 1e6)
 """
 CLOCKS = """
 import importlib, json, sys, time
@@ -48,11 +56,18 @@ def limited(threads: int) -> dict[str, str]:
 
 
 def command(words: list[str], threads: int, repeats: int = 1) -> Array:
-    """The median seconds and peak megabytes."""
+    """The median seconds and peak megabytes, of all its processes together."""
     runs = [
         subprocess.check_output([sys.executable, "-c", LAUNCHER, *words], env=limited(threads)) for _ in range(repeats)
     ]
     return np.median([[float(word) for word in run.split()] for run in runs], axis=0)
+
+
+def at_its_best(words: list[str], cores: int) -> Array:
+    """The cost of a peer whose last argument is its jobs, with the cores given to threads or to jobs, as is faster."""
+    costs = {jobs: command([*words, str(jobs)], cores // jobs) for jobs in sorted({1, cores})}
+    print("  the peer: " + ", ".join(f"{cost[0]:.1f} s with {jobs} job(s)" for jobs, cost in costs.items()))
+    return min(costs.values(), key=lambda cost: cost[0])
 
 
 def ours(line: str, threads: int, repeats: int = 1) -> Array:

@@ -64,3 +64,22 @@ def fine_scan() -> None:
     fine = np.einsum("xa,yb,zc,abct->xyzt", *linear, coarse.get_fdata(), optimize=True, dtype="f", casting="same_kind")
     nib.Nifti1Image(np.rint(fine).astype(np.int16), MNI_2MM.affine).to_filename("fine.nii.gz")
     resample_img(REST / "mask.nii.gz", MNI_2MM.affine, MNI_2MM.shape, "nearest").to_filename("brain.nii.gz")
+
+
+@cache
+def fine_study() -> None:
+    """The folder `brains`: the twenty real brains and their mask, resampled to about 55,000 voxels, with new noise."""
+    from scipy import ndimage
+
+    mask, rng = nib.load(DATA / "rest20/mask.nii.gz"), np.random.default_rng(0)
+    step = (np.count_nonzero(mask.get_fdata()) / 55_000) ** (1 / 3)
+    places, affine = [np.arange(0, n - 1, step) for n in mask.shape], mask.affine @ np.diag([step, step, step, 1])
+    inside = ndimage.map_coordinates(mask.get_fdata(), np.meshgrid(*places, indexing="ij"), order=0) > 0
+    linear = [np.maximum(0, 1 - np.abs(x[:, None] - np.arange(n))) for x, n in zip(places, mask.shape, strict=True)]
+    grid, index = Grid.of(inside.shape, affine, MNI), np.flatnonzero(inside)
+    Path("brains").mkdir()
+    write_nifti(Path("brains/mask.nii.gz"), grid, index, np.ones(len(index)), np.uint8)
+    for path in sorted(DATA.glob("rest20/sub-*")):
+        fine = np.einsum("xa,yb,zc,abct->xyzt", *linear, nib.load(path).get_fdata(), optimize=True)[inside]
+        fine += fine.std(axis=1, keepdims=True) / 2 * rng.standard_normal(fine.shape, np.float32)
+        write_nifti(Path("brains", path.name), grid, index, fine, tr=2)

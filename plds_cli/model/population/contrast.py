@@ -11,7 +11,7 @@ from plds_cli.model.graph.records import edge_indices
 from plds_cli.model.population.connectomes import Connectomes
 from plds_cli.model.population.linear_model import LinearModel
 from plds_cli.model.population.shuffles import Effects, NodeEffects, SignFlips, column_effects, graph_effects
-from plds_cli.model.population.weights import standardised_gram, weighted
+from plds_cli.model.population.weights import Standardised, weighted
 from plds_cli.model.population.whitening import whitened_coordinates
 
 
@@ -22,7 +22,7 @@ class GraphContrast:
     nodes: NodeEffects
     correlations: Effects
     edges: Effects
-    kernel: Array  # the inner products of the standardised tangent coordinates, for a prediction
+    tangent: Standardised  # the coordinates, for a prediction
 
 
 def _edge_effects(shuffles: SignFlips, rows: Connectomes) -> Effects:
@@ -60,18 +60,18 @@ def contrast_graph(
     The weights come from the tangent coordinates, whose variance does not follow their mean.
     """
     plain, linear = (scans.without_length(linear) if lengths_differ else scans.correlations for linear in (False, True))
-    gram, count = standardised_gram(averaged(whitened_coordinates(scans.correlations, d, logarithm=True)))
+    tangent = Standardised(averaged(whitened_coordinates(scans.correlations, d, logarithm=True)))
     shuffles, rows = (
-        SignFlips(weighted(model, gram, count), permutations, seed),
+        SignFlips(weighted(model, tangent), permutations, seed),
         replace(scans, halves=None).mapped(averaged),
     )
     # Direct edges are mostly the noise of their estimate, so a short scan costs them more than it costs correlations.
-    of_edges = SignFlips(weighted(model, *standardised_gram(rows.edges)), permutations, seed)
+    of_edges = SignFlips(weighted(model, Standardised(rows.edges)), permutations, seed)
     return GraphContrast(
         shuffles,
         *graph_effects(shuffles, averaged(whitened_coordinates(linear, d)), edge_indices(d, symmetric=True), d),
         # People differ in plain correlations far more than their scans' noise makes them, so here they count equally.
         column_effects(SignFlips(model, permutations, seed), [averaged(plain)], rows.correlations.shape[1]),
         _edge_effects(of_edges, rows),
-        gram,
+        tangent,
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from plds_cli.model.core.linear_algebra import orthonormal
 from plds_cli.model.core.records import Array
 from plds_cli.model.population.linear_model import LinearModel
 
@@ -13,6 +14,7 @@ PENALTY = 1.0
 # A cross-validated score varies twice as much as one from new people, as each fold is also training for the others.
 VARIANCE_FACTOR = 2
 Z_95 = 1.96
+MOST_STEPS = 1000  # the penalty keeps the system well conditioned, and tens are usual
 
 
 @dataclass(frozen=True)
@@ -40,22 +42,38 @@ def _folds(model: LinearModel, outcome: Array, seed: int) -> Array | None:
     return folds
 
 
-def held_out_predictions(model: LinearModel, gram: Array, folds: Array) -> Array:
-    """Return (n,), each fold's outcome as the other folds predict it (21), beyond the covariates. `gram` is X X'."""
+def held_out_predictions(model: LinearModel, X: Array, folds: Array) -> Array:
+    """Return (n,), each fold's outcome as the other folds predict it (21) from `X`, beyond the covariates."""
     outcome, covariates = model.centred(model.effect)[:, 0], model.centred(model.covariates)
     norms = np.linalg.norm(covariates, axis=0)
     covariates = covariates / np.where(norms > 1e-9 * np.linalg.norm(model.covariates, axis=0), norms, np.inf)
     nuisance = np.column_stack([np.ones(len(outcome)), covariates])
-    gram, predicted = model.centred(model.centred(gram).T), np.zeros(len(outcome))
+    X, predicted = model.centred(X), np.zeros(len(outcome))
+    squares = np.einsum("nm,nm->n", X, X, dtype=float)
     for fold in np.unique(folds):
         train = folds != fold
-        solver = np.linalg.pinv(nuisance[train], rcond=1e-9)
-        kernel = gram[:, train] - gram[:, train] @ solver.T @ nuisance[train].T
-        kernel -= nuisance @ (solver @ kernel[train])
-        left = outcome[train] - nuisance[train] @ (solver @ outcome[train])
-        penalty = PENALTY * kernel[train].diagonal().mean() + 1e-300
-        predicted[~train] = kernel[~train] @ np.linalg.solve(kernel[train] + penalty * np.eye(len(left)), left)
+        predicted[~train] = _ridge(X, squares, nuisance, outcome, train)[~train]
     return predicted
+
+
+def _ridge(X: Array, squares: Array, nuisance: Array, outcome: Array, train: Array) -> Array:
+    """Return every row's prediction. Conjugate gradients solve it without a matrix of people × people."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    solver, basis = np.linalg.pinv(nuisance * train[:, None], rcond=1e-9), orthonormal(nuisance * train[:, None], 1e-9)
+
+    def adjusted(values: Array) -> Array:
+        return np.asarray(values - nuisance @ (solver @ values))
+
+    def kernel(weights: Array) -> Array:
+        return adjusted(X @ ((adjusted(weights) * train).astype(X.dtype) @ X))
+
+    taken = np.square(basis.T.astype(X.dtype) @ X).sum(dtype=float)
+    penalty = PENALTY * max(squares[train].sum() - taken, 0) / train.sum() + 1e-30
+    system = LinearOperator((len(X), len(X)), lambda weights: kernel(weights) * train + penalty * weights, dtype=float)
+    return kernel(
+        cg(system, adjusted(outcome) * train, rtol=max(10 * np.finfo(X.dtype).eps, 1e-11), maxiter=MOST_STEPS)[0]
+    )
 
 
 def _auc(outcome: Array, predicted: Array, independent_share: float) -> tuple[float, float, float]:
@@ -78,12 +96,12 @@ def _correlation(outcome: Array, predicted: Array, n_independent: int) -> tuple[
     return r, low, high
 
 
-def predict_effect(model: LinearModel, gram: Array, two_levels: bool, seed: int) -> HeldOutScore | None:
+def predict_effect(model: LinearModel, X: Array, two_levels: bool, seed: int) -> HeldOutScore | None:
     """Return the cross-validated prediction, or None for several levels or too few people."""
     outcome = model.effect[:, 0]
     if model.effect.shape[1] > 1 or (folds := _folds(model, outcome, seed)) is None:
         return None
-    predicted, n_independent = held_out_predictions(model, gram, folds), len(np.unique(model.clusters))
+    predicted, n_independent = held_out_predictions(model, X, folds), len(np.unique(model.clusters))
     if not np.ptp(predicted):
         return None
     predicted += outcome.mean()

@@ -12,7 +12,7 @@ from sklearn.linear_model import Ridge
 
 from plds_cli.model.population.prediction import held_out_predictions, predict_effect
 from plds_cli.model.population.shuffles import SignFlips, column_effects, graph_effects
-from plds_cli.model.population.weights import standardised_gram, weighted
+from plds_cli.model.population.weights import Standardised, weighted
 from plds_cli.model.population.whitening import whitened_coordinates
 from scripts.evaluation.beds import FIRST_SEED
 from scripts.evaluation.studies import NULLS, alarms, model_of
@@ -83,7 +83,7 @@ def test_18_weights_find_each_persons_variance_and_are_equal_where_people_are(rn
     model, sd = model_of(np.arange(40) % 2, rng.standard_normal((40, 3))), rng.uniform(0.5, 2, 40)
 
     def weights(values):
-        return weighted(model, *standardised_gram(values)).weights
+        return weighted(model, Standardised(values)).weights
 
     assert_allclose(weights(sd[:, None] * rng.standard_normal((40, 2000))), stats.gmean(sd**2) / sd**2, rtol=0.2)
     assert_allclose(weights(rng.standard_normal((40, 6))), 1)
@@ -119,7 +119,7 @@ def test_the_error_rates_hold_on_heavy_tails_and_a_constant_column_is_passed_ove
 def test_21_a_fold_is_predicted_by_a_ridge_that_never_saw_it(rng):
     features, covariates, outcome = rng.standard_normal((30, 50)), rng.standard_normal((30, 2)), rng.standard_normal(30)
     folds, known = np.arange(30) % 3, sm.add_constant(covariates)
-    found, train = held_out_predictions(model_of(outcome, covariates), features @ features.T, folds), folds > 0
+    found, train = held_out_predictions(model_of(outcome, covariates), features, folds), folds > 0
     X, y = (values - known @ np.linalg.lstsq(known[train], values[train])[0] for values in (features, outcome))
     ridge = Ridge(np.square(X[train]).sum(axis=1).mean(), fit_intercept=False).fit(X[train], y[train])
     assert_allclose(found[~train], ridge.predict(X[~train]))
@@ -131,7 +131,7 @@ def test_a_pattern_that_follows_only_a_site_or_a_family_predicts_nothing(rng):
         site = (families % 2)[:, None].astype(float)
         outcome = (rng.random(40) < 0.3 + 0.4 * site[::2, 0])[families]
         features = rng.standard_normal((80, 200)) + site + 2 * rng.standard_normal((40, 200))[families]
-        found = predict_effect(model_of(outcome, site, families=families), features @ features.T, True, seed)
+        found = predict_effect(model_of(outcome, site, families=families), features, True, seed)
         assert (found.folds[::2] == found.folds[1::2]).all()
         scores.append([found.score, found.low < 0.5 < found.high])
     assert np.mean(scores, axis=0)[0] == pytest.approx(0.5, abs=0.05)
@@ -156,5 +156,5 @@ def test_columns_that_few_people_have_neither_raise_alarms_nor_hide_others(rng):
 def test_18_gaps_earn_a_person_no_weight(rng):
     values = rng.standard_normal((30, 2000))
     values[0, :1000] = np.nan
-    model = weighted(model_of(rng.standard_normal((30, 1)), np.zeros((30, 0))), *standardised_gram(values))
+    model = weighted(model_of(rng.standard_normal((30, 1)), np.zeros((30, 0))), Standardised(values))
     assert model.weights[0] == pytest.approx(1, abs=0.1)

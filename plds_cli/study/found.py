@@ -48,7 +48,7 @@ def found_rows(members: Members, jobs: Sequence[Job]) -> list[dict[str, Any]]:
     rows, passed = list(map(_used, jobs)), members.account.passed
     log.info(census(*([row[key] for row in rows] for key in ("subject", "session", "task"))))
     if passed:
-        log.info(f"Passed over {len(passed)} file(s), which {names.FOUND} lists. {members.account.summary()}.")
+        log.info(f"Passed over {len(passed)} file(s), which {names.FOUND} lists ({members.account.summary()}).")
     blank = dict.fromkeys(rows[0])
     return rows + [blank | {"file": str(path), "status": PASSED, "reason": reason} for path, reason in passed.items()]
 

@@ -12,7 +12,7 @@ from plds_cli.inputs import limits
 from plds_cli.inputs.discovery.members import warn_of_tasks
 from plds_cli.inputs.discovery.participants import Scan
 from plds_cli.model.core.records import Array
-from plds_cli.model.population.caveats import CENSORING, LENGTH, NOISE, TR, Association, associations
+from plds_cli.model.population.caveats import CENSORING, LENGTH, NOISE, TR, Association, associations, smallest_p
 from plds_cli.model.population.contrast import contrast_graph
 from plds_cli.model.population.prediction import predict_effect
 from plds_cli.model.population.shuffles import SignFlips, column_effects
@@ -102,6 +102,7 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
         heights = design.averaged(task.heights[:, columns].reshape(len(scans), -1))
         flips = SignFlips(design.model, options.permutations, options.seed)
         responses = ResponseEffects(task.inputs, column_effects(flips, [heights], heights.shape[1]), heights)
+    n_clusters = len(np.unique(design.model.clusters))
     return Contrast(
         effect=effect,
         levels=design.effect.levels,
@@ -117,7 +118,7 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
         weights=design.averaged(measured.edges),
         artefacts=group.measures.artefacts,
         peaks=peaks,
-        whole_graph_p=tests.whole_graph_p,
+        whole_graph_p=float(np.maximum(tests.whole_graph_p, smallest_p(n_clusters, options.permutations))),
         node_effects=tests.nodes,
         correlations=tests.correlations,
         own_correlations=design.averaged(measured.correlations),
@@ -126,7 +127,7 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
         coding=design.coding,
         residual_dof=design.model.dof,
         excluded=[name for name in whole.node_names if name not in group.measures.nodes],
-        n_clusters=len(np.unique(design.model.clusters)),
+        n_clusters=n_clusters,
         permutations=options.permutations,
         inseparable=[name for name, association in nuisances.items() if association.changes_weights],
         responses=responses,

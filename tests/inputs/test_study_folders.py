@@ -59,7 +59,7 @@ def test_a_design_among_the_scans_is_passed_over_and_listed(rng, header):
     for k in range(4):
         save(f"study/P00{k}.txt", bold(rng))
     Path("study/people.csv").write_text(header + "".join(f"\nP00{k},{20 + k},99" for k in range(4)))
-    assert "Not taken as scans: people.csv" in cli("group study --nodes columns -o out").stderr
+    assert "not time courses: people.csv" in cli("group study --nodes columns -o out").stderr
 
 
 def test_a_study_with_a_region_in_each_row_is_not_fitted_in_silence(rng):

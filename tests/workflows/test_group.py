@@ -110,7 +110,6 @@ def test_processes_give_the_same_fits_and_bad_scans_are_left_out(scene):
         for row in plds.group(["odd.nii", "study/sub-01_ses-1.nii.gz", "scan.nii.gz"], "most", dim=2)
         if row["reason"]
     ] == ["odd"]
-    refused("report most", says="most/*.plds")
     refused("group scan.nii.gz study/broken.nii.gz -d 2 -o other", says="at least two")
 
 

@@ -9,7 +9,7 @@ from plds_cli.errors import PldsError
 from plds_cli.inputs import limits
 from plds_cli.options.commands import BatchOptions
 from plds_cli.study import cluster
-from plds_cli.study.launch import start_workers
+from plds_cli.study.workers import start_workers
 from tests.support import refused
 
 BUSY = """

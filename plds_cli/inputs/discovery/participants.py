@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from plds_cli.inputs.tables.cells import read_cells
 from plds_cli.inputs.tables.records import heading_key, records_under
 from plds_cli.text_files import read_json
 
+CACHED = 2**16  # every column is matched against the same names
 SESSION = "session"
 _SESSION_HEADINGS = (SESSION, "session_id", "ses", "visit")
 _ID_HEADING = re.compile(r"(^|[\W_])id|id$|sub|partic|patient|person|case|name|file|scan(_|$)(?!age|time|date)|code")
@@ -32,15 +34,18 @@ def label(text: str) -> str:
     return re.sub(r"^(sub|ses)-", "", text.strip(), flags=re.IGNORECASE)
 
 
+@lru_cache(CACHED)
 def _loosely(text: str) -> str:
     """A spreadsheet drops the zeros before a number, and may put .0 after it."""
     return re.sub(r"^0*(\d+?)([.,]0+)?$", r"\1", label(text).lower())
 
 
+@lru_cache(CACHED)
 def _words(text: str) -> tuple[str, ...]:
     return tuple(map(_loosely, re.findall(r"[^\W_]+", _loosely(text))))
 
 
+@lru_cache(CACHED)
 def _stretches(words: tuple[str, ...]) -> list[tuple[str, ...]]:
     return [words[start:stop] for start in range(len(words)) for stop in range(start + 1, len(words) + 1)]
 
@@ -120,8 +125,10 @@ class Participants:
         """Return the column of IDs, which is the one that matches the most people, and each scan's ID in it."""
         people, found = len({scan.subject or scan.name for scan in scans}), {}
         for key in self.headings:
-            if key not in _SESSION_HEADINGS and not _ROW_NUMBER_HEADING.fullmatch(key):
-                ids = _matches([row.get(key) for row in self.rows], scans)
+            cells = [row.get(key) for row in self.rows]
+            could_be = _ID_HEADING.search(key) or len(set(cells)) >= people
+            if could_be and key not in _SESSION_HEADINGS and not _ROW_NUMBER_HEADING.fullmatch(key):
+                ids = _matches(cells, scans)
                 count = len(set(ids) - {None})
                 # Ages or scores can match some numbered subjects by chance, so such a column must match them all.
                 if count and (_ID_HEADING.search(key) or (count == people and key not in not_ids)):

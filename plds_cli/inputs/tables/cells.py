@@ -33,7 +33,7 @@ class Cells:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if '"' not in line:
-        return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
+        return line.split() if delimiter == " " else list(map(str.strip, line.split(delimiter)))
     if delimiter == " ":
         line = line.replace("\t", " ").strip()
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
@@ -50,10 +50,12 @@ def filled(row: list[str]) -> int:
 def _delimiter(lines: list[str], words: bool) -> str:
     sample = lines[:: max(1, len(lines) // 20)] + lines[-1:]
     for delimiter in "\t;|,":
+        if 2 * sum(delimiter in line for line in sample) <= len(sample):
+            continue
         rows = [_split(line, delimiter) for line in sample]
         if 2 * sum(filled(row) > 1 for row in rows) <= len(rows):
             continue
-        if delimiter == ";" or words or not any(IS_SEVERAL_NUMBERS(cell) for row in rows for cell in row[:50]):
+        if delimiter == ";" or words or not any(any(map(IS_SEVERAL_NUMBERS, row[:50])) for row in rows):
             return delimiter
     for delimiter in ";,":  # one column, or columns of spaces, with a separator at each line's end
         if all(line.rstrip().endswith(delimiter) for line in sample):

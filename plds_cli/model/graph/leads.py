@@ -39,14 +39,15 @@ def _asymmetry_variance(series: Array) -> Array:
     return variance
 
 
-def estimate_timing(scan: LagMatrix) -> Timing:
+def estimate_timing(scan: LagMatrix, errors: bool = True) -> Timing:
     """Return the two parts (10) of the lag-one cross-correlation of the prewhitened time courses."""
     series = prewhitened(scan)
     correlation = series[1:].T @ series[:-1]
     live, profile = series.any(axis=0), scan.bartlett.profile(series)
     correlation[~np.outer(live, live)] = np.nan
+    variance = _asymmetry_variance(series) if errors else np.full(correlation.shape, np.nan)
     return Timing(
-        Estimate(correlation - correlation.T, np.sqrt(np.maximum(_asymmetry_variance(series), 1e-18))),
+        Estimate(correlation - correlation.T, np.sqrt(np.maximum(variance, 1e-18))),
         Estimate(correlation + correlation.T, np.sqrt(2 / dof_or_nan(scan.effective_n(profile, profile)))),
     )
 

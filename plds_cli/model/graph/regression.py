@@ -12,7 +12,7 @@ from plds_cli.threads import blocks
 
 # A column is collinear with the controls when they leave less than this share of its variance.
 COLLINEAR = 1e-9
-BLOCK_VALUES = 2**20
+BLOCK_VALUES, BLOCK_TARGETS = 2**20, 40
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ def _regress_block(gram: Array, targets: Array, controls: Array, sources: slice)
     among = gram[controls[:, :, None], controls[:, None, :]] * (used[:, :, None] & used[:, None, :])
     ridge = np.where(used, 1e-3 * COLLINEAR * variances[controls], 1)
     inverse = np.linalg.inv(among + ridge[:, :, None] * np.eye(controls.shape[1]))
-    with_target = gram[controls, targets[:, None]] * used
-    with_sources = gram[:, sources][controls] * used[:, :, None]
+    inverse *= used[:, :, None]
+    with_target, with_sources = gram[controls, targets[:, None]], gram[controls, sources]
     of_controls = (inverse @ with_target[:, :, None])[:, :, 0]
 
     target_left = (variances[targets] - (of_controls * with_target).sum(axis=1))[:, None]
@@ -67,9 +67,18 @@ def _regress_block(gram: Array, targets: Array, controls: Array, sources: slice)
 
 def regress(gram: Array, targets: Array, controls: Array, sources: slice) -> Regressions:
     """Return the regressions of the columns `targets` on each of the columns `sources`, given their `controls`."""
-    width = max(1, BLOCK_VALUES // ((controls.shape[1] + 1) * (sources.stop - sources.start)))
-    parts = [_regress_block(gram, targets[part], controls[part], sources) for part in blocks(len(targets), width)]
-    return Regressions(*map(np.concatenate, zip(*parts, strict=True)))
+    n, k, counts = sources.stop - sources.start, controls.shape[1], (controls >= 0).sum(axis=1)
+    shape = len(targets), n
+    found = Regressions(np.empty(shape), np.empty(shape), np.empty(shape, int), np.zeros(controls.shape))
+    # Targets with about as many controls go together, without their padding, as the time goes with its square.
+    ranked, places = np.argsort(counts), np.argsort(controls < 0, axis=1, kind="stable")
+    for part in blocks(len(targets), max(1, min(BLOCK_VALUES // ((k + 1) * n), BLOCK_TARGETS))):
+        rows = ranked[part]
+        used = rows[:, None], places[rows, : counts[rows].max()]
+        found.coefficient[rows], found.scale[rows], found.n_controls[rows], found.of_controls[used] = _regress_block(
+            gram, targets[rows], controls[used], sources
+        )
+    return found
 
 
 def selection_z(d: int) -> float:

@@ -14,10 +14,18 @@ from plds_cli.model.graph.testing import tested_graph
 from plds_cli.threads import threaded_blas
 
 
-def estimate_edges(scan: LagMatrix, controls: Controls) -> Estimates:
-    """Return all that is estimated of each pair of nodes, with standard errors from within the scan."""
+def estimate_edges(scan: LagMatrix, controls: Controls, errors: bool = True) -> Estimates:
+    """Return all that is estimated of each pair of nodes, with standard errors from within the scan.
+
+    Without `errors`, the costliest of those are NaN.
+    """
     lagged, innovations = estimate_lagged(scan, controls)
-    return Estimates(lagged, estimate_instant(scan, controls, innovations), estimate_timing(scan), estimate_skew(scan))
+    return Estimates(
+        lagged,
+        estimate_instant(scan, controls, innovations),
+        estimate_timing(scan, errors),
+        estimate_skew(scan, errors),
+    )
 
 
 def scan_graph(courses: TimeCourses, fdr: float, overlap: Array | None = None) -> Graph:

@@ -26,11 +26,18 @@ THEORY_WEIGHT = 50
 
 
 def _asymmetry(x: Array, n_stretches: int) -> Estimate:
-    """Return (13) of standardised `x`, with a sandwich error from each stretch's influence, standardising included."""
+    """Return (13) of standardised `x`, with a sandwich error from each stretch's influence, standardising included.
+
+    With no stretches, the error is NaN.
+    """
     n, rise = len(x), np.maximum(x, 0)
     contrast, slope = np.logaddexp(rise, -rise), np.tanh(rise)
     contrast -= contrast.mean(axis=0)
-    measure, by_mean, by_scale = x.T @ contrast / n, x.T @ slope / n, x.T @ (slope * x) / n
+    measure = x.T @ contrast / n
+    value = np.sign(x.T @ x) * (measure - measure.T)
+    if not n_stretches:
+        return Estimate(value, np.full(value.shape, np.nan))
+    by_mean, by_scale = x.T @ slope / n, x.T @ (slope * x) / n
     # Single precision is ample for a variance, and this loop is the largest cost of a large graph.
     x32, contrast, measure32, by_mean, by_scale = (
         each.astype(np.float32) for each in (x, contrast, measure, by_mean, by_scale)
@@ -42,7 +49,7 @@ def _asymmetry(x: Array, n_stretches: int) -> Estimate:
         influence -= (len(rows) + excess[:, None]) * measure32 + by_mean * total + by_scale * excess
         variance += np.square(influence - influence.T)
     error = np.sqrt(variance * n_stretches / (n_stretches - 1)) / n
-    return Estimate(np.sign(x.T @ x) * (measure - measure.T), np.maximum(error, 1e-12), n_stretches - 1)
+    return Estimate(value, np.maximum(error, 1e-12), n_stretches - 1)
 
 
 def _mardia_kurtosis(x: Array) -> Array:
@@ -54,7 +61,7 @@ def _mardia_kurtosis(x: Array) -> Array:
     return moment / np.maximum(1 - r**2, 1e-12) ** 2
 
 
-def estimate_skew(scan: LagMatrix) -> Skew:
+def estimate_skew(scan: LagMatrix, errors: bool = True) -> Skew:
     """Return the evidence of direction, and the two moments that say whether it can be trusted."""
     x, shape = scan.present[scan.counted], (scan.d, scan.d)
     if not x.any():
@@ -70,7 +77,7 @@ def estimate_skew(scan: LagMatrix) -> Skew:
     skewness = (x * x * x).mean(axis=0)
     of_skew = KURTOSIS_OF_SKEW * (skewness**2 - skew_variance)
     estimates = (
-        _asymmetry(x, max(2, int(n / (STRETCH * width)))),
+        _asymmetry(x, max(2, int(n / (STRETCH * width))) * errors),
         Estimate(skewness + skewness[:, None], np.full(shape, (2 * skew_variance) ** 0.5)),
         Estimate(_mardia_kurtosis(x) - 8 - of_skew - of_skew[:, None], np.full(shape, kurtosis_variance**0.5)),
     )

@@ -13,6 +13,7 @@ from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.linear_algebra import orthonormal, unit_columns
 from plds_cli.model.core.records import Array, Timeline
 from plds_cli.model.core.significance import q_values
+from plds_cli.model.core.spectrum import STOP_BAND
 
 # A response may come this many seconds before or after its input. Logs are often some seconds off, and so is blood.
 DELAYS = np.arange(-8, 8.01, 0.25)
@@ -22,6 +23,9 @@ NOISE_ORDER = 8
 # In a regular design, a dip looks like a rise half a cycle later. It is read as a dip only if that fits better by this
 # factor in the square of the correlation.
 DIP_ADVANTAGE = 1.25
+# A low-pass filter's edge is where power last has this share of its mean. Whitening would blow up what the inputs have
+# beyond it, and the data has not, so those frequencies are left out.
+EDGE_POWER = 0.1
 CURVE_SECONDS = np.arange(-10.0, 31.0)  # around the moment when an input rises
 
 
@@ -57,6 +61,21 @@ def _without(basis: Array, values: Array) -> Array:
 
 def _derivatives(inputs: Array, timeline: Timeline) -> Array:
     return np.vstack([np.gradient(inputs[rows], axis=0) for rows in timeline.runs])
+
+
+def _stop_band(series: Array, timeline: Timeline) -> Array:
+    """Return (T, k), the fast cosines of each run that a low-pass filter has taken out of the series."""
+    from scipy.fft import dct
+    from scipy.linalg import block_diag
+
+    cosines = []
+    for rows in timeline.runs:
+        T = rows.stop - rows.start
+        power = np.square(dct(series[rows] * np.hanning(T + 2)[1:-1, None], axis=0)).sum(axis=1)
+        first = 1 + np.flatnonzero(power >= EDGE_POWER * power.mean()).max(initial=0)
+        filtered = first < 0.9 * T and np.median(power[first:]) < STOP_BAND / 10 * power.mean()
+        cosines.append(np.cos(np.pi * np.outer(np.arange(T) + 0.5, np.arange(first if filtered else T, T)) / T))
+    return np.asarray(block_diag(*cosines))
 
 
 def _noise_model(series: Array, fitted: Array, observed: Array, order: int) -> Array:
@@ -137,13 +156,14 @@ def task_responses(
     design = np.hstack([main * left, slopes[:, left & moving]])
     copies = _without(nuisance, _delayed(inputs * left, timeline, DELAYS / (tr or USUAL_TR)) * seen)
     fitted, found = _basis(np.hstack([nuisance, design])), np.full((4, series.shape[1], len(contrasts)), np.nan)
-    if len(rows) - fitted.shape[1] > order + 2 and left.any():
+    stopped = _stop_band(series, timeline)
+    if len(rows) - fitted.shape[1] - stopped.shape[1] > order + 2 and left.any():
         for k, ar in enumerate(_noise_model(series, fitted, timeline.observed, order)):
 
             def whitened(values: Array, ar: Array = ar) -> Array:
                 return values[..., rows, :] - sum(a * values[..., rows - lag, :] for lag, a in enumerate(ar, start=1))
 
-            known = _basis(whitened(nuisance))
+            known = _basis(np.hstack([whitened(nuisance), stopped[rows]]))
             y, X, own_copies = (_without(known, whitened(each)) for each in (series[:, [k]], design, copies))
             found[0, k], found[1, k], dof = _estimates(y[:, 0], X, contrasts, len(rows) - known.shape[1])
             # The power of the noise at one frequency is known far less well than its variance (Berk 1974), and half as

@@ -3,16 +3,18 @@
 A node that a scan lacks has NaN in its row and its column.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from plds_cli.model.core.autocorrelation import usable_lags
 from plds_cli.model.core.linear_algebra import fisher_z
 from plds_cli.model.core.records import Array, PerScan, Progress, no_progress
-from plds_cli.model.graph.controls import choose_controls
-from plds_cli.model.graph.estimates import Estimates
+from plds_cli.model.graph.controls import Controls, choose_controls
+from plds_cli.model.graph.estimates import Estimate, Estimates
 from plds_cli.model.graph.lagged import without_bias
 from plds_cli.model.graph.lags import OWN_LAGS, LagMatrix, TimeCourses
 from plds_cli.model.graph.records import edge_indices
@@ -80,10 +82,28 @@ def _noise(courses: TimeCourses) -> float:
     return float(np.median(steps[variances > 0] / variances[variances > 0]))
 
 
+def _measure(lags: int, controls: Controls, scan: TimeCourses) -> tuple[Estimates, list[Array], float, float]:
+    """Return a scan's estimates, its correlations and its halves', its noise, and its share of confounds.
+
+    The errors are left behind, as a study's come from the spread between people.
+    """
+    found: Any = estimate_edges(LagMatrix.of(scan, lags), controls, errors=False)
+    estimates = Estimates(*(type(kind)(*(Estimate(each.value, np.zeros(())) for each in kind)) for kind in found))
+    weights = estimates.lagged.coefficient.value
+    weights[:] = without_bias(weights, halves := scan.halves(), lags, controls)
+    return estimates, [_fisher_z(each) for each in (scan, *halves)], _noise(scan), scan.confound_share
+
+
 def connectomes_of(
-    scans: PerScan[TimeCourses], progress: Progress = no_progress, pooled: PooledEstimates | None = None
+    scans: PerScan[TimeCourses],
+    progress: Progress = no_progress,
+    pooled: PooledEstimates | None = None,
+    mapper: Callable[..., Iterable[Any]] = map_ahead,
 ) -> Connectomes:
-    """Return each scan's values, under the lags and controls of the whole study, and add them to `pooled`."""
+    """Return each scan's values, under the lags and controls of the whole study, and add them to `pooled`.
+
+    `mapper` calls a function on each scan, wherever it likes, and yields the results in order.
+    """
     lags = usable_lags([scan.timeline for scan in scans], OWN_LAGS)
     controls = choose_controls(LagMatrix.of(scan, lags) for scan in scans)
     ordered, pairs = (edge_indices(len(controls.past), symmetric) for symmetric in (False, True))
@@ -93,18 +113,7 @@ def connectomes_of(
     halves = np.empty((len(scans), 2, count), dtype)
     kept = Connectomes(correlations, edges, innovations, np.empty(len(scans), np.float32), halves)
 
-    def measure(scan: TimeCourses) -> tuple[Estimates, list[Array], float, float]:
-        estimates = estimate_edges(LagMatrix.of(scan, lags), controls)
-        weights = without_bias(estimates.lagged.coefficient.value, parts := scan.halves(), lags, controls)
-        lagged = estimates.lagged._replace(coefficient=estimates.lagged.coefficient._replace(value=weights))
-        return (
-            estimates._replace(lagged=lagged),
-            [_fisher_z(each) for each in (scan, *parts)],
-            _noise(scan),
-            scan.confound_share,
-        )
-
-    for k, (estimates, (z, *of_halves), noise, share) in enumerate(map_ahead(measure, scans)):
+    for k, (estimates, (z, *of_halves), noise, share) in enumerate(mapper(partial(_measure, lags, controls), scans)):
         lagged, instant = estimates.lagged.coefficient.value, estimates.instant.partial_correlation.value
         kept.correlations[k], kept.noise[k] = z[pairs], noise
         kept.edges[k] = np.r_[lagged[ordered], instant[pairs]]

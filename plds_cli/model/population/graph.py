@@ -13,6 +13,8 @@ from plds_cli.model.graph.testing import tested_graph
 from plds_cli.model.population.means import SubjectMeans
 from plds_cli.model.population.weights import shrunk_log_variances
 
+FEWEST_EFFECTIVE = 2  # people; weights that leave fewer allow no test
+
 
 class PooledEstimates:
     """The mean of every estimate over people (15), from the scans of `subjects`, which are added in that order."""
@@ -68,7 +70,10 @@ def _weighted_means(subjects: Sequence[str], scans: Iterable[Array]) -> SubjectM
             log_variances[known] = shrunk_log_variances(
                 np.log(sums[known] / counts[known]), np.sqrt(squares[:, 1].max())
             )
-        means = SubjectMeans(subjects, dict(zip(people.tolist(), np.exp(-log_variances), strict=True)))
+        weights = np.exp(-log_variances)
+        if weights.sum() ** 2 < FEWEST_EFFECTIVE * (weights @ weights):
+            weights[:] = 1
+        means = SubjectMeans(subjects, dict(zip(people.tolist(), weights, strict=True)))
         for subject, scan in zip(subjects, scans, strict=True):
             means.add(subject, scan)
         centre = np.nan_to_num(means.mean)

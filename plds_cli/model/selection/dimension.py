@@ -174,8 +174,16 @@ def _shared_count(scans: Sequence[Data], step: int, maps: Array, level: NoiseLev
 def group_dimension(scans: Sequence[Data], geometry: Geometry | None, dim: int | None = None) -> Dimension:
     """Return the d of scans that share their maps, or the record of a given one, from all of them end to end.
 
-    In a large study, each scan gives only its first volumes.
+    In a large study, each scan gives only its first volumes. Fewer still will do if they show that a given d is clear.
     """
+    if dim and (few := scans[:: 1 + sum(len(scan.Y) for scan in scans) // MOST_VOLUMES]) and len(few) < len(scans):
+        quick = _of_scans(few, geometry, dim)
+        if (quick.above_noise or 0) >= dim:
+            return quick
+    return _of_scans(scans, geometry, dim)
+
+
+def _of_scans(scans: Sequence[Data], geometry: Geometry | None, dim: int | None) -> Dimension:
     lengths, p = [scan.timeline.n_observed for scan in scans], scans[0].Y.shape[1]
     step = _step(int(np.minimum(lengths, each := GROUP_VOLUMES // len(scans)).sum()), p)
     parts = [_first_volumes(scan, each, step) for scan in scans]

@@ -30,7 +30,8 @@ FITTED_SHARE = 0.995
 # The variances of white noise that are tried, over the smooth noise's. Weak networks among unsmoothed voxels would pass
 # for such a mixture, so it must have a width that smoothing has, and fit the logarithms better by this much.
 WHITE, SMOOTHING_MM, WHITE_COST = np.r_[0, np.geomspace(0.01, 0.5, 6)], 12.0, 0.02
-BANDS = 24  # of the temporal spectrum
+# The bands of the temporal spectrum. The first are cut again at these places, as slow noise falls steeply there.
+BANDS, FINER = 24, np.array([1, 2, 3, 4, 6, 10, 12, 20]) / 8
 
 Histogram = tuple[Array, Array]  # the eigenvalues of a covariance, and how many there are of each
 
@@ -101,7 +102,8 @@ def _judge(
     `spectrum` is that of the data with each column times its weight.
     """
     (T, p), values = data.Y.shape, spectrum.eigenvalues
-    bands = np.linspace(0, T, min(BANDS, T), endpoint=False).astype(int)
+    bands = np.linspace(0, T, min(BANDS, T), endpoint=False)
+    bands = np.unique(np.r_[bands, bands[1] * FINER].astype(int))
     power = np.add.reduceat(np.square(scipy.fft.dct(spectrum.scores, axis=0, norm="ortho")), bands)
     # With voxels enough, the components span all that cleaning has left of each band.
     freedom = power.sum(axis=1) if p >= T else np.diff(bands, append=T) * data.timeline.observed.mean()

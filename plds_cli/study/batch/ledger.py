@@ -110,7 +110,12 @@ def claim_names(members: list[Member], ledger: Ledger) -> list[str]:
 
 def shared_dimension(jobs: list[Job], options: BatchOptions, workers: Workers, ledger: Ledger) -> int | str:
     """Return the folder's d. It is kept while the cleaning is the same, so that later scans are comparable."""
-    settings = [getattr(options, item.name) for item in fields(Cleaning) if item.name not in (*FILE_COLUMNS, *READING)]
+    settings = [
+        getattr(options, item.name)
+        for item in fields(Cleaning)
+        if item.name not in (*FILE_COLUMNS, *READING, "head_radius")
+    ]
+    settings += [options.head_radius] * (options.head_radius != Cleaning.head_radius)  # older folders keep their key
     settings += [options.mask and checksum(with_extension(Path(options.mask))), options.holdout, options.observations]
     settings += [options.outliers] * (options.outliers != FORMER_DEFAULTS["outliers"])
     key = "dim-" + hashlib.sha256(repr(settings).encode()).hexdigest()[:12]

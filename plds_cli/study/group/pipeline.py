@@ -18,7 +18,7 @@ def fit_group(jobs: list[Job], options: GroupOptions, workers: Workers, folder: 
     scans = read_all(jobs, options, workers)
     scans, shared, parameters = fit_shared(scans, options, workers)
     measured = measure_all(scans, shared, parameters, workers)
-    group = pool(scans, shared, measured, options, folder, warnings)
+    group = pool(scans, shared, measured, options, folder, warnings, workers)
     if group.measures.prior and not options.light:
         personalise(scans, group.measures.prior, workers)
     shutil.rmtree(folder / SCRATCH)

@@ -1,6 +1,6 @@
 """Pool a group's measured scans, one at a time, into what is said of the population."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -31,9 +31,11 @@ from plds_cli.results.study import Outcome
 from plds_cli.results.text import Columns, plain, provenance, to_json
 from plds_cli.study.group.measuring import MeasuredScan
 from plds_cli.study.group.networks import PooledNetworks, placed
-from plds_cli.study.group.reading import Scans
+from plds_cli.study.group.reading import Scans, all_or_none
 from plds_cli.study.group.sharing import SharedMaps
 from plds_cli.study.jobs import announce
+from plds_cli.study.workers import Parallel, Workers
+from plds_cli.threads import map_ahead
 
 FEW_SUBJECTS = 5
 
@@ -121,6 +123,7 @@ def pool(
     options: GroupOptions,
     folder: Path,
     warnings: list[str],
+    workers: Workers,
 ) -> Group:
     """Return the group, with people as the random effect."""
     subjects, d, trace = _subjects(scans), len(shared.names), shared.trace
@@ -130,7 +133,13 @@ def pool(
         announce(scan.row, len(sums.rows), len(subjects))
     if lacking := sum(row["dim"] < d for row in sums.rows):
         log.info(f"{lacking} scan(s) lack some node, whose edges are tested among the others.")
-    measures, connectomes = sums.measures(scans, options), connectomes_of(sums.courses, log.progress, estimates)
+
+    def on_workers(function: Callable[[Any], Any], courses: Iterable[TimeCourses]) -> Iterable[Any]:
+        return all_or_none(scans.kept, workers.map(function, courses))
+
+    measures = sums.measures(scans, options)
+    mapper = on_workers if isinstance(workers, Parallel) else map_ahead
+    connectomes = connectomes_of(sums.courses, log.progress, estimates, mapper)
     graph = estimates.graph(options.fdr, map_overlap(shared.C, lattice(shared.voxels.space, shared.voxels.index)))
     correlations, pairs = tested_correlations(estimates.correlation()), edge_indices(d, symmetric=True)
     edges = graph.columns()

@@ -48,12 +48,15 @@ class CachedScan:
         return self.job.folder.parent / SCRATCH / f"{self.job.name}.{self.stage}{suffix}"
 
     def data(self) -> Data:
-        return Data(np.asarray(np.load(self.path(".npy"), mmap_mode="r")), self.timeline)
+        data = Data(np.asarray(np.load(self.path(".npy"), mmap_mode="r")), self.timeline)
+        vars(data)["sum_squares"] = np.load(self.path(".squares.npy"))  # which every visit would compute again
+        return data
 
     def save(self, dataset: Dataset, warnings: list[str]) -> None:
         with writing(self.path("").parent):
             self.path("").parent.mkdir(exist_ok=True)
             np.save(self.path(".npy"), dataset.data.Y)
+            np.save(self.path(".squares.npy"), dataset.data.sum_squares)
         runs = [replace(run, source=replace(run.source, volumes=list)) for run in dataset.runs]  # type: ignore[arg-type]
         rest = replace(dataset, data=Data(np.zeros((0, 0)), self.timeline), runs=runs)
         self.path(".pickle").write_bytes(pickle.dumps((rest, warnings)))

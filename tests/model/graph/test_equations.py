@@ -10,7 +10,9 @@ from scipy import signal, stats
 
 from plds_cli.model.core.records import Timeline
 from plds_cli.model.core.significance import t_to_z
+from plds_cli.model.graph import testing
 from plds_cli.model.graph.controls import choose_controls
+from plds_cli.model.graph.estimates import Estimate
 from plds_cli.model.graph.lags import LagMatrix, TimeCourses
 from plds_cli.model.graph.regression import regress, select_forward
 from plds_cli.model.graph.scan import estimate_edges
@@ -111,12 +113,10 @@ def test_6_to_8_same_volume_estimates(case):
         assert_allclose([each.value[j, i] for each in found.instant], expected, atol=1e-8)
 
 
-def test_9_an_edge_has_its_weakest_z(case):
-    found = case[3]
-    edges = graph_from(found, 0.05).instant
-    for pair in PAIRS:
-        z = [each.value[pair] / each.error[pair] for each in found.instant]
-        assert_allclose(edges.z[pair], min(z, key=abs) if min(z) * max(z) > 0 else 0, atol=1e-3)
+@pytest.mark.parametrize(("given", "z"), [((3, 2), 2), ((-2, -4), -2), ((3, -2), 0)])
+def test_9_an_edge_has_its_weakest_z(given, z):
+    estimates = [Estimate(np.full((2, 2), each / 10), np.full((2, 2), 0.1)) for each in given]
+    assert testing.tested_edges(estimates, symmetric=True).z[1, 0] == pytest.approx(z, abs=1e-3)
 
 
 def test_10_and_13_the_asymmetries_of_lag_and_of_skew(rng):

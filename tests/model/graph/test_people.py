@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from scripts.evaluation import people
 from scripts.evaluation.beds import FIRST_SEED
@@ -52,7 +53,7 @@ def test_an_echo_is_no_lead_and_a_delay_is(data):
 
 def test_the_leads_of_a_whole_brain_repeat_and_a_surrogate_has_none(data):
     count, same_way = people.retest_leads(1, Path())
-    assert 10 <= count <= 60
+    assert stats.binomtest(round(count * same_way), int(count), alternative="greater").pvalue < 0.01
     assert same_way >= 0.85
     assert people.surrogate_leads(FIRST_SEED) <= 1
 

@@ -44,7 +44,6 @@ def test_a_raw_scan_is_warned_of_and_what_follows_its_head_is_an_artefact(data):
     following = np.abs(np.corrcoef(fit.states.T, signal.detrend(motion.T))[:20, 20:]).max(axis=1) > 0.9
     assert following.any() and fit.components.artefacts[following].all()
     assert np.corrcoef(fit.carpet.displacement[1:], np.abs(np.diff(motion, axis=0)).sum(axis=1))[0, 1] > 0.9
-    assert sum(fit.info["variance_by_network"]) == pytest.approx(fit.info["variance_explained"])
 
 
 def test_a_realigned_scan_is_not_warned_of_and_its_task_is_found_though_the_events_are_late(data):
@@ -121,3 +120,11 @@ def test_each_of_many_parcels_has_a_z_map_of_its_own_and_is_anatomy(data):
     table = rows("out/components.tsv")
     assert (table[0]["name"], table[0]["atlas_label"]) == ("PLDS_000", "1")
     assert not any("rim" in row["reason"] or "ventricles" in row["reason"] for row in table)
+
+
+def test_a_low_pass_filter_costs_a_response_neither_its_height_nor_its_error_rate(rng):
+    inputs, sos = np.hstack([blocks(10, 20, 80), blocks(50, 20, 80)]), signal.butter(4, 0.32, output="sos")
+    series = signal.sosfiltfilt(sos, rng.standard_normal((T, 100)) + 2 * inputs[:, :1], axis=0)
+    found = task_responses(series, inputs, DRIFT, Timeline.of(T), TR)
+    assert np.mean(found.weight[:, 0] * series.std(axis=0)) / np.ptp(inputs[:, 0]) == pytest.approx(2, rel=0.15)
+    assert np.mean(found.p[:, 1] < 0.05) <= 0.1

@@ -43,14 +43,18 @@ def test_a_few_short_filtered_scans_cost_a_group_none_of_its_edges(rng):
     assert among >= without >= 5
 
 
-def test_a_weighted_mean_has_the_sandwich_error(rng):
-    values, weights, subjects = rng.standard_normal((30, 1)), rng.uniform(0.2, 2, 30), list(map(str, range(30)))
+def test_a_weighted_means_error_is_that_of_theory(rng):
+    weights, subjects = rng.uniform(0.2, 2, 30), list(map(str, range(30)))
     means = SubjectMeans(subjects, dict(zip(subjects, weights, strict=True)))
-    for subject, value in zip(subjects, values, strict=True):
-        means.add(subject, value)
-    mean, n = np.average(values[:, 0], weights=weights), weights.sum() ** 2 / np.square(weights).sum()
-    error = np.linalg.norm(weights * (values[:, 0] - mean)) / weights.sum() * np.sqrt(n / (n - 1))
-    assert (means.mean[0], means.error[0]) == pytest.approx((mean, error))
+    for subject, weight in zip(subjects, weights, strict=True):
+        means.add(subject, rng.standard_normal(20_000) / np.sqrt(weight))
+    assert np.square(means.error).mean() == pytest.approx(1 / weights.sum(), rel=0.03)
+    assert np.mean(np.abs(means.z) > 1.96) == pytest.approx(0.05, abs=0.01)
+
+
+def test_three_people_of_whom_one_is_quiet_are_still_tested(rng):
+    scans = [cleaned(fast_and_slow(rng, volumes, 20)) for volumes in (3000, 60, 60)]
+    assert np.isfinite(pooled(scans).graph(0.05).lagged.z[edge_indices(20, False)]).all()
 
 
 def test_scan_length_alone_raises_no_alarm_in_240_real_people(data, rng):

@@ -4,6 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 from scipy.spatial.distance import cdist
 
 import plds_cli as plds
@@ -90,3 +91,9 @@ def test_leads_that_follow_the_head_are_pointed_out_unless_confounds_were_given(
     for confounds in ((), motion):
         warnings = " ".join(plds.fit(scan, mask=mask, confounds=confounds).info["warnings"])
         assert ("leads follow head motion" in warnings) == (not confounds)
+
+
+@pytest.mark.parametrize("columns", [100, 600])
+def test_very_slow_noise_has_no_network(rng, columns):
+    noise = signal.lfilter([1], [1, -0.9], rng.standard_normal((250, columns)), axis=0)[50:]
+    assert plds.select_dim(noise).scans[0].above_noise == 0

@@ -102,8 +102,8 @@ def _judge(
     `spectrum` is that of the data with each column times its weight.
     """
     (T, p), values = data.Y.shape, spectrum.eigenvalues
-    bands = np.linspace(0, T, min(BANDS, T), endpoint=False)
-    bands = np.unique(np.r_[bands, bands[1] * FINER].astype(int))
+    even = np.linspace(0, T, min(BANDS, T), endpoint=False)
+    bands = np.unique(np.r_[even, even[1] * FINER].astype(int))
     power = np.add.reduceat(np.square(scipy.fft.dct(spectrum.scores, axis=0, norm="ortho")), bands)
     # With voxels enough, the components span all that cleaning has left of each band.
     freedom = power.sum(axis=1) if p >= T else np.diff(bands, append=T) * data.timeline.observed.mean()

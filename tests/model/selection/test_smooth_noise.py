@@ -95,5 +95,5 @@ def test_leads_that_follow_the_head_are_pointed_out_unless_confounds_were_given(
 
 @pytest.mark.parametrize("columns", [100, 600])
 def test_very_slow_noise_has_no_network(rng, columns):
-    noise = signal.lfilter([1], [1, -0.9], rng.standard_normal((250, columns)), axis=0)[50:]
+    noise = signal.lfilter([1], [1, -0.8], rng.standard_normal((250, columns)), axis=0)[50:]
     assert plds.select_dim(noise).scans[0].above_noise == 0

@@ -12,7 +12,7 @@ from plds_cli.inputs import limits
 from plds_cli.inputs.cleaning.runs import Run, blank_volumes, plan_runs
 from plds_cli.inputs.masks.grids import require_same
 from plds_cli.inputs.regressors.events import Reading, in_order, read_inputs
-from plds_cli.inputs.regressors.pairing import is_search, paired_files
+from plds_cli.inputs.regressors.pairing import condition_names, is_search, paired_files
 from plds_cli.inputs.scans.bundles import with_other_side
 from plds_cli.inputs.scans.reading import read_into
 from plds_cli.inputs.scans.series import open_scan
@@ -147,10 +147,12 @@ def read_holdout(fit: Fit, scan: str, given: dict[str, Any]) -> HoldoutScan:
 def inputs_of_last(fit: Fit, options: Driven, scans: list[Path]) -> tuple[list[Path], Reading]:
     """Return the files of inputs of the last of `scans`, and how to read them."""
     given, runs = options.inputs, len(fit.info["scans"])
-    if len(given) in (1, runs) and not is_search(given):
+    if len(given) > 1 and set(conditions := condition_names(list(map(Path, given)))) <= set(fit.info["input_mean"]):
+        paths = list(dict(zip(conditions, map(Path, given), strict=True)).values())  # each condition's last file
+    elif len(given) in (1, runs) and not is_search(given):
         paths = [Path(given[-1])]
     else:
-        paths = paired_files(given, scans[-1:] if len(given) <= len(fit.info["input_mean"]) else scans)[-1]
+        paths = paired_files(given, scans)[-1]
     return paths, Reading(
         options.condition_column or fit.info["options"].get("condition_column"), scans, len(scans) - 1
     )

@@ -136,3 +136,10 @@ def test_uneven_volumes_sample_the_response_at_their_own_times():
     even = read_inputs(path := written("events.tsv", PLAIN), 75, 0, 2.0)
     assert_allclose(read(path, times=times)[0]["faces"], even["faces"][kept], atol=0.02)
     assert "lagged edges" in warnings[0]
+
+
+def test_a_forecast_takes_a_file_for_each_condition(rng):
+    files = [written("faces.txt", "10 2 1|50 2 1|102 2 1"), written("houses.txt", "30 2 1|70 2 1")]
+    plain = written("events.tsv", f"{PLAIN}|102 2 faces")
+    fit = plds.fit(list(rng.standard_normal((2, 50, 3))), nodes="columns", tr=2, inputs=[plain, plain])
+    assert_allclose(plds.predict(fit, inputs=files).mean, plds.predict(fit, inputs=plain).mean)

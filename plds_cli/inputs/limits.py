@@ -48,11 +48,8 @@ def available_memory() -> int:
     return max(0, min(room))
 
 
-TRIFLE = 2**23  # bytes; asking what is available takes longer than using so few
-
-
 def check_memory(what: object, needed: float, advice: str = "Use a smaller mask or fewer volumes") -> None:
-    if needed > TRIFLE and needed > (available := available_memory()):
+    if needed > (available := available_memory()):
         raise PldsError(
             f"{what} needs about {needed / 1e9:.1f} GB of memory and {available / 1e9:.1f} GB is available. "
             f"{advice}, {'fewer --jobs, ' * (_sharing['workers'] > 1)}or a larger machine."

@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 
 import plds_cli as plds
 from plds_cli.inputs.bids import subject_and_session
-from plds_cli.inputs.dataset import load_dataset
-from plds_cli.options.groups import Cleaning, Voxels
+from scripts.evaluation.retest import peers
 from tests.inputs.masks.test_masks import LAS
 from tests.support import cli, image, matched, refused, rows, save_study
 
@@ -91,10 +90,7 @@ def test_kirby21_subjects_are_identified_as_well_as_by_correlation_matrices(data
     paths = sorted(data.glob("kirby21/sub-*"))
     found = plds.compare([plds.fit(path, dim=20) for path in paths])
     assert (found.identification["subspace"].total, found.metric) == (20, "subspace")
-    scans = [load_dataset([path], Voxels(), Cleaning()).data.Y for path in paths]
-    likeness = np.corrcoef([np.corrcoef(scan.T)[np.triu_indices(scan.shape[1], 1)] for scan in scans])
-    likeness[np.equal.outer(*[np.arange(20) % 2] * 2)] = -1
-    assert found.identification["subspace"].correct >= (likeness.argmax(axis=1) == np.arange(20) ^ 1).sum() > 10
+    assert found.identification["subspace"].correct >= peers(paths)["correlation"].correct > 10
 
 
 def test_a_batch_is_compared_whole_and_says_whether_maps_repeat():

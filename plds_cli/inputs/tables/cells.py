@@ -14,6 +14,7 @@ from plds_cli.text_files import read_text
 # A row that starts with a spreadsheet's error, such as #DIV/0! or ####, is data gone wrong and not a comment.
 _IS_COMMENT = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?]|#{2,}"?[,;\t]\s*"?[-+.0-9])|"?sep=.\W*$').match
 _OPENS_QUOTE, _CLOSES_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$').search, re.compile(r'[^"]*"([,;\t]|$)').match
+SMALL_TEXT = 2**19  # characters, which take less time to read than the free memory does to find
 MOST_BROKEN = 6  # lines in one cell
 # 1 234,5 with a no-break or a thin space between the thousands.
 _GROUPED_BY_SPACES = re.compile(r"(?<![0-9.])[0-9]{1,3}(?:[\xa0\u202f\u2009][0-9]{3})+(?![0-9])")
@@ -98,7 +99,8 @@ def read_cells(path: Path, allow_empty: bool = False, words: bool = False) -> Ce
 
 def cells_of(path: Path, text: str, allow_empty: bool = False, words: bool = False) -> Cells:
     _check_width(path, text[: min(text.find("\n") % (len(text) + 1), 64 * MAX_COLUMNS + 1)])
-    check_memory(path, 12 * len(text), "Save it as .npy")
+    if len(text) > SMALL_TEXT:
+        check_memory(path, 12 * len(text), "Save it as .npy")
     if not text.isascii():
         if any(separator in text for separator in "\t;,"):
             text = _GROUPED_BY_SPACES.sub(lambda number: "".join(number[0].split()), text)

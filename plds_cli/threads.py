@@ -88,9 +88,9 @@ def threaded_blas(work: float) -> AbstractContextManager[object]:
     """
     if _threads.get() == 1 or work < WORTH_THREADS / 4:
         return nullcontext()
-    found = _libraries(len(sys.modules)).select(user_api="blas")
-    own = [library["filepath"] for library in found.info() if "numpy" in library["filepath"]]
-    return (found.select(filepath=own) if own else found).limit(limits=_threads.get())
+    blas = _libraries(len(sys.modules)).select(user_api="blas")
+    numpy_blas = [library["filepath"] for library in blas.info() if "numpy" in library["filepath"]]
+    return (blas.select(filepath=numpy_blas) if numpy_blas else blas).limit(limits=_threads.get())
 
 
 def blocks(size: int, width: int = BLOCK) -> list[slice]:

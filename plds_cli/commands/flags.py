@@ -52,9 +52,9 @@ class Command(click.Command):
                 section = getattr(option, "section", RUNNING if "--help" in option.opts else "Output")
                 sections.setdefault(section, []).append(option)
         order = sorted(sections, key=lambda name: LATER.index(name) if name in LATER else -1)
-        for title, own in [("Most used", usual)] if brief else [(name, sections[name]) for name in order]:
+        for title, section_flags in [("Most used", usual)] if brief else [(name, sections[name]) for name in order]:
             with formatter.section(title):
-                formatter.write_dl(filter(None, (option.get_help_record(ctx) for option in own)), col_max=28)
+                formatter.write_dl(filter(None, (option.get_help_record(ctx) for option in section_flags)), col_max=28)
         if brief:
             with formatter.section("More options, which --help-all explains"):
                 for name in order:
@@ -129,11 +129,13 @@ def command(options: type[Group], *examples: str) -> Callable[[Callable[..., Non
             with session(quiet, verbose):
                 function(**{name: None if value == () else value for name, value in values.items()})
 
-        own = list(reversed(getattr(function, "__click_params__", [])))
-        for parameter in own:
+        arguments_declared = list(reversed(getattr(function, "__click_params__", [])))
+        for parameter in arguments_declared:
             parameter.type = click.Path(readable=False)  # for the shell's completion: the workflows check their paths
         epilog = "\b\nExamples:\n" + "\n".join(f"  {example}" for example in examples)
         name = function.__name__.replace("_", "-")
-        return Command(name, callback=run, params=own + flags_of(options), help=function.__doc__, epilog=epilog)
+        return Command(
+            name, callback=run, params=arguments_declared + flags_of(options), help=function.__doc__, epilog=epilog
+        )
 
     return decorate

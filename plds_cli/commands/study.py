@@ -53,8 +53,8 @@ def compare(fits: tuple[str, ...], output: str | None, as_json: bool, **options:
         show_table([*result.fits, "r"], [list(pair) for pair in result.matches()])
     if result.identification:
         rows = [
-            [metric, f"{found.correct}/{found.total}", found.chance, found.discriminability, f"{found.p_value:.4f}"]
-            for metric, found in result.identification.items()
+            [metric, f"{score.correct}/{score.total}", score.chance, score.discriminability, f"{score.p_value:.4f}"]
+            for metric, score in result.identification.items()
         ]
         show_table(["metric", "identified", "by_chance", "discriminability", "p"], rows)
         if agreement := result.map_agreement():
@@ -161,12 +161,12 @@ def contrast(group: str, output: str, **options: Any) -> None:
     GROUP is a folder made by 'plds group', or by 'plds batch' with --nodes.
     """
     result = plds_cli.contrast(group, output, **options)
-    found = result.summary()
-    sizes = ", ".join(f"{count} with {found['effect']} {level}" for level, count in found["group_sizes"].items())
-    p, score = found["whole_graph_p"], found["prediction"]
-    verdict = "differs" if p <= found["fdr"] else "is not shown to differ"
+    summary = result.summary()
+    sizes = ", ".join(f"{count} with {summary['effect']} {level}" for level, count in summary["group_sizes"].items())
+    p, score = summary["whole_graph_p"], summary["prediction"]
+    verdict = "differs" if p <= summary["fdr"] else "is not shown to differ"
     lines = {"whole graph": f"{verdict}, p = {p:.2g}" if p == p else "has no pair of nodes to test"}
-    if result.too_few and p > found["fdr"]:
+    if result.too_few and p > summary["fdr"]:
         lines["whole graph"] = f"cannot be tested. {result.too_few}"
     if result.shift_note:
         lines["global shift"] = result.shift_note
@@ -182,17 +182,17 @@ def contrast(group: str, output: str, **options: Any) -> None:
         ("maps", "voxels"),
         ("responses", "responses"),
     ):
-        if found[key] is not None:
-            count = f"{found[key]}{' values' * (key == 'voxels')}"
-            lines[name] = f"{count} supported, {found[key + '_fwe']} after family-wise correction"
+        if summary[key] is not None:
+            count = f"{summary[key]}{' values' * (key == 'voxels')}"
+            lines[name] = f"{count} supported, {summary[key + '_fwe']} after family-wise correction"
     lines |= {"groups": sizes} if sizes else {}
     show(
-        f"{output}: {found['meaning']}, in {found['n_subjects']} subjects"
+        f"{output}: {summary['meaning']}, in {summary['n_subjects']} subjects"
         + (f": {result.response_note}" if result.response_note else "")
         + (f"; but {result.confounding}" if result.confounding else ""),
         *(f"  {name:<13} {line}" for name, line in lines.items()),
-        *(f"  {'' if k else 'columns':<13} {name}: {how}" for k, (name, how) in enumerate(found["coding"].items())),
-        f"Adjusted for {', '.join(found['adjusted_for']) or 'nothing'}. "
+        *(f"  {'' if k else 'columns':<13} {name}: {how}" for k, (name, how) in enumerate(summary["coding"].items())),
+        f"Adjusted for {', '.join(summary['adjusted_for']) or 'nothing'}. "
         "A pattern that only follows the site or head motion is not a finding.",
     )
 

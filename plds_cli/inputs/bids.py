@@ -63,8 +63,8 @@ def run_entities(path: Path, folders: bool = False) -> dict[str, str]:
     """Return the entities that name a run, in which run-01 is run-1. With `folders`, theirs count too."""
     subject, session = subject_and_session(str(path)) if folders else (None, None)
     labels = {"sub": subject, "ses": session} | entities(path)
-    found = {key: label for key in RUN_ENTITIES if (label := labels.get(key))}
-    return found | ({"run": found["run"].lstrip("0") or "0"} if "run" in found else {})
+    named = {key: label for key in RUN_ENTITIES if (label := labels.get(key))}
+    return named | ({"run": named["run"].lstrip("0") or "0"} if "run" in named else {})
 
 
 def dataset_root(scan: Path) -> Path:

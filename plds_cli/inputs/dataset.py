@@ -202,19 +202,21 @@ def with_inputs(dataset: Dataset, files: Sequence[str], column: str | None = Non
     paired = paired_files(files, scans)
     tables = [
         read_inputs(
-            own,
+            paths,
             run.source.length,
             run.source.length - run.length,
             run.tr,
             run.start,
             Reading(column, scans, k, run.times),
         )
-        for k, (own, run) in enumerate(zip(paired, dataset.runs, strict=True))
+        for k, (paths, run) in enumerate(zip(paired, dataset.runs, strict=True))
     ]
-    dataset = replace(dataset, files=[*dataset.files, *dict.fromkeys(path for own in paired for path in own)])
+    dataset = replace(dataset, files=[*dataset.files, *dict.fromkeys(path for paths in paired for path in paths)])
     if not (names := list(dict.fromkeys(name for table in tables for name in table))):
         return dataset
-    parts = [in_order(own[0], table, names)[:n] for own, table, n in zip(paired, tables, timeline.lengths, strict=True)]
+    parts = [
+        in_order(paths[0], table, names)[:n] for paths, table, n in zip(paired, tables, timeline.lengths, strict=True)
+    ]
     whole, cleaned, drifts = np.concatenate(parts), [], []
     for part, run, transform, rows in zip(parts, dataset.runs, dataset.transforms, timeline.runs, strict=True):
         X, seen = transform.design.rows(np.arange(len(part)), run.confounds[: len(part)]), timeline.observed[rows]

@@ -98,7 +98,7 @@ def read_config(config: str | Path, kind: type[Group]) -> dict[str, Any]:
     if as_path(config, "The config").is_dir() and not (PRESETS / f"{config}.yaml").is_file():
         return _of_result(Path(config), kind)
     path, known = _locate(config), {item.name for command in COMMANDS for item in fields(command)}
-    own, seen, values = {item.name: item for item in fields(kind)}, set(), {}
+    accepted, seen, values = {item.name: item for item in fields(kind)}, set(), {}
     for key, value in _entries(path):
         name = key.strip().lstrip("-").lower().replace("-", "_")
         name = "dim" if name == "d" else name
@@ -109,9 +109,9 @@ def read_config(config: str | Path, kind: type[Group]) -> dict[str, Any]:
         if name in seen:
             raise PldsError(f"{path} sets {name} twice. Keep one.")
         seen.add(name)
-        if name in own and value is not None:
+        if name in accepted and value is not None:
             try:
-                values[name] = checked(name, own[name].metadata["kind"], value)
+                values[name] = checked(name, accepted[name].metadata["kind"], value)
             except UsageError as error:
                 raise PldsError(f"{path}: {error}") from None
     return values

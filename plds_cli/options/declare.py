@@ -138,8 +138,8 @@ class Group:
 
 def declared(options: type[Group]) -> dict[Field[Any], type]:
     """Each option and the group that declares it: a command's own first, then those that it inherits, in order."""
-    found: dict[Field[Any], type] = {}
+    groups: dict[Field[Any], type] = {}
     for group in options.__mro__:
-        own = vars(group).get("__annotations__", {})
-        found |= {item: group for item in fields(options) if item.name in own and item not in found}
-    return found
+        annotations = vars(group).get("__annotations__", {})
+        groups |= {item: group for item in fields(options) if item.name in annotations and item not in groups}
+    return groups

@@ -21,13 +21,15 @@ def takes(options: type[Group]) -> Callable[[Function], Function]:
     """The function ends in `**options`, and its docstring has a section "Returns", before which they are listed."""
 
     def decorate(function: Function) -> Function:
-        own = inspect.signature(function)
+        declared_signature = inspect.signature(function)
         keywords = [
             inspect.Parameter(item.name, inspect.Parameter.KEYWORD_ONLY, default=item.default, annotation=item.type)
             for item in declared(options)
-            if item.name not in own.parameters
+            if item.name not in declared_signature.parameters
         ]
-        vars(function)["__signature__"] = own.replace(parameters=[*list(own.parameters.values())[:-1], *keywords])
+        vars(function)["__signature__"] = declared_signature.replace(
+            parameters=[*list(declared_signature.parameters.values())[:-1], *keywords]
+        )
         listed = "\n".join([CONFIG, *map(_entry, declared(options))])
         function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("\n\nReturns\n", f"\n{listed}\n\nReturns\n")
         return function

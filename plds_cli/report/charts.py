@@ -77,9 +77,9 @@ def sweep_chart(sweep: PenaltySweep) -> Figure:
     figure, axes = panels(2)
     for ax, values, label in zip(axes, (sweep.r2, sweep.correlation), ("R²", "correlation"), strict=True):
         for k, ridge in enumerate(np.unique(sweep.lambda_c)):
-            own = np.flatnonzero(sweep.lambda_c == ridge)
-            own = own[np.argsort(sweep.lambda_a[own])]
-            ax.plot(sweep.lambda_a[own], values[own], ".-", color=colour(k), label=f"lambda_c = {ridge:.3g}")
+            at_ridge = np.flatnonzero(sweep.lambda_c == ridge)
+            at_ridge = at_ridge[np.argsort(sweep.lambda_a[at_ridge])]
+            ax.plot(sweep.lambda_a[at_ridge], values[at_ridge], ".-", color=colour(k), label=f"lambda_c = {ridge:.3g}")
         ax.plot(sweep.lambda_a[sweep.best], values[sweep.best], "o", mfc="none", color=INK, ms=10)
         ax.set_xscale("symlog", linthresh=sweep.lambda_a[sweep.lambda_a > 0].min(initial=1e3))
         ax.set(xlabel="lambda_a", ylabel=f"held-out one-step {label}")

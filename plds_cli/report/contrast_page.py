@@ -48,8 +48,8 @@ def _people(result: Contrast, values: Array) -> sketches.Dots:
     return sketches.dots(result.places[known], values[known].astype(float), result.levels, paired)
 
 
-def _with_people(result: Contrast, rows: list[dict[str, Any]], own: Array) -> list[dict[str, Any]]:
-    return [row | {"plot": _people(result, own[:, row["k"]])} for row in rows[:N_PLOTTED]]
+def _with_people(result: Contrast, rows: list[dict[str, Any]], values: Array) -> list[dict[str, Any]]:
+    return [row | {"plot": _people(result, values[:, row["k"]])} for row in rows[:N_PLOTTED]]
 
 
 def _peak_plots(result: Contrast) -> list[dict[str, Any]]:
@@ -67,15 +67,15 @@ def _peak_plots(result: Contrast) -> list[dict[str, Any]]:
 
 def _detectable(result: Contrast) -> dict[str, float | None] | None:
     """Return the size at which one correlation alone would be found: as a share of variance, and in Fisher's z."""
-    found, n_effect = result.correlations, max(len(result.levels) - 1, 1)
-    tested = np.isfinite(found.z)
+    effects, n_effect = result.correlations, max(len(result.levels) - 1, 1)
+    tested = np.isfinite(effects.z)
     if not tested.any() or result.residual_dof < 2:
         return None
     from scipy.special import stdtrit
 
     # The false-discovery rate admits a lone effect only at Bonferroni's level.
     needed = detectable_noncentrality(result.fdr / tested.sum(), n_effect, result.residual_dof)
-    error = np.median((found.high - found.low)[tested]) / (2 * stdtrit(result.residual_dof, 0.975))
+    error = np.median((effects.high - effects.low)[tested]) / (2 * stdtrit(result.residual_dof, 0.975))
     size = float(error * needed**0.5) if np.isfinite(error) else None
     return {"share": needed / (needed + result.residual_dof), "size": size} if np.isfinite(needed) else None
 

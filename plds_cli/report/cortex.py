@@ -71,14 +71,16 @@ def _rows_by_side(space: Space, index: Array) -> dict[str, Array]:
         return {LEFT: rows[: space.left.size], RIGHT: rows[space.left.size :]}
     if not isinstance(space, Cifti):
         return {}
-    found = {name: np.zeros(count, np.int32) for name, count in space.axis.nvertices.items() if name in _STRUCTURES}
-    for name, own in found.items():
+    by_structure = {
+        name: np.zeros(count, np.int32) for name, count in space.axis.nvertices.items() if name in _STRUCTURES
+    }
+    for name, vertex_rows in by_structure.items():
         if space.dense:
-            own[space.axis.vertex[space.axis.name == name]] = rows[space.axis.name == name]
+            vertex_rows[space.axis.vertex[space.axis.name == name]] = rows[space.axis.name == name]
         else:
             for row, vertices in zip(rows, space.axis.vertices, strict=True):
-                own[vertices.get(name, [])] = row
-    return {_STRUCTURES[name]: own for name, own in found.items()}
+                vertex_rows[vertices.get(name, [])] = row
+    return {_STRUCTURES[name]: vertex_rows for name, vertex_rows in by_structure.items()}
 
 
 class Cortex:

@@ -80,7 +80,9 @@ def _schematic(plane: str) -> Lines:
     strokes = []
     for path in drawing["paths"]:
         pieces = [np.multiply(item["pts"], scale) + origin for item in path["items"]]
-        text = "".join(f"M{_listed(own[:1])}{'C' if len(own) == 4 else 'L'}{_listed(own[1:])}" for own in pieces)
+        text = "".join(
+            f"M{_listed(curve[:1])}{'C' if len(curve) == 4 else 'L'}{_listed(curve[1:])}" for curve in pieces
+        )
         strokes.append((text, path["linewidth"] >= 2))
     low, high = np.reshape(drawing["metadata"]["bounds"], (2, 2)).T * scale + origin
     return Lines(strokes, low, high)
@@ -107,19 +109,19 @@ def anchors_of(points: Array, rows: Array, maps: Array, midline: float) -> Array
 
     Each of the (n, 3) `points` has its row of `maps` in `rows`. A map reaches as far as half its peak.
     """
-    found = np.full((maps.shape[1], 2, 3), np.nan)
-    for k, own in enumerate(maps.T):
-        core = np.flatnonzero(((own >= own.max() / 2) & (own > 0))[rows])
-        places, weights = points[core], own[rows[core]]
+    anchors = np.full((maps.shape[1], 2, 3), np.nan)
+    for k, loadings in enumerate(maps.T):
+        core = np.flatnonzero(((loadings >= loadings.max() / 2) & (loadings > 0))[rows])
+        places, weights = points[core], loadings[rows[core]]
         for side, inside in enumerate((places[:, 0] < midline, places[:, 0] >= midline)):
             if inside.any() and weights[inside].sum() >= BILATERAL * weights.sum():
                 summit = places[inside & (weights >= SUMMIT * weights[inside].max())]
-                found[k, side] = summit[np.linalg.norm(summit - summit.mean(axis=0), axis=1).argmin()]
-    return found
+                anchors[k, side] = summit[np.linalg.norm(summit - summit.mean(axis=0), axis=1).argmin()]
+    return anchors
 
 
 def _side_by_side(lines: dict[str, Lines], anchors: Array, source: str) -> Glass:
-    height = max(float(own.high[1] - own.low[1]) for own in lines.values()) + 2 * MARGIN_MM
+    height = max(float(outline.high[1] - outline.low[1]) for outline in lines.values()) + 2 * MARGIN_MM
     views, left = [], 0.0
     for caption, plane, side in (("left", "side", LEFT), ("from above", "top", None), ("right", "side", RIGHT)):
         low, high = lines[plane].low, lines[plane].high

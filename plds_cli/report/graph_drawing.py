@@ -71,7 +71,7 @@ def on_circle(links: list[Link], order: list[int]) -> Drawing:
     d = len(order)
     places = (-RING * 1j * np.exp(2j * np.pi * np.argsort(order) / d) * (d > 1)).tolist()
     radius = min(17.0, 620 / d)
-    edges = [_edge(own, places[own[0].source], places[own[0].target], (radius, 1), 0.7) for own in _ranked(links)]
+    edges = [_edge(pair, places[pair[0].source], places[pair[0].target], (radius, 1), 0.7) for pair in _ranked(links)]
     return Drawing([(k, round(places[k].real, 1), round(places[k].imag, 1)) for k in order], radius, edges)
 
 
@@ -100,10 +100,10 @@ def on_brain(links: list[Link], glass: Glass, view: View, shown: Array) -> Drawi
     if numbered:
         places[seen] = _spread(places[seen], 2.2 * radius)
     edges = [
-        _edge(own, places[own[0].source, one], places[own[0].target, other], (radius, unit), 1)
-        for own in _ranked(links)
-        for one, other in joined_sides(has, own[0])
-        if seen[own[0].source, one] and seen[own[0].target, other]
+        _edge(pair, places[pair[0].source, one], places[pair[0].target, other], (radius, unit), 1)
+        for pair in _ranked(links)
+        for one, other in joined_sides(has, pair[0])
+        if seen[pair[0].source, one] and seen[pair[0].target, other]
     ]
     nodes = zip(np.nonzero(seen)[0].tolist(), places[seen].tolist(), strict=True)
     return Drawing([(k, round(at.real, 1), round(at.imag, 1)) for k, at in nodes], round(float(radius), 2), edges)

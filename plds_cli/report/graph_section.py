@@ -120,18 +120,18 @@ class GraphSection:
     @property
     def matrices(self) -> list[Matrix]:
         d = len(self.layout.names)
-        found = {kind: np.zeros((d, d)) for kind in {link.kind for link in self.links}}
+        by_kind = {kind: np.zeros((d, d)) for kind in {link.kind for link in self.links}}
         leads = np.zeros((d, d), bool)
         for link in self.links:
-            found[link.kind][link.target, link.source] = link.weight
+            by_kind[link.kind][link.target, link.source] = link.weight
             leads[link.target, link.source] |= link.lead and self.fdr is not None
         return [
             self.layout.matrix(
-                "Lagged edges, from column to row" + " (rings are leads)" * bool(leads.any()), "weight", own, leads
+                "Lagged edges, from column to row" + " (rings are leads)" * bool(leads.any()), "weight", weights, leads
             )
             if kind == LAGGED
-            else self.layout.matrix("Same-volume edges", "weight", own + own.T)
-            for kind, own in sorted(found.items())
+            else self.layout.matrix("Same-volume edges", "weight", weights + weights.T)
+            for kind, weights in sorted(by_kind.items())
         ]
 
 

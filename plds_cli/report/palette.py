@@ -32,7 +32,7 @@ def colour(k: int) -> str:
 
 def ramp(stops: tuple[str, ...], share: Array) -> Array:
     channels = np.array([rgb(stop) for stop in stops]).T
-    return np.stack([np.interp(share, np.linspace(0, 1, len(stops)), own) for own in channels], axis=-1)
+    return np.stack([np.interp(share, np.linspace(0, 1, len(stops)), channel) for channel in channels], axis=-1)
 
 
 def z_colours(z: Array, threshold: float, top: float) -> Array:

@@ -50,7 +50,7 @@ def dots(places: Array, values: Array, levels: Sequence[str], subjects: Sequence
     lines = [
         " ".join(
             f"{x},{y}"
-            for x, y in sorted(point for point, own in zip(points, subjects or [], strict=True) if own == subject)
+            for x, y in sorted(point for point, owner in zip(points, subjects or [], strict=True) if owner == subject)
         )
         for subject in dict.fromkeys(subjects or [])
     ]
@@ -77,7 +77,9 @@ def forest(rows: list[dict[str, Any]]) -> Forest:
     values = np.array([[row["low"], row["weight"], row["high"]] for row in rows]).reshape(-1, 3)
     values = np.where(np.isfinite(values), values, values[:, 1:2])
     top = float(f"{1.06 * np.abs(values).max(initial=0) or 1:.2g}")
-    placed = [row | {"at": (150 + 150 * own / top).round(1).tolist()} for row, own in zip(rows, values, strict=True)]
+    placed = [
+        row | {"at": (150 + 150 * interval / top).round(1).tolist()} for row, interval in zip(rows, values, strict=True)
+    ]
     return Forest(placed, [(150 + 75 * k, f"{k * top / 2:.3g}") for k in range(-2, 3)])
 
 

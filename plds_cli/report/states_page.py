@@ -10,14 +10,14 @@ MOST_DRAWN, MOST_RUNS = 12, 24
 
 
 def states_page(title: str, result: States, warnings: list[str]) -> bytes:
-    found, timeline, d = result.estimate, result.timeline, len(result.series)
+    estimate, timeline, d = result.estimate, result.timeline, len(result.series)
     shown = np.where(timeline.observed, result.labels + 1, 0)
     runs = timeline.runs if len(timeline.runs) <= MOST_RUNS else [slice(None)]
     panels = []
-    for graph, covariance in list(zip(found.graphs, found.covariances, strict=True))[:MOST_DRAWN]:
+    for graph, covariance in list(zip(estimate.graphs, estimate.covariances, strict=True))[:MOST_DRAWN]:
         sd = np.sqrt(covariance.diagonal())
         correlation = charts.matrix_chart(covariance / np.outer(sd, sd), result.series, directed=False, top=1.0)
-        top = np.abs(found.graphs[:, :, :d] * (1 - np.eye(d))).max() if graph.size else None
+        top = np.abs(estimate.graphs[:, :, :d] * (1 - np.eye(d))).max() if graph.size else None
         panels.append((charts.matrix_chart(graph[:, :d], result.series, top=top) if graph.size else None, correlation))
     return render(
         "states.html",
@@ -25,9 +25,9 @@ def states_page(title: str, result: States, warnings: list[str]) -> bytes:
         warnings=warnings,
         result=result,
         ribbons=[sketches.stretches(shown[run]) for run in runs],
-        chains=[sketches.stretches(labels + 1) for labels in found.chains],
-        certainty=sketches.polyline(found.probabilities.max(axis=1)),
-        least_certainty=float(found.probabilities.max(axis=1).min()),
+        chains=[sketches.stretches(labels + 1) for labels in estimate.chains],
+        certainty=sketches.polyline(estimate.probabilities.max(axis=1)),
+        least_certainty=float(estimate.probabilities.max(axis=1).min()),
         occupancy=list(
             zip(*(np.asarray(column).tolist() for column in result.occupancy_table().values()), strict=True)
         ),

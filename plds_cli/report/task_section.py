@@ -61,7 +61,7 @@ def task_section(fit: Fit) -> TaskSection | None:
 
 
 def group_task_section(group: Group, titles: Sequence[str]) -> TaskSection | None:
-    if not (found := group.measures.responses):
+    if not (responses := group.measures.responses):
         return None
     tr = group.measures.records[0]["tr"]
-    return _section(group.tables[names.RESPONSES], titles, group.fdr, found.curves, found.bands, tr)
+    return _section(group.tables[names.RESPONSES], titles, group.fdr, responses.curves, responses.bands, tr)

@@ -25,9 +25,9 @@ class Comparison:
 
     def matches(self) -> list[tuple[str, str, float]]:
         """Return the names of each pair of matched networks and their correlation, the best first."""
-        if not (found := self.matched):
+        if not (pairing := self.matched):
             return []
-        pairs = zip(found.first, found.second, found.correlation.tolist(), strict=True)
+        pairs = zip(pairing.first, pairing.second, pairing.correlation.tolist(), strict=True)
         return sorted(((self.nodes[0][i], self.nodes[1][j], r) for i, j, r in pairs), key=lambda pair: -abs(pair[2]))
 
     def within_and_between(self, metric: str) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ class Comparison:
         result = {"fits": self.fits, "metric": self.metric, "distances": self.distances}
         if self.identification:
             result["subjects"] = self.subjects
-            result["identification"] = {metric: asdict(found) for metric, found in self.identification.items()}
+            result["identification"] = {metric: asdict(score) for metric, score in self.identification.items()}
         return result | ({"map_agreement": agreement} if (agreement := self.map_agreement()) else {})
 
 
@@ -55,10 +55,11 @@ def write_comparison(folder: Path, comparison: Comparison) -> None:
     for metric, distances in comparison.distances.items():
         write_matrix(folder / names.DISTANCES.format(metric), distances, "fit", comparison.fits, comparison.fits)
     if comparison.identification:
-        rows = [{"metric": metric} | asdict(found) for metric, found in comparison.identification.items()]
+        rows = [{"metric": metric} | asdict(score) for metric, score in comparison.identification.items()]
         write_records(folder / names.IDENTIFICATION, rows)
     if match := comparison.matched:
         first, second = (
-            np.array(own)[side] for own, side in zip(comparison.nodes, (match.first, match.second), strict=True)
+            np.array(fit_nodes)[side]
+            for fit_nodes, side in zip(comparison.nodes, (match.first, match.second), strict=True)
         )
         write_columns(folder / names.MATCHED, {"first": first, "second": second, "correlation": match.correlation})

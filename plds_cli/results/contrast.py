@@ -115,8 +115,8 @@ class Contrast:
 
     def correlation_columns(self) -> dict[str, Array]:
         """The rows of `correlations.tsv`, with nodes by number."""
-        found = self.correlations
-        return correlation_columns(len(self.nodes), vars(found), self.fdr) | {"p_fwe": found.p_fwe}
+        effects = self.correlations
+        return correlation_columns(len(self.nodes), vars(effects), self.fdr) | {"p_fwe": effects.p_fwe}
 
     def response_columns(self) -> dict[str, Any]:
         """The rows of `responses.tsv`; none without a task."""
@@ -143,8 +143,8 @@ class Contrast:
 
     def node_columns(self) -> dict[str, Any]:
         """The rows of `nodes.tsv`."""
-        found = self.node_effects
-        return {"name": self.nodes} | vars(found) | {"supported": (found.q <= self.fdr).astype(int)}
+        effects = self.node_effects
+        return {"name": self.nodes} | vars(effects) | {"supported": (effects.q <= self.fdr).astype(int)}
 
     def map_of(self, name: str) -> Array:
         """(elements, networks) one field of `maps`."""
@@ -179,8 +179,8 @@ class Contrast:
             "responses": self.responses.effects if self.responses else None,
         }
         counts = {
-            name + suffix: None if found is None else int((getattr(found, field) <= self.fdr).sum())
-            for name, found in families.items()
+            name + suffix: None if effects is None else int((getattr(effects, field) <= self.fdr).sum())
+            for name, effects in families.items()
             for suffix, field in (("", "q"), ("_fwe", "p_fwe"))
         }
         score, subjects, sizes = self.prediction, list(dict.fromkeys(self.subjects)), Counter(self.values)
@@ -211,9 +211,9 @@ def write_contrast(folder: Path, result: Contrast) -> None:
     write_columns(folder / names.NODES, result.node_columns())
     if result.responses:
         write_columns(folder / names.RESPONSES, result.response_columns())
-    if found := result.prediction:
+    if score := result.prediction:
         people = {"subject": result.subjects, "observed": result.values}
-        write_columns(folder / names.PREDICTIONS, people | {"predicted": found.predicted, "fold": found.folds})
+        write_columns(folder / names.PREDICTIONS, people | {"predicted": score.predicted, "fold": score.folds})
     count = len(result.subjects)
     parts = (
         [

@@ -51,10 +51,12 @@ def component_columns(
     return columns | ({"atlas_label": atlas_labels} if atlas_labels else {}) | newer
 
 
-def response_columns(nodes: Sequence[str], inputs: Sequence[str], found: dict[str, Any], fdr: float) -> dict[str, Any]:
+def response_columns(
+    nodes: Sequence[str], inputs: Sequence[str], by_field: dict[str, Any], fdr: float
+) -> dict[str, Any]:
     """Return the columns of `responses.tsv`, which has a row for each node and input."""
     rows = {"name": [name for name in nodes for _ in inputs], "input": list(inputs) * len(nodes)}
-    tests = {name: values.ravel() for name, values in found.items() if name != "inputs"}
+    tests = {name: values.ravel() for name, values in by_field.items() if name != "inputs"}
     return rows | tests | {"supported": (tests["q"] <= fdr).astype(int)}
 
 

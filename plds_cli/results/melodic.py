@@ -40,10 +40,10 @@ def write_melodic(folder: Path, fit: Fit) -> None:
         _write_labels(folder, fit.components)
 
 
-def _write_labels(folder: Path, found: Components) -> None:
+def _write_labels(folder: Path, components: Components) -> None:
     """FIX's label file, which FSLeyes loads, and its last line alone, which is what `fsl_regfilt -f` takes."""
     words = {SIGNAL: "Signal, False", ARTEFACT: "Unclassified Noise, True", NOISE: "Unknown, False"}
-    removed = [str(k + 1) for k in np.flatnonzero(found.artefacts)]
-    lines = [".", *(f"{k}, {words[label]}" for k, label in enumerate(found.labels, 1)), f"[{', '.join(removed)}]"]
+    removed = [str(k + 1) for k in np.flatnonzero(components.artefacts)]
+    lines = [".", *(f"{k}, {words[label]}" for k, label in enumerate(components.labels, 1)), f"[{', '.join(removed)}]"]
     (folder / "labels.txt").write_text("\n".join(lines) + "\n")
     (folder / "artefacts.txt").write_text(",".join(removed) + "\n")

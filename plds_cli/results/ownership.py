@@ -69,9 +69,9 @@ def own_files(folder: Path, command: str) -> list[Path]:
     if isinstance(scans := record_of(folder, command).get("scans"), list) and command == "simulate":
         patterns += [_TRUTH, *map(re.escape, scans)]
         patterns += [rf"{n.TRUTH}/{re.escape(scan.split('.')[0])}_({n.TIMECOURSES}|{n.SPIKES})" for scan in scans]
-    own = re.compile("|".join(patterns + [_COPY] * (command == "group")))
-    found = [Path(n.record(command)), *(path for path in files_in(folder) if own.fullmatch(path.as_posix()))]
+    is_ours = re.compile("|".join(patterns + [_COPY] * (command == "group")))
+    files = [Path(n.record(command)), *(path for path in files_in(folder) if is_ours.fullmatch(path.as_posix()))]
     for member in folder.glob(f"*{n.FIT_SUFFIX}") if command == "group" else ():
         if "frame" in record_of(member, "fit"):
-            found += [member.name / path for path in own_files(member, "fit")]
-    return found
+            files += [member.name / path for path in own_files(member, "fit")]
+    return files

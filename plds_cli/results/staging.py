@@ -51,8 +51,8 @@ def _left_beside(path: Path, ending: str = "") -> list[Path]:
 
 
 def _of_this_machine(left: Path) -> bool:
-    host, found = socket.gethostname(), _LEFT.fullmatch(left.name)
-    return bool(found and left.name[: found.start("pid")].endswith((f".{host[:40]}-", f".{_short(host)}-")))
+    host, parts = socket.gethostname(), _LEFT.fullmatch(left.name)
+    return bool(parts and left.name[: parts.start("pid")].endswith((f".{host[:40]}-", f".{_short(host)}-")))
 
 
 def _hidden(path: Path, state: str) -> Path:
@@ -73,10 +73,10 @@ def _is_empty(folder: Path) -> bool:
 
 
 def _abandoned(left: Path) -> bool:
-    if not (found := _LEFT.fullmatch(left.name)):
+    if not (parts := _LEFT.fullmatch(left.name)):
         return False
     if _of_this_machine(left):
-        return not psutil.pid_exists(int(found["pid"]))
+        return not psutil.pid_exists(int(parts["pid"]))
     try:
         return time.time() - max(path.lstat().st_mtime for path in (left, *left.rglob("*"))) > STALE_SECONDS
     except OSError:

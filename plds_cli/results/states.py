@@ -94,10 +94,10 @@ class States:
 
 
 def write_states(folder: Path, result: States, writer: MapWriter | None) -> None:
-    found, timeline, series, labels = result.estimate, result.timeline, result.series, result.labels
+    estimate, timeline, series, labels = result.estimate, result.timeline, result.series, result.labels
     columns = {
         "state": labels,
-        "probability": found.probabilities.max(axis=1),
+        "probability": estimate.probabilities.max(axis=1),
         "run": np.repeat(np.arange(len(timeline.lengths)), timeline.lengths),
         "volume": result.first_volume + np.concatenate([np.arange(n) for n in timeline.lengths]),
         "censored": (~timeline.observed).astype(int),
@@ -105,22 +105,22 @@ def write_states(folder: Path, result: States, writer: MapWriter | None) -> None
     write_columns(folder / names.STATES, columns)
     write_columns(folder / names.OCCUPANCY, result.occupancy_table())
     write_records(folder / names.CHAINS, result.chain_table())
-    if found.held_out:
+    if estimate.held_out:
         write_records(folder / names.HELD_OUT, result.held_out_table())
     states = [f"state_{k}" for k in range(result.count)]
     write_matrix(folder / names.TRANSITIONS, result.transitions, "from", states, states)
     sources = [
-        name + f"_lag{lag + 1}" * (lag > 0) for lag in range(found.graphs.shape[2] // len(series)) for name in series
+        name + f"_lag{lag + 1}" * (lag > 0) for lag in range(estimate.graphs.shape[2] // len(series)) for name in series
     ]
     for k in range(result.count):
-        write_matrix(folder / names.STATE_COVARIANCE.format(k), found.covariances[k], "series", series, series)
+        write_matrix(folder / names.STATE_COVARIANCE.format(k), estimate.covariances[k], "series", series, series)
         if sources:
-            write_matrix(folder / names.STATE_GRAPH.format(k), found.graphs[k], "target", series, sources)
-        if writer and found.maps is not None:
-            writer.maps(folder / names.STATE_MAPS.format(k), found.maps[k], series)
+            write_matrix(folder / names.STATE_GRAPH.format(k), estimate.graphs[k], "target", series, sources)
+        if writer and estimate.maps is not None:
+            writer.maps(folder / names.STATE_MAPS.format(k), estimate.maps[k], series)
     with hdf5.new_file(folder / names.STATES_MODEL) as file:
         file.attrs.update(format="plds-states", format_version=FORMAT_VERSION, model=result.model)
-        hdf5.store_fields(file, found)
+        hdf5.store_fields(file, estimate)
         for name, value in (
             ("labels", labels),
             ("transitions", result.transitions),

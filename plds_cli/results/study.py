@@ -35,11 +35,11 @@ def outcome(name: str, scan: Path, status: str, info: dict[str, Any], reason: ob
 
 def write_bids_copies(folder: Path, name: str, scan: Path, info: dict[str, Any]) -> None:
     """The maps and time courses of the fit `name` again, under the names of the BEP012 draft."""
-    found, fit = entities(scan), folder / names.fit_folder(name)
-    place = folder.joinpath(*(f"{key}-{found[key]}" for key in ("sub", "ses") if key in found), "func")
-    stem = "_".join(f"{key}-{value}" for key, value in found.items() if key != "desc")
+    labels, fit = entities(scan), folder / names.fit_folder(name)
+    place = folder.joinpath(*(f"{key}-{labels[key]}" for key in ("sub", "ses") if key in labels), "func")
+    stem = "_".join(f"{key}-{value}" for key, value in labels.items() if key != "desc")
     # A fit that had to take a longer name, or a scan denoised in another way, must not replace its namesake's copies.
-    extra = name.removesuffix(scan.name.split(".")[0]) + found.get("desc", "").removeprefix("preproc")
+    extra = name.removesuffix(scan.name.split(".")[0]) + labels.get("desc", "").removeprefix("preproc")
     stem += "_desc-PLDS" + "".join(filter(str.isalnum, extra))
     both = [path for path in own_files(fit, "fit") if path.name.startswith(names.MAPS + "_")]
     stem = re.sub("_hemi-[LR]", "", stem) if both else stem

@@ -56,24 +56,24 @@ def fit_counts(scans: Sequence[Scan], options: FitOptions) -> Fit:
     )
     model = CountModel(options.link, np.zeros(n), np.zeros((n, width)), options.history, read.counts, read.covariates)
     with naming(read.scans[0]):
-        found = estimate_counts(model, data, start, Settings.of(options), options.inference, log.progress)
-    state, seen = found.state, read.counts[timeline.observed]
+        fitted = estimate_counts(model, data, start, Settings.of(options), options.inference, log.progress)
+    state, seen = fitted.state, read.counts[timeline.observed]
     mean, energy = seen.mean(axis=0), state.path.means.var(axis=0) * np.square(state.C).sum(axis=0)
     info = {
         "observations": "poisson",
-        "variance_explained": 1 - _deviance(seen, found.rates[timeline.observed]) / _deviance(seen, mean),
+        "variance_explained": 1 - _deviance(seen, fitted.rates[timeline.observed]) / _deviance(seen, mean),
         "variance_by_network": energy / energy.sum(),
         "scans": [str(path.absolute()) for path in read.scans],
         "input_mean": read.input_mean,
         "inputs": input_records(read.files),
     }
     return Fit(
-        **common_fields(state.dynamics, found.trace),
+        **common_fields(state.dynamics, fitted.trace),
         C=state.C,
         R=mean,
         states=state.path.means,
         loglik=state.bound,
-        zmaps=found.zmaps.astype(np.float32),
+        zmaps=fitted.zmaps.astype(np.float32),
         mean=mean,
         index=read.index,
         space=read.space,

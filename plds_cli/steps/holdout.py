@@ -53,11 +53,11 @@ def _training_run(fit: Fit, raw: Array) -> int | None:
 
 def _cleaning(fit: Fit, given: dict[str, Any], training: int | None) -> Driven:
     """Return the fit's cleaning options, with the confounds, censoring and inputs of this scan."""
-    own = {item.name: fit.info["options"].get(item.name, item.default) for item in fields(Driven)}
+    stored = {item.name: fit.info["options"].get(item.name, item.default) for item in fields(Driven)}
     for name in FILES:
-        if own[name] and own[name] != [AUTO]:
-            own[name] = [] if training is None else [Path(fit.info["directory"], own[name][training])]
-    merged, fitted = Driven(**own | {name: given[name] for name in own if name in given}), Driven(**own)
+        if stored[name] and stored[name] != [AUTO]:
+            stored[name] = [] if training is None else [Path(fit.info["directory"], stored[name][training])]
+    merged, fitted = Driven(**stored | {name: given[name] for name in stored if name in given}), Driven(**stored)
     for name in FIXED_BY_FIT + ("drop_first",) * (training is not None):
         if getattr(merged, name) != getattr(fitted, name):
             raise UsageError(f"{flag(name)} differs from the fit's, and the cleaning must be the same. Leave it out.")

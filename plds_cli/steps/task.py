@@ -54,13 +54,15 @@ class Task:
 
     def responses(self, series: Array) -> Responses:
         weights = np.array(list(self.contrasts.values()))
-        found = task_responses(series, self.raw_inputs, removed_by_run(self.designs), self.timeline, self.tr, weights)
-        return replace(found, inputs=tuple(self.contrasts))
+        responses = task_responses(
+            series, self.raw_inputs, removed_by_run(self.designs), self.timeline, self.tr, weights
+        )
+        return replace(responses, inputs=tuple(self.contrasts))
 
     def for_study(self, series: Array, columns: Array, d: int) -> ScanResponses:
         """Return what a study pools. `series` are those of the nodes `columns` among its d."""
-        own = self.responses(series).weight, mean_curves(series, self.timeline, self.tr)
-        heights, curves = (np.full((d, *each.shape[1:]), np.nan) for each in own)
-        heights[columns], curves[columns] = own
+        measured = self.responses(series).weight, mean_curves(series, self.timeline, self.tr)
+        heights, curves = (np.full((d, *each.shape[1:]), np.nan) for each in measured)
+        heights[columns], curves[columns] = measured
         sizes = input_sizes(self.raw_inputs, np.array(list(self.contrasts.values())))
         return ScanResponses(tuple(self.contrasts), heights, sizes, curves.astype(np.float32))

@@ -68,12 +68,12 @@ def batch(sources: Any, output: str | Path, *, config: str | Path | None = None,
     ):
         members = find_members(paths, chosen)
         # Wrong usage must show before the folder is made.
-        found = found_rows(members, make_jobs(members, [""] * len(members), chosen, folder))
+        account = found_rows(members, make_jobs(members, [""] * len(members), chosen, folder))
         if chosen.dry_run:
-            return found
+            return account
         with ExitStack() as afterwards, start_workers(chosen, len(members)) as workers:
             ledger = Ledger.open(folder)
-            write_found(folder, found)
+            write_found(folder, account)
             jobs, rows = make_jobs(members, claim_names(members, ledger), chosen, folder), []
             afterwards.callback(clear_unfinished, [job.folder for job in jobs])
             if chosen.dim == AUTO and not chosen.nodes:

@@ -27,9 +27,9 @@ def _batch_fits(item: Fit | str | Path) -> list[Path]:
     """Return the fits in a batch's folder. Anything else holds none."""
     if not isinstance(item, str | os.PathLike) or made_by(Path(item), "group") or made_by(Path(item), "fit"):
         return []
-    if not (found := fit_folders(Path(item))) and Path(item, names.LEDGER).is_dir():
+    if not (folders := fit_folders(Path(item))) and Path(item, names.LEDGER).is_dir():
         raise PldsError(f"The batch {item} has no finished fit. Its {names.SUMMARY} gives the reasons.")
-    return found
+    return folders
 
 
 def _as_group(item: Any) -> Group | None:

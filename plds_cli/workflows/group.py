@@ -56,9 +56,9 @@ def group(sources: Any, output: str | Path | None = None, *, config: str | Path 
         if extra := [name for name in ("report", "melodic") if chosen.light and getattr(chosen, name)]:
             raise UsageError(f"--{extra[0]} writes into each scan's folder, and --light makes none. Leave one out.")
         members = find_members(paths, chosen)
-        found = found_rows(members, make_jobs(members, [""] * len(members), chosen, Path()))
+        account = found_rows(members, make_jobs(members, [""] * len(members), chosen, Path()))
         if chosen.dry_run:
-            return cast(Group, found)
+            return cast(Group, account)
         warn_of_tasks([member.scan for member in members])
         inputs = [*(member.scan for member in members), *files_named(chosen), config]
         destination = Destination.claim(output, "group", chosen.overwrite, inputs) if output else None
@@ -68,7 +68,7 @@ def group(sources: Any, output: str | Path | None = None, *, config: str | Path 
             jobs = make_jobs(members, distinct_names([choices(member) for member in members]), chosen, folder)
             result = fit_group(jobs, chosen, workers, folder, warnings)
             if destination:
-                write_found(folder, found)
+                write_found(folder, account)
                 write_group(folder, result)
                 (folder / names.REPORT).write_bytes(page_of_group(result))
             else:

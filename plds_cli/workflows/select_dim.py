@@ -60,12 +60,12 @@ def _method(options: DimensionOptions) -> str:
 def _choose(scan: Scan, options: DimensionOptions, method: str) -> Dimension:
     dataset = load_dataset([scan], options, options, outliers=options.outliers)
     spectrum, where = full_spectrum(dataset.data), geometry(dataset.space, dataset.index)
-    found = choose_dimension(
+    chosen_dim = choose_dimension(
         dataset.data, spectrum, where, method, options.elbow or 1, options.variance or USUAL_VARIANCE
     )
-    warn_of_noise(dataset.name, found.dim, found.above_noise)
-    log.info(f"{dataset.name}: d = {found.dim}, from {found.reason}.")
-    return found
+    warn_of_noise(dataset.name, chosen_dim.dim, chosen_dim.above_noise)
+    log.info(f"{dataset.name}: d = {chosen_dim.dim}, from {chosen_dim.reason}.")
+    return chosen_dim
 
 
 @takes(DimensionOptions)
@@ -97,7 +97,7 @@ def select_dim(scans: Scan | Sequence[Scan], *, config: str | Path | None = None
             raise UsageError(f"--plot {chosen.plot} must end in .png, .pdf or .svg.")
         plot = Destination.claim(chosen.plot, None, chosen.overwrite) if chosen.plot else None
         files = (per_run(name, getattr(chosen, name), len(scans)) for name in ("confounds", "censor"))
-        found = [
+        dimensions = [
             _choose(scan, replace(chosen, confounds=confounds, censor=censor), method)
             for scan, confounds, censor in zip(scans, *files, strict=True)
         ]
@@ -106,5 +106,5 @@ def select_dim(scans: Scan | Sequence[Scan], *, config: str | Path | None = None
             from plds_cli.report.charts import save, scree_chart
 
             with plot.staged() as file:
-                save(scree_chart(found, [scan_name(path) for path in paths]), file)
-        return DimensionChoice(rounded_mean([each.dim for each in found]), paths, found)
+                save(scree_chart(dimensions, [scan_name(path) for path in paths]), file)
+        return DimensionChoice(rounded_mean([each.dim for each in dimensions]), paths, dimensions)

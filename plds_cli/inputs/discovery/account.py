@@ -31,20 +31,22 @@ def side_file(path: Path) -> str | None:
     if (said := suffix(path)) in _SIDE_SUFFIXES:
         return said
     name = re.sub(r"(?:^|_)(?:sub|ses|task|acq|run|seg|atlas|setting|feature|reg)-[A-Za-z0-9+]+", "_", scan_name(path))
-    found = _SIDE_WORD.search(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "_", name).lower()) or _SIDE_WORD.search(name.lower())
-    return found and (found[1] or found[2])
+    marker = _SIDE_WORD.search(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "_", name).lower()) or _SIDE_WORD.search(
+        name.lower()
+    )
+    return marker and (marker[1] or marker[2])
 
 
 def files_below(folder: Path) -> list[Path]:
     """Return the images and tables in and below a folder, but for hidden ones, anatomy, and plds's own results."""
-    found = []
+    paths = []
     for parent, folders, files in os.walk(folder, followlinks=True):
         depth = len(Path(parent).parts) - len(folder.parts)
         ours = depth and any(name in files for name in _RECORDS)
         kept = [name for name in folders if not name.startswith(".") and name not in _NO_SCANS_WITHIN]
         folders[:] = [] if ours or depth >= DEEPEST else kept
-        found += [path for name in files if not ours and name[0] != "." and has_scan_suffix(path := Path(parent, name))]
-    return sorted(found)
+        paths += [path for name in files if not ours and name[0] != "." and has_scan_suffix(path := Path(parent, name))]
+    return sorted(paths)
 
 
 class Account:
@@ -92,21 +94,21 @@ def versions(scans: Sequence[Path]) -> list[str]:
     for scan in scans:
         if "sub" in (labels := entities(scan)):
             rest = re.sub(rf"(^|_)({'|'.join(VERSION_ENTITIES)})-[A-Za-z0-9+]+", "", scan_name(scan))
-            own = {f"{key}-{labels[key]}" for key in VERSION_ENTITIES if key in labels}
-            runs.setdefault((scan.parent, rest), []).append(own)
+            labelled = {f"{key}-{labels[key]}" for key in VERSION_ENTITIES if key in labels}
+            runs.setdefault((scan.parent, rest), []).append(labelled)
     differing = (set.union(*each) - set.intersection(*each) for each in runs.values())
     return sorted(set().union(*differing))
 
 
 def require_one_version(scans: Sequence[Path], refuse: bool) -> None:
-    if found := versions(scans):
-        example = next(scan for scan in scans if found[0] in scan.name)
+    if differing := versions(scans):
+        example = next(scan for scan in scans if differing[0] in scan.name)
         message = (
-            f"Some runs are there in several versions ({', '.join(found)}), such as {example}, and would count as "
-            f"several runs. Choose one, as with --pick {found[0]}."
+            f"Some runs are there in several versions ({', '.join(differing)}), such as {example}, and would count as "
+            f"several runs. Choose one, as with --pick {differing[0]}."
         )
         if refuse:
-            raise PldsError(message + " Echoes are best combined first." * found[0].startswith("echo"))
+            raise PldsError(message + " Echoes are best combined first." * differing[0].startswith("echo"))
         log.warn(message)
 
 

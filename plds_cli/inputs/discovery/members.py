@@ -55,10 +55,12 @@ class Members(list[Member]):
         self.account = account
 
 
-def _member(path: Path, row: dict[str, str] | None = None, **found: str) -> Member:
+def _member(path: Path, row: dict[str, str] | None = None, **beside_it: str) -> Member:
     row, (subject, session) = row or {}, subject_and_session(str(path))
     files = {name: row[name] for name in FILE_COLUMNS if name in row}
-    return Member(Path(os.path.abspath(path)), row.get("subject", subject), row.get("session", session), files, found)
+    return Member(
+        Path(os.path.abspath(path)), row.get("subject", subject), row.get("session", session), files, beside_it
+    )
 
 
 def _is_manifest(path: Path) -> bool:
@@ -89,9 +91,9 @@ def _manifest(path: Path) -> list[Member]:
 
 
 def _space(path: Path) -> str:
-    found = entities(path)
-    extras = "".join(f":{key}-{found[key]}" for key in ("cohort", "res", "den") if key in found)
-    return found.get("space", "native") + extras
+    labels = entities(path)
+    extras = "".join(f":{key}-{labels[key]}" for key in ("cohort", "res", "den") if key in labels)
+    return labels.get("space", "native") + extras
 
 
 def _in_one_space(folder: object, scans: list[Path], wanted: str | None, account: Account) -> list[Path]:
@@ -133,10 +135,10 @@ def _bids_folder(folder: Path, files: list[Path], space: str | None, picked: boo
     scans = _in_one_space(folder, scans, space, account)
     for scan in without_concatenations(scans, account) if entities(scans[0]).get("desc") == "denoised" else scans:
         denoised = entities(scan).get("desc") == "denoised"
-        found = {"confounds": AUTO} if has_confounds and not denoised else {}
+        beside_it = {"confounds": AUTO} if has_confounds and not denoised else {}
         mask = beside(scan, "mask.nii*", (*RUN_ENTITIES, "space", "cohort", "res", "den", "hemi"), desc="brain")
-        found |= {"mask": os.path.abspath(mask)} if mask else {}
-        members.append(_member(scan, None, **found, **(_flagged(scan) if denoised else {})))
+        beside_it |= {"mask": os.path.abspath(mask)} if mask else {}
+        members.append(_member(scan, None, **beside_it, **(_flagged(scan) if denoised else {})))
     return members
 
 
@@ -171,8 +173,12 @@ def _picked(paths: list[Path], picks: Sequence[str], account: Account) -> list[P
         runs = {(path.parent, *run_entities(path).items()) for path in paths if entities(path).get(key) == label}
 
         def other(path: Path, key: str = key, label: str = label, runs: set[Any] = runs) -> str:
-            own = entities(path).get(key)
-            unwanted = own != label if own else label != "none" and (path.parent, *run_entities(path).items()) in runs
+            label_given = entities(path).get(key)
+            unwanted = (
+                label_given != label
+                if label_given
+                else label != "none" and (path.parent, *run_entities(path).items()) in runs
+            )
             return f"not {key}-{label}" * bool(unwanted)
 
         paths = account.keep(paths, other, True)
@@ -220,12 +226,12 @@ def _selected(members: list[Member], wanted: Sequence[str], prefix: str, labels:
 
 def _bundled(members: list[Member]) -> list[Member]:
     """The two sides of a run become one member, and so do the volumes of a folder or of a pattern."""
-    by_scan, found = {member.scan: member for member in members}, []
+    by_scan, whole_scans = {member.scan: member for member in members}, []
     for scan in paired(list(by_scan), side_of):
         member = by_scan[Path(scan)]
         whole = scan if isinstance(scan, Bundle) else gathered([with_extension(scan)])[0]
-        found.append(replace(member, scan=Path(whole), bundle=whole if isinstance(whole, Bundle) else None))
-    return found
+        whole_scans.append(replace(member, scan=Path(whole), bundle=whole if isinstance(whole, Bundle) else None))
+    return whole_scans
 
 
 def find_members(inputs: Sequence[str | Path], options: StudyOptions) -> Members:

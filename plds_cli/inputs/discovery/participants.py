@@ -58,8 +58,8 @@ def _listed_files(cells: Sequence[str | None], scans: Sequence[Scan]) -> list[st
         if cell and has_scan_suffix(Path(cell))
     }
     ends = ([parts[k:] for k in range(len(parts))] for parts in (Path(scan.path).parts for scan in scans))
-    found = [next((files[end] for end in own if end in files), None) for own in ends] if files else []
-    return found if any(found) else None
+    listed = [next((files[end] for end in suffixes if end in files), None) for suffixes in ends] if files else []
+    return listed if any(listed) else None
 
 
 def _matches(cells: Sequence[str | None], scans: Sequence[Scan]) -> list[str | None]:
@@ -73,16 +73,16 @@ def _matches(cells: Sequence[str | None], scans: Sequence[Scan]) -> list[str | N
         by_words.setdefault(_words(cell), set()).add(label(cell))
     # What every scan's name has, such as run_1, names nobody.
     parts = [set(_stretches(_words(scan.name))) for scan in scans]
-    counts, found = Counter(part for own in parts for part in own), []
-    for scan, own in zip(scans, parts, strict=True):
+    counts, matched = Counter(part for name_parts in parts for part in name_parts), []
+    for scan, name_parts in zip(scans, parts, strict=True):
         ids = by_label.get(_loosely(scan.subject or scan.name), set())
         if not ids and not scan.subject:
-            inside = [part for part in own if part in by_words and 2 * counts[part] <= max(len(scans), 2)]
+            inside = [part for part in name_parts if part in by_words and 2 * counts[part] <= max(len(scans), 2)]
             longest = max(inside, key=len, default=())
             ids = by_words[longest] if inside and set(inside) <= set(_stretches(longest)) else set()
         ids = ids & {label(scan.subject or scan.name)} or ids
-        found.append(min(ids) if len({_words(each) for each in ids}) == 1 else None)
-    return found
+        matched.append(min(ids) if len({_words(each) for each in ids}) == 1 else None)
+    return matched
 
 
 @dataclass(frozen=True)
@@ -98,8 +98,12 @@ class Participants:
         cells, keys = read_cells(path, words=True), set(map(heading_key, wanted))
 
         def likeness(row: list[str]) -> tuple[int, bool, bool]:
-            own = [heading_key(cell) for cell in row if cell]
-            return len(keys & set(own)), len(own) >= len(cells.rows[-1]) - 1, any(map(_ID_HEADING.search, own))
+            row_keys = [heading_key(cell) for cell in row if cell]
+            return (
+                len(keys & set(row_keys)),
+                len(row_keys) >= len(cells.rows[-1]) - 1,
+                any(map(_ID_HEADING.search, row_keys)),
+            )
 
         start = max(range(min(len(cells.rows), 12)), key=lambda k: likeness(cells.rows[k]))
         header = list(map(heading_key, cells.rows[start]))
@@ -109,8 +113,8 @@ class Participants:
     def key(self, name: str) -> str:
         """Return the key of the column that an option names."""
         sessions = [key for key in _SESSION_HEADINGS if key in self.headings and is_session(name)]
-        if found := [key for key in (heading_key(name), *sessions) if key in self.headings]:
-            return found[0]
+        if matching := [key for key in (heading_key(name), *sessions) if key in self.headings]:
+            return matching[0]
         near = difflib.get_close_matches(heading_key(name), self.headings, 1)
         advice = f"Did you mean {near[0]}?" if near else f"It has {', '.join(list(filter(None, self.headings))[:12])}."
         raise PldsError(f"{self.path} has no column {name}. {advice}")
@@ -118,12 +122,12 @@ class Participants:
     def described(self) -> dict[str, Any]:
         """Return what a BIDS sidecar says of each column, by its key."""
         sidecar = self.path.with_name(self.path.name.removesuffix(".gz")).with_suffix(".json")
-        found = (read_json(sidecar) or {}) if sidecar.is_file() else {}
-        return {heading_key(name): about for name, about in found.items() if isinstance(about, dict)}
+        sidecar_entries = (read_json(sidecar) or {}) if sidecar.is_file() else {}
+        return {heading_key(name): about for name, about in sidecar_entries.items() if isinstance(about, dict)}
 
     def join(self, scans: Sequence[Scan], not_ids: Sequence[str]) -> tuple[str, list[str | None]]:
         """Return the column of IDs, which is the one that matches the most people, and each scan's ID in it."""
-        people, found = len({scan.subject or scan.name for scan in scans}), {}
+        people, by_column = len({scan.subject or scan.name for scan in scans}), {}
         for key in self.headings:
             cells = [row.get(key) for row in self.rows]
             could_be = _ID_HEADING.search(key) or len(set(cells)) >= people
@@ -133,18 +137,18 @@ class Participants:
                 # Ages or scores can match some numbered subjects by chance, so such a column must match them all.
                 if count and (_ID_HEADING.search(key) or (count == people and key not in not_ids)):
                     exact = sum(f"sub-{scan.subject}" in {row.get(key) for row in self.rows} for scan in scans[:20])
-                    found[key] = (count, bool(_ID_HEADING.search(key)), exact), ids
-        if not found:
+                    by_column[key] = (count, bool(_ID_HEADING.search(key)), exact), ids
+        if not by_column:
             raise self._unmatched(scans)
-        best = max(rank for rank, _ in found.values())
-        first, *rivals = (key for key, (rank, _) in found.items() if rank == best)
+        best = max(rank for rank, _ in by_column.values())
+        first, *rivals = (key for key, (rank, _) in by_column.items() if rank == best)
         for rival in rivals:
-            if self.rows_of(first, found[first][1], scans) != self.rows_of(rival, found[rival][1], scans):
+            if self.rows_of(first, by_column[first][1], scans) != self.rows_of(rival, by_column[rival][1], scans):
                 raise PldsError(
                     f"{self.path}: the columns {self.headings[first]} and {self.headings[rival]} both match the scans, "
                     "but in different rows. Remove the one that is not their ID."
                 )
-        return first, found[first][1]
+        return first, by_column[first][1]
 
     def _unmatched(self, scans: Sequence[Scan]) -> PldsError:
         likely = [key for key in self.headings if _ID_HEADING.search(key)] or list(self.headings)
@@ -160,15 +164,15 @@ class Participants:
         by_id: dict[tuple[str, ...], list[int]] = {}
         for k, row in enumerate(self.rows):
             by_id.setdefault(_words(row.get(key, "")), []).append(k)
-        found = []
+        rows_of_scans = []
         for own_id, scan in zip(ids, scans, strict=True):
             rows = by_id[_words(own_id)] if own_id else []
             rows = [k for k in rows if label(self.rows[k][key]) == label(scan.subject or "")] or rows
             visit = scan.session
-            found.append(
+            rows_of_scans.append(
                 [k for k in rows if not visit or _loosely(self.rows[k].get(session, visit)) == _loosely(visit)]
             )
-        return found
+        return rows_of_scans
 
     def value(self, rows: list[int], key: str, subject: str) -> str | None:
         values = {self.rows[k][key] for k in rows if key in self.rows[k]}

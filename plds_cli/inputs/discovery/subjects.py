@@ -31,17 +31,17 @@ def read_subjects(table: Path, paths: Sequence[Sequence[str]]) -> list[tuple[str
     by_name: dict[str, list[tuple[list[str], dict[str, str]]]] = {}
     for row in rows:
         by_name.setdefault((key := _parts(row["fit"]))[-1], []).append((key, row))
-    found = []
+    matched = []
     for known_as in paths:
-        own = [_parts(path) for path in known_as]
-        scored = [(_agreement(key, parts), row) for parts in own for key, row in by_name.get(parts[-1], [])]
+        name_parts = [_parts(path) for path in known_as]
+        scored = [(_agreement(key, parts), row) for parts in name_parts for key, row in by_name.get(parts[-1], [])]
         if not scored:
-            raise PldsError(f"{table} has no row for {known_as[0]}. Add one with fit = {own[0][-1]}.")
+            raise PldsError(f"{table} has no row for {known_as[0]}. Add one with fit = {name_parts[0][-1]}.")
         most = max(score for score, _ in scored)
         best = {(row["subject"], row.get("session")) for score, row in scored if score == most}
         if len(best) > 1:
             raise PldsError(
                 f"{table} has rows that disagree about {known_as[0]}. Keep one, or add folders to the names."
             )
-        found.append(best.pop())
-    return found
+        matched.append(best.pop())
+    return matched

@@ -18,13 +18,13 @@ def regridded(source: Source, grid: Grid) -> Source:
     """Return the scan with the mean of its voxels within each of `grid`'s, or else the nearest, or 0 beyond it."""
     from scipy.sparse import coo_array
 
-    own = source.space
-    assert isinstance(own, Grid)
-    into = nearest_voxels(grid, own, np.arange(own.size))
+    source_grid = source.space
+    assert isinstance(source_grid, Grid)
+    into = nearest_voxels(grid, source_grid, np.arange(source_grid.size))
     empty = np.setdiff1d(np.arange(grid.size), into)
-    rows, columns = np.r_[into, empty], np.r_[np.arange(own.size), nearest_voxels(own, grid, empty)]
+    rows, columns = np.r_[into, empty], np.r_[np.arange(source_grid.size), nearest_voxels(source_grid, grid, empty)]
     rows, columns = rows[inside := (rows >= 0) & (columns >= 0)], columns[inside]
-    means = coo_array((1 / np.bincount(rows)[rows], (rows, columns)), (grid.size, own.size)).tocsr()
+    means = coo_array((1 / np.bincount(rows)[rows], (rows, columns)), (grid.size, source_grid.size)).tocsr()
     return replace(
         source, space=grid, volumes=lambda: ((means @ v.ravel()).reshape(grid.shape) for v in source.volumes())
     )

@@ -145,8 +145,8 @@ def read_inputs(
 ) -> Columns:
     """Return one run's inputs at the volumes from `drop_first` on. The first stored volume is at `start` seconds."""
     paths, reading, parts = [files] if isinstance(files, Path) else files, reading or Reading(), list[Columns]()
-    found = _all_conditions(paths, (volumes, volumes - drop_first, volumes + 1), reading)
-    for path, conditions in zip(paths, found, strict=True):
+    trials = _all_conditions(paths, (volumes, volumes - drop_first, volumes + 1), reading)
+    for path, conditions in zip(paths, trials, strict=True):
         if conditions is None:
             columns = read_columns(path, "input" if len(paths) == 1 else path.stem)
             values = without_numbered_header(np.column_stack(list(columns.values())), volumes, drop_first)
@@ -158,7 +158,7 @@ def read_inputs(
             columns = _convolved(path, conditions, times, 2 * times[-1] - times[-2])
             parts.append({name: column[drop_first:] for name, column in columns.items()})
     columns = _joined(paths, parts)
-    return columns if None in found else Convolved(columns, volumes - drop_first)
+    return columns if None in trials else Convolved(columns, volumes - drop_first)
 
 
 def _is_table_of(path: Path, width: int) -> bool:
@@ -182,9 +182,9 @@ def read_future_inputs(
     """
     path = paths[-1]
     lengths = [len(read_table(path).values)] if _is_table_of(path, len(names)) and len(paths) == 1 else []
-    if None not in (found := _all_conditions(paths, lengths, reading)):
+    if None not in (trials := _all_conditions(paths, lengths, reading)):
         times = _times(path, dropped + len(past) + steps, *timing)
-        parts = [_convolved(file, conditions or {}, times) for file, conditions in zip(paths, found, strict=True)]
+        parts = [_convolved(file, conditions or {}, times) for file, conditions in zip(paths, trials, strict=True)]
         return in_order(path, Convolved(_joined(paths, parts), len(times)), names)[-steps:]
     table, which = in_order(path, read_columns(path, "input"), names), ""
     for end in (dropped + len(past), len(past)):

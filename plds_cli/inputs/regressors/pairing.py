@@ -31,8 +31,8 @@ def _raw_datasets(scan: Path) -> list[Path]:
 def find_events(scan: Path, folder: Path | None) -> Path | None:
     """Return the scan's own *_events.tsv, or else the one that it inherits, from `folder` or from its data set."""
     scan = Path(os.path.abspath(scan))
-    own = run_entities(scan, folders=True)
-    subject, session = (f"{key}-{own.get(key)}" for key in ("sub", "ses"))
+    scan_labels = run_entities(scan, folders=True)
+    subject, session = (f"{key}-{scan_labels.get(key)}" for key in ("sub", "ses"))
     within = [f"{subject}/{session}/func", f"{subject}/func", f"{subject}/{session}", subject, "func", "."]
     places = [root / part for root in ([folder] if folder else _raw_datasets(scan)) for part in within]
     for place in places if folder else [scan.parent, *places]:
@@ -40,7 +40,7 @@ def find_events(scan: Path, folder: Path | None) -> Path | None:
             path
             for path in sorted(place.glob("*events.tsv"))
             if path.stem == f"{scan_name(scan)}_events"
-            or (_ONLY_ENTITIES(path.stem) and run_entities(path).items() <= own.items())
+            or (_ONLY_ENTITIES(path.stem) and run_entities(path).items() <= scan_labels.items())
         ]
         if fitting:
             return max(fitting, key=lambda path: len(path.name))
@@ -63,11 +63,11 @@ def _belongs(file: Path, scan: Path) -> bool:
 
 
 def _warn_of_conflict(file: Path, scan: Path) -> None:
-    theirs, own = run_entities(file), run_entities(scan, folders=True)
-    if keys := [key for key in theirs if own.get(key, theirs[key]) != theirs[key]]:
+    theirs, scan_labels = run_entities(file), run_entities(scan, folders=True)
+    if keys := [key for key in theirs if scan_labels.get(key, theirs[key]) != theirs[key]]:
         log.warn(
             f"{file} is named for {keys[0]}-{theirs[keys[0]]}, and was used for {scan}, which is "
-            f"{keys[0]}-{own[keys[0]]}. --inputs auto finds each scan's own events."
+            f"{keys[0]}-{scan_labels[keys[0]]}. --inputs auto finds each scan's own events."
         )
 
 

@@ -31,10 +31,10 @@ def afni_runs(path: Path, lengths: Sequence[int] = ()) -> list[list[Trial]] | No
     rows as one of `lengths` are a table.
     """
     rows = words_of(path)
-    found = [[_AFNI_TRIAL(word) for word in row if word != "*"] for row in rows]
-    if not rows or not all(all(row) for row in found):
+    parsed = [[_AFNI_TRIAL(word) for word in row if word != "*"] for row in rows]
+    if not rows or not all(all(row) for row in parsed):
         return None
-    runs = [[Trial(float(m[1]), float(m[3] or 0), float(m[2] or 1)) for m in row if m] for row in found]
+    runs = [[Trial(float(m[1]), float(m[3] or 0), float(m[2] or 1)) for m in row if m] for row in parsed]
     if any("*" in word or ":" in word for row in rows for word in row):
         return runs
     widths, rising = set(map(len, runs)), all((np.diff([t.onset for t in run]) > 0).all() for run in runs)

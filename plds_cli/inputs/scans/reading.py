@@ -36,9 +36,9 @@ def read_into(
             low, high = np.full(len(index), np.inf, out.dtype), np.full(len(index), -np.inf, out.dtype)
 
             def cropped(volume: Array) -> Array:
-                own = (part := smoother.cropped(volume)).take(smoother.places)
-                np.minimum(low, own, out=low)
-                np.maximum(high, own, out=high)
+                raw = (part := smoother.cropped(volume)).take(smoother.places)
+                np.minimum(low, raw, out=low)
+                np.maximum(high, raw, out=high)
                 return part
 
             parts = enumerate(map(cropped, volumes()))

@@ -69,16 +69,19 @@ def regress(gram: Array, targets: Array, controls: Array, sources: slice) -> Reg
     """Return the regressions of the columns `targets` on each of the columns `sources`, given their `controls`."""
     n, k, counts = sources.stop - sources.start, controls.shape[1], (controls >= 0).sum(axis=1)
     shape = len(targets), n
-    found = Regressions(np.empty(shape), np.empty(shape), np.empty(shape, int), np.zeros(controls.shape))
+    regressions_of = Regressions(np.empty(shape), np.empty(shape), np.empty(shape, int), np.zeros(controls.shape))
     # Targets with about as many controls go together, without their padding, as the time goes with its square.
     ranked, places = np.argsort(counts), np.argsort(controls < 0, axis=1, kind="stable")
     for part in blocks(len(targets), max(1, min(BLOCK_VALUES // ((k + 1) * n), BLOCK_TARGETS))):
         rows = ranked[part]
         used = rows[:, None], places[rows, : counts[rows].max()]
-        found.coefficient[rows], found.scale[rows], found.n_controls[rows], found.of_controls[used] = _regress_block(
-            gram, targets[rows], controls[used], sources
-        )
-    return found
+        (
+            regressions_of.coefficient[rows],
+            regressions_of.scale[rows],
+            regressions_of.n_controls[rows],
+            regressions_of.of_controls[used],
+        ) = _regress_block(gram, targets[rows], controls[used], sources)
+    return regressions_of
 
 
 def selection_z(d: int) -> float:

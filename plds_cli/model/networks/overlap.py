@@ -65,8 +65,10 @@ def match_atlas(inside: Array, labels: Array, voxels: Array | None, neighbours: 
         code, dice, overlap = _best(members, codes, sizes)
         p_value, n = np.nan, len(members)
         if neighbours is not None and code:
-            own = pairs(members)
-            width = next((w for w in WIDTHS if np.mean([pairs(f[:n]) for f in fields(w, PROBES)]) >= own), WIDTHS[-1])
+            overlaps = pairs(members)
+            width = next(
+                (w for w in WIDTHS if np.mean([pairs(f[:n]) for f in fields(w, PROBES)]) >= overlaps), WIDTHS[-1]
+            )
             chance = np.array([_best(field[:n], codes, sizes)[1] for field in fields(width, SURROGATES)])
             p_value = (1 + (chance >= dice).sum()) / (1 + SURROGATES)
         matches.append(Match(int(values[code]), dice, overlap, p_value))

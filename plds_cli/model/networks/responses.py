@@ -47,7 +47,7 @@ def _delayed(inputs: Array, timeline: Timeline, volumes: Array) -> Array:
     parts = []
     for rows in timeline.runs:
         times = np.arange(rows.stop - rows.start)
-        parts.append([np.interp(times[:, None] - volumes, times, own) for own in inputs[rows].T])
+        parts.append([np.interp(times[:, None] - volumes, times, column) for column in inputs[rows].T])
     return np.concatenate(parts, axis=1)
 
 
@@ -97,9 +97,9 @@ def _noise_model(series: Array, fitted: Array, observed: Array, order: int) -> A
     within = [fitted.T @ each for each in moved]
     expected = np.empty((order + 1, order + 1))
     for lag, true in np.ndindex(expected.shape):
-        own = np.vdot(keep, shifted(keep, lag)) * (lag == true) / (2 if lag else 1)
+        unfitted = np.vdot(keep, shifted(keep, lag)) * (lag == true) / (2 if lag else 1)
         taken = 2 * np.vdot(moved[lag], moved[true]) - np.vdot(within[lag], within[true])
-        expected[lag, true] = (own - taken) * (2 if true else 1)
+        expected[lag, true] = (unfitted - taken) * (2 if true else 1)
     covariances = np.linalg.lstsq(expected, observed_sums)[0].T
     lags = np.abs(np.subtract.outer(np.arange(order + 1), np.arange(order + 1)))
     valid = np.linalg.eigvalsh(covariances[:, lags])[:, 0] > 0
@@ -155,7 +155,7 @@ def task_responses(
     moving = np.linalg.norm(slopes, axis=0) > 1e-6 * np.linalg.norm(inputs, axis=0)
     design = np.hstack([main * left, slopes[:, left & moving]])
     copies = _without(nuisance, _delayed(inputs * left, timeline, DELAYS / (tr or USUAL_TR)) * seen)
-    fitted, found = _basis(np.hstack([nuisance, design])), np.full((4, series.shape[1], len(contrasts)), np.nan)
+    fitted, estimates = _basis(np.hstack([nuisance, design])), np.full((4, series.shape[1], len(contrasts)), np.nan)
     stopped = _stop_band(series, timeline)
     if len(rows) - fitted.shape[1] - stopped.shape[1] > order + 2 and left.any():
         for k, ar in enumerate(_noise_model(series, fitted, timeline.observed, order)):
@@ -165,14 +165,14 @@ def task_responses(
 
             known = _basis(np.hstack([whitened(nuisance), stopped[rows]]))
             y, X, own_copies = (_without(known, whitened(each)) for each in (series[:, [k]], design, copies))
-            found[0, k], found[1, k], dof = _estimates(y[:, 0], X, contrasts, len(rows) - known.shape[1])
+            estimates[0, k], estimates[1, k], dof = _estimates(y[:, 0], X, contrasts, len(rows) - known.shape[1])
             # The power of the noise at one frequency is known far less well than its variance (Berk 1974), and half as
             # well again where the regression has taken it.
-            found[2, k] = max(dof / (2 * order), 1)
-            found[3, k] = DELAYS[_best_delay(y[:, 0], own_copies)] if tr else np.nan
-    (weight, error), dofs = found[:2] * input_sizes(inputs, contrasts), found[2]
+            estimates[2, k] = max(dof / (2 * order), 1)
+            estimates[3, k] = DELAYS[_best_delay(y[:, 0], own_copies)] if tr else np.nan
+    (weight, error), dofs = estimates[:2] * input_sizes(inputs, contrasts), estimates[2]
     p, half_width = 2 * stdtr(dofs, -np.abs(weight) / np.maximum(error, 1e-300)), stdtrit(dofs, 0.975) * error
-    delay = np.where(np.isnan(weight), np.nan, found[3])
+    delay = np.where(np.isnan(weight), np.nan, estimates[3])
     return Responses(weight, weight - half_width, weight + half_width, delay, p, q_values(p.ravel()).reshape(p.shape))
 
 
@@ -185,15 +185,15 @@ def mean_curves(series: Array, timeline: Timeline, tr: float | None) -> Array:
     series = (series - series[seen].mean(axis=0)) / series[seen].std(axis=0)
     slopes, curves = np.linalg.lstsq(inputs[seen], series[seen])[0], []
     for k, whole in enumerate(inputs.T):
-        own, epochs = np.where(seen[:, None], series - inputs @ slopes + np.outer(whole, slopes[k]), np.nan), []
+        adjusted, epochs = np.where(seen[:, None], series - inputs @ slopes + np.outer(whole, slopes[k]), np.nan), []
         for rows in timeline.runs:
             u = whole[rows] - whole[rows].min() - np.ptp(whole[rows]) / 2
-            padded = np.vstack([own[rows], np.full((2, own.shape[1]), np.nan)])
+            padded = np.vstack([adjusted[rows], np.full((2, adjusted.shape[1]), np.nan)])
             for before in np.flatnonzero((u[:-1] <= 0) & (u[1:] > 0)):
                 at = before + u[before] / (u[before] - u[before + 1]) + CURVE_SECONDS / step
                 below, share = np.clip(np.floor(at), -2, len(u)).astype(int), (at % 1)[:, None]
                 epochs.append((1 - share) * padded[below] + share * padded[below + 1])
-        known = np.isfinite(epochs := epochs or [np.full((len(CURVE_SECONDS), own.shape[1]), np.nan)]).sum(axis=0)
+        known = np.isfinite(epochs := epochs or [np.full((len(CURVE_SECONDS), adjusted.shape[1]), np.nan)]).sum(axis=0)
         curves.append(np.nansum(epochs, axis=0) / np.where(known, known, np.nan))
     return np.transpose(curves, (2, 0, 1))
 

@@ -15,9 +15,9 @@ def variance_shares(C: Array, states: Array) -> Array:
     moments = (states.T @ states / len(states)).astype(C.dtype)
 
     def divided(block: slice) -> Array:
-        own = np.square(C[block]) * moments.diagonal()
+        by_network = np.square(C[block]) * moments.diagonal()
         together = np.einsum("pd,pd->p", C[block] @ moments, C[block])
-        return np.asarray(together / np.maximum(own.sum(axis=1), 1e-30) @ own, np.float64)
+        return np.asarray(together / np.maximum(by_network.sum(axis=1), 1e-30) @ by_network, np.float64)
 
     shares = sum(map_blocks(divided, len(C), C.size * len(moments)), np.zeros(len(moments)))
     return np.asarray(shares / max(shares.sum(), 1e-300))

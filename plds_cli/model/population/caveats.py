@@ -28,15 +28,15 @@ def associations(model: LinearModel, measures: Mapping[str, Array]) -> dict[str,
     from scipy.special import ndtri
 
     varied = {name: values for name, values in measures.items() if len(np.unique(values[np.isfinite(values)])) > 1}
-    found = {}
+    related = {}
     for name, values in varied.items():
         values = np.nan_to_num(values, nan=float(np.nanmean(values)))  # a scan without it counts for neither side
         fitted = fit_columns(model, values)
         if abs(fitted.z[0]) > -ndtri(QUALITY_LEVEL / 2 / len(varied)):
             r = float(fitted.r_squared[0]) ** 0.5
             gap = 2 * r * model.residuals(values).std() / abs(values.mean())
-            found[name] = Association(r, name == TR or (name == NOISE and gap > OTHER_FILTER))
-    return found
+            related[name] = Association(r, name == TR or (name == NOISE and gap > OTHER_FILTER))
+    return related
 
 
 def smallest_p(n_clusters: int, permutations: int) -> float:

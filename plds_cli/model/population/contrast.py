@@ -33,16 +33,16 @@ def _edge_effects(shuffles: SignFlips, rows: Connectomes) -> Effects:
     """
     count, pairs = rows.edges.shape[1], rows.innovations.shape[1]
     both = column_effects(shuffles, [rows.edges, rows.innovations], count + pairs)
-    own, instant = slice(count), slice(count - pairs, count)
-    z, p, p_fwe = both.z[own], both.p[own], both.p_fwe[own]
+    weights_part, instant = slice(count), slice(count - pairs, count)
+    z, p, p_fwe = both.z[weights_part], both.p[weights_part], both.p_fwe[weights_part]
     agree, first = np.heaviside(z[instant] * both.z[count:], 0), z.copy()
     z[instant] = agree * np.sign(z[instant]) * np.minimum(np.abs(z[instant]), np.abs(both.z[count:]))
     # The interval's end nearest zero moves by as many standard errors as z has lost.
-    lost = both.weight[own] * (1 - np.divide(z, first, out=np.ones(count), where=first != 0))
-    low, high = both.low[own] - np.maximum(lost, 0), both.high[own] - np.minimum(lost, 0)
+    lost = both.weight[weights_part] * (1 - np.divide(z, first, out=np.ones(count), where=first != 0))
+    low, high = both.low[weights_part] - np.maximum(lost, 0), both.high[weights_part] - np.minimum(lost, 0)
     p[instant] = np.maximum(np.maximum(p[instant], both.p[count:]), 1 - agree)
     p_fwe[instant] = np.maximum(np.maximum(p_fwe[instant], both.p_fwe[count:]), 1 - agree)
-    return Effects(both.weight[own], low, high, z, p, q_values(p), p_fwe)
+    return Effects(both.weight[weights_part], low, high, z, p, q_values(p), p_fwe)
 
 
 def contrast_graph(

@@ -71,28 +71,28 @@ class SignFlips:
     def _among(self, rows: Array) -> tuple[LinearModel, Array] | None:
         """Return the model of these rows, and (shuffles, k, k), which makes each flipped effect orthonormal again."""
         if (key := rows.tobytes()) not in self._known:
-            model, found = self.model.among(rows), None
+            model, prepared = self.model.among(rows), None
             if rows.any() and model.testable:
                 overlap = self._flipped_products(model, model.nuisance).transpose(1, 0, 2).astype(np.float64)
                 gram = (1 + ROUNDING / 10) * np.eye(overlap.shape[1]) - overlap @ overlap.mT
                 values, axes = np.linalg.eigh(gram)
-                found = model, (axes.mT / np.sqrt(np.maximum(values, ROUNDING))[:, :, None]).astype(np.float32)
-            self._known[key] = found
+                prepared = model, (axes.mT / np.sqrt(np.maximum(values, ROUNDING))[:, :, None]).astype(np.float32)
+            self._known[key] = prepared
         return self._known[key]
 
     def _test(self, task: tuple[Array, Array, tuple[LinearModel, Array]]) -> _Part:
         columns, values, (model, normaliser) = task
         residuals = model.residuals(values)
-        found = least_squares(model, residuals, np.einsum("nm,nm->m", values, values))
-        norms = np.where(np.isfinite(found.r_squared), np.linalg.norm(residuals, axis=0), np.inf)
+        coefficients = least_squares(model, residuals, np.einsum("nm,nm->m", values, values))
+        norms = np.where(np.isfinite(coefficients.r_squared), np.linalg.norm(residuals, axis=0), np.inf)
         products = self._flipped_products(model, (residuals / norms).astype(np.float32))
         if len(products) == 1:
             products *= normaliser[:, 0]
             null = np.square(products[0], out=products[0])
         else:
             null = np.square(normaliser @ products.transpose(1, 0, 2)).sum(axis=1)
-        observed = self._as_if_complete(found.r_squared, model)
-        return _Part(columns, found._replace(r_squared=observed), self._as_if_complete(null, model))
+        observed = self._as_if_complete(coefficients.r_squared, model)
+        return _Part(columns, coefficients._replace(r_squared=observed), self._as_if_complete(null, model))
 
     def _as_if_complete(self, r_squared: Array, model: LinearModel) -> Array:
         """Return the R² that would be as significant among all the people, so that columns with gaps can be pooled.
@@ -135,18 +135,18 @@ def _p_values(observed: Array, null: Array) -> Array:
 
 def column_effects(shuffles: SignFlips, value_blocks: Iterable[Array], n_columns: int) -> Effects:
     """Return the tests of one family of `n_columns` columns, which come in blocks of (n, some)."""
-    found, start = np.full((len(Coefficients._fields), n_columns), np.nan), 0
+    columns, start = np.full((len(Coefficients._fields), n_columns), np.nan), 0
     largest, counts = np.zeros(shuffles.count), np.zeros(BINS)
     pooled = int(np.ceil(MOST_POOLED / max(n_columns, 1)))
     width = max(1, BLOCK_VALUES // len(shuffles.model.effect))
     for values in (whole[:, part] for whole in value_blocks for part in blocks(whole.shape[1], width)):
         for part in shuffles.parts(values):
-            found[:, start + part.columns] = part.found
+            columns[:, start + part.columns] = part.found
             largest = np.maximum(largest, part.null.max(axis=1))
             null = part.null[:pooled, np.isfinite(part.found.r_squared)]
             counts += np.bincount(_bins(null, ROUNDING).ravel(), minlength=BINS)
         start += values.shape[1]
-    weight, half_width, z, r_squared = found
+    weight, half_width, z, r_squared = columns
     reaching = np.cumsum(counts[::-1])[::-1][_bins(np.nan_to_num(r_squared))]
     p = np.where(np.isfinite(r_squared), (1 + reaching) / (1 + counts.sum()), np.nan)
     return Effects(weight, weight - half_width, weight + half_width, z, p, q_values(p), _p_values(r_squared, largest))

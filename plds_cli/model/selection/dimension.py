@@ -63,10 +63,10 @@ def profile_likelihood(values: Array) -> Array:
 
 def elbows(values: Array, count: int) -> list[int]:
     """Return up to `count` peaks of the profile likelihood, each found among the eigenvalues after the one before."""
-    found = [0]
-    while len(found) <= count and len(values) - found[-1] >= 2:
-        found.append(found[-1] + 1 + int(profile_likelihood(values[found[-1] :]).argmax()))
-    return found[1:] or [1]
+    places = [0]
+    while len(places) <= count and len(values) - places[-1] >= 2:
+        places.append(places[-1] + 1 + int(profile_likelihood(values[places[-1] :]).argmax()))
+    return places[1:] or [1]
 
 
 def _ringing(scores: Array, timeline: Timeline) -> int:
@@ -93,10 +93,10 @@ def _reason(count: int, usual: int, limit: str) -> str:
     return reason + f", as far as {limit} of this size can support" * (count == usual)
 
 
-def _with_level(found: Dimension, level: NoiseLevel) -> Dimension:
-    shown = min(len(found.eigenvalues), len(level.ratios))
-    noise = found.eigenvalues[:shown] / level.ratios[:shown]
-    return replace(found, above_noise=min(found.dim, level.count), noise=noise, fwhm=level.fwhm)
+def _with_level(dimension: Dimension, level: NoiseLevel) -> Dimension:
+    shown = min(len(dimension.eigenvalues), len(level.ratios))
+    noise = dimension.eigenvalues[:shown] / level.ratios[:shown]
+    return replace(dimension, above_noise=min(dimension.dim, level.count), noise=noise, fwhm=level.fwhm)
 
 
 def choose_dimension(
@@ -109,10 +109,10 @@ def choose_dimension(
 ) -> Dimension:
     """Return d by `method`: above the noise (auto), at an `elbow` (profile), or at a share of `variance`."""
     values = informative(spectrum, data.timeline)
-    found, level = elbows(values, max(3, elbow)), None
+    elbow_dims, level = elbows(values, max(3, elbow)), None
     if method == "profile":
-        index = min(elbow, len(found))
-        dim, reason = found[index - 1], f"elbow {index} of the profile likelihood"
+        index = min(elbow, len(elbow_dims))
+        dim, reason = elbow_dims[index - 1], f"elbow {index} of the profile likelihood"
     elif method == "variance":
         share = np.cumsum(spectrum.eigenvalues) / spectrum.eigenvalues.sum()
         dim, reason = int(np.searchsorted(share, variance - 1e-12)) + 1, f"{variance:.0%} of the variance"
@@ -120,7 +120,7 @@ def choose_dimension(
         usual = _searched(data.Y.shape[1], data.timeline.n_observed // VOLUMES_PER_NETWORK)
         level = _level(data, spectrum, geometry, usual)
         dim, reason = max(1, min(level.count, len(data.timeline.pairs) - 2)), _reason(level.count, usual, "a scan")
-    chosen = Dimension(dim, reason, tuple(found), values, profile_likelihood(values))
+    chosen = Dimension(dim, reason, tuple(elbow_dims), values, profile_likelihood(values))
     return _with_level(chosen, level) if level else chosen
 
 
@@ -166,8 +166,11 @@ def _shared_count(scans: Sequence[Data], step: int, maps: Array, level: NoiseLev
         triangle = np.linalg.qr(scan.Y[:, ::step] @ maps, mode="r")
         energy[: len(triangle)] += np.square(triangle)
     left = np.cumsum(energy[::-1], axis=0)[::-1]  # [k, j] what the first k maps leave of map j
-    own, of_noise = left.diagonal()[:count] / left[0, :count], left[:count, count:].sum(axis=1) / left[0, count:].sum()
-    counted = (own * level.ratios[:count] > GROUP_CLEAR * of_noise) & (of_noise > LEAST_LEFT)
+    kept_share, of_noise = (
+        left.diagonal()[:count] / left[0, :count],
+        left[:count, count:].sum(axis=1) / left[0, count:].sum(),
+    )
+    counted = (kept_share * level.ratios[:count] > GROUP_CLEAR * of_noise) & (of_noise > LEAST_LEFT)
     return int((1 + np.flatnonzero(counted)).max(initial=0))
 
 

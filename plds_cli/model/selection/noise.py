@@ -125,15 +125,15 @@ def _judge(
 
     most = max(min(rank * 2 // 3, spectrum.rank - 2), 0)
     gaps = 1 + np.flatnonzero(values[:most] > GAP * values[1 : most + 1])
-    count, found = 0, list[tuple[float, float]]()
-    while (k := len(found) + 1) <= min(most, max(min(count, usual) + PATIENCE, gaps.max(initial=0))):
-        found.append(judged(k - 1))
+    count, judgements = 0, list[tuple[float, float]]()
+    while (k := len(judgements) + 1) <= min(most, max(min(count, usual) + PATIENCE, gaps.max(initial=0))):
+        judgements.append(judged(k - 1))
         if k <= min(count + PATIENCE, usual):
             bar = 1 if 0 < count == k - 1 else CLEAR
         else:
             bar = GAP if k in gaps else np.inf
-        count = k if found[-1][0] > bar else count
-    return count, np.array([ratio for ratio, _ in found]), found[: count + 1][-1][1] if found else 0.0
+        count = k if judgements[-1][0] > bar else count
+    return count, np.array([ratio for ratio, _ in judgements]), judgements[: count + 1][-1][1] if judgements else 0.0
 
 
 def _equalising_weights(data: Data, spectrum: Spectrum, k: int) -> Array:

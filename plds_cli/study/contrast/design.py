@@ -60,9 +60,11 @@ class _Columns:
             self.rows, self.described = self.table.rows_of(key, ids, scans), self.table.described()
             self.coding[self.table.headings[key]] = f"the IDs, which match {len(scans) - ids.count(None)} scans"
             # Scans that name no subject, and have one ID, are one person's.
-            repeated = {own for own, count in Counter(ids).items() if own and count > 1}
-            for k, (scan, own) in enumerate(zip(scans, ids, strict=True)):
-                self.subjects[k] = own if own and own in repeated and not scan.subject else self.subjects[k]
+            repeated = {identity for identity, count in Counter(ids).items() if identity and count > 1}
+            for k, (scan, identity) in enumerate(zip(scans, ids, strict=True)):
+                self.subjects[k] = (
+                    identity if identity and identity in repeated and not scan.subject else self.subjects[k]
+                )
             for name in (name for name in options.categorical if not is_session(name)):
                 self.table.key(name)  # a misspelt one is an error
 
@@ -74,7 +76,7 @@ class _Columns:
         if self.table is None:
             raise UsageError(f"The scans do not give {name}. Name a table that has it with --design.")
         key = self.table.key(name)
-        cells = [self.table.value(rows, key, own) for rows, own in zip(self.rows, self.subjects, strict=True)]
+        cells = [self.table.value(rows, key, subject) for rows, subject in zip(self.rows, self.subjects, strict=True)]
         return without_missing(f"{self.source}: the column {name}", cells, self.options.missing)
 
     def coded(self, name: str, cells: list[str], reference: str | None = None) -> Coded:
@@ -87,23 +89,23 @@ class _Columns:
         )
         categorical = True if stated or listed else False if measured else None
         delimiter = self.table.delimiter if self.table else "\t"
-        found = coded(self.source, name, cells, categorical=categorical, reference=reference, delimiter=delimiter)
-        self.coding[name] = found.description
-        return found
+        coding = coded(self.source, name, cells, categorical=categorical, reference=reference, delimiter=delimiter)
+        self.coding[name] = coding.description
+        return coding
 
 
 def _rows(columns: _Columns, wanted: list[str], cells: list[list[str | None]]) -> list[list[int]]:
     """Return the scans behind each row of the model. Those that lack a value are left out by name."""
     subjects, source = columns.subjects, columns.source
-    complete = [k for k, own in enumerate(zip(*cells, strict=True)) if None not in own]
+    complete = [k for k, column_cells in enumerate(zip(*cells, strict=True)) if None not in column_cells]
     if not complete:
-        empty = [name for name, own in zip(wanted, cells, strict=True) if not any(own)] or wanted
+        empty = [name for name, column_cells in zip(wanted, cells, strict=True) if not any(column_cells)] or wanted
         raise PldsError(f"{source} gives {_listed(empty)} for none of the scans. Check its values and its sessions.")
     if lacking := sorted(set(range(len(subjects))) - set(complete)):
         absent = [
             name
-            for name, own in zip(wanted, cells, strict=True)
-            if any(columns.rows[k] and not own[k] for k in lacking)
+            for name, column_cells in zip(wanted, cells, strict=True)
+            if any(columns.rows[k] and not column_cells[k] for k in lacking)
         ]
         what = " or no ".join(["row"] * (not all(columns.rows)) + absent)
         log.warn(
@@ -118,7 +120,7 @@ def _rows(columns: _Columns, wanted: list[str], cells: list[list[str | None]]) -
         log.warn(
             f"{wanted[0]} is tested within subjects, so those with only one value are left out: {_listed(single)}."
         )
-        return [own for (subject, _), own in rows.items() if visits[subject] > 1]
+        return [column_cells for (subject, _), column_cells in rows.items() if visits[subject] > 1]
     return list(rows.values())
 
 
@@ -131,9 +133,9 @@ def _families(columns: _Columns, name: str, scans: list[list[int]], subjects: li
                 raise PldsError(
                     f"{columns.source} puts subject {subject} in two families. Give each person one {name}."
                 )
-    clusters = np.unique([f"+{family[own]}" if own in family else f"-{own}" for own in subjects], return_inverse=True)[
-        1
-    ]
+    clusters = np.unique(
+        [f"+{family[person]}" if person in family else f"-{person}" for person in subjects], return_inverse=True
+    )[1]
     columns.coding[name] = f"{clusters.max() + 1} families"
     return clusters
 
@@ -147,9 +149,9 @@ def _check(model: LinearModel, source: object, wanted: list[str], covariates: li
             f"and {len(covariates)} covariate(s). Use more subjects, or fewer columns."
         )
     mean = int(not model.within)
-    for k, (name, own) in enumerate(zip(wanted[1:], covariates, strict=True), start=1):
+    for k, (name, covariate) in enumerate(zip(wanted[1:], covariates, strict=True), start=1):
         so_far = np.hstack(covariates[:k])
-        if model.within and not replace(model, covariates=own).nuisance.size:
+        if model.within and not replace(model, covariates=covariate).nuisance.size:
             log.warn(f"{name} never changes within a subject, so it has no effect on a comparison within subjects.")
         elif not model.within and replace(model, covariates=so_far).nuisance.shape[1] - mean < so_far.shape[1]:
             raise PldsError(f"{source}: the column {name} is collinear with {_listed(wanted[1:k])}. Leave it out.")
@@ -164,15 +166,15 @@ def study_design(scans: list[Scan], options: ContrastOptions) -> StudyDesign:
     columns = _Columns(scans, options, wanted + [options.family or ""] * bool(options.family))
     cells = [columns.cells(name) for name in wanted]
     rows = _rows(columns, wanted, cells)
-    subjects = [columns.subjects[own[0]] for own in rows]
-    effect = columns.coded(wanted[0], [str(cells[0][own[0]]) for own in rows], options.reference)
+    subjects = [columns.subjects[scan_rows[0]] for scan_rows in rows]
+    effect = columns.coded(wanted[0], [str(cells[0][scan_rows[0]]) for scan_rows in rows], options.reference)
 
-    used, sizes = [k for own in rows for k in own], np.array([len(own) for own in rows])
+    used, sizes = [k for scan_rows in rows for k in scan_rows], np.array([len(scan_rows) for scan_rows in rows])
     within, covariates = len(set(subjects)) < len(rows), []
-    for name, own in zip(wanted[1:], cells[1:], strict=True):
+    for name, scan_rows in zip(wanted[1:], cells[1:], strict=True):
         by_scan = np.zeros((len(used), 0))
-        if not within or len({own[k] for k in used}) > 1:
-            by_scan = columns.coded(name, [str(own[k]) for k in used]).columns
+        if not within or len({scan_rows[k] for k in used}) > 1:
+            by_scan = columns.coded(name, [str(scan_rows[k]) for k in used]).columns
         covariates.append(np.add.reduceat(by_scan, sizes.cumsum() - sizes) / sizes[:, None])
     people = np.unique(subjects, return_inverse=True)[1]
     model = LinearModel(

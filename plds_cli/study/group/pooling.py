@@ -156,8 +156,10 @@ def pool(
     tables[names.COMPONENTS] = component_columns(
         shared.names, sums.networks.variances, measures.components, measures.atlas_labels
     )
-    if found := measures.responses:
-        tables[names.RESPONSES] = response_columns(shared.names, found.inputs, found.tests(subjects), options.fdr)
+    if responses := measures.responses:
+        tables[names.RESPONSES] = response_columns(
+            shared.names, responses.inputs, responses.tests(subjects), options.fdr
+        )
     info = {
         "dim": d,
         "n_scans": len(subjects),

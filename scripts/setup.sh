@@ -10,6 +10,6 @@ if ! cmp -s pyproject.toml "$stamp"; then
     { echo "Error: plds needs Python 3.11 or newer. Set PYTHON to one." >&2; exit 1; }
   echo "Installing into .venv ..." >&2
   [ -x .venv/bin/python ] || "$python" -m venv .venv
-  .venv/bin/python -m pip install --quiet --disable-pip-version-check --editable ".${1:+[$1]}"
+  .venv/bin/python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".${1:+[$1]}"
   cp pyproject.toml "$stamp"
 fi

@@ -23,3 +23,4 @@ jobs:
           python-version: ${{ matrix.python }}
           cache: pip
       - run: bash scripts/test.sh
+      - run: .venv/bin/pytest -m slow

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from plds_cli.inputs.cleaning.displacement import UNALIGNED_MM, largest_excursion
 from plds_cli.inputs.dataset import Dataset
@@ -14,7 +15,6 @@ from plds_cli.model.core.records import Array
 from plds_cli.model.core.stages import FittedModel
 from plds_cli.model.networks import labels
 from plds_cli.model.networks.reliability import reliability
-from plds_cli.model.networks.responses import removed_by_run
 from plds_cli.model.networks.seeds import needs_seeds, seed_maps
 from plds_cli.model.networks.zmaps import own_maps, z_maps
 from plds_cli.results.maps import MapWriter
@@ -91,7 +91,7 @@ def described_networks(dataset: Dataset, fitted: FittedModel, plan: Plan, placed
     if seeded:
         maps, zmaps = seed_maps(data, series, dataset.n_cleaning)
     else:
-        zmaps = z_maps(data, fitted.posterior.means, removed_by_run(dataset.designs()))
+        zmaps = z_maps(data, fitted.posterior.means, scipy.linalg.block_diag(*dataset.designs()))
         maps = own_maps(data, fitted.posterior.means) if has_own else zmaps
     strengths = series[data.timeline.observed].var(axis=0) * fitted.evidence.J.diagonal()
     ranking = repeated, strengths, plan.scree.above_noise if plan.scree else plan.above_noise

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from plds_cli.errors import PldsError
 from plds_cli.inputs.dataset import Dataset
 from plds_cli.model.core.records import Array, Timeline
-from plds_cli.model.networks.responses import Responses, input_sizes, mean_curves, removed_by_run, task_responses
+from plds_cli.model.networks.responses import Responses, input_sizes, mean_curves, task_responses
 from plds_cli.model.population.responses import ScanResponses
 from plds_cli.results.fit import Fit
 
@@ -55,7 +56,7 @@ class Task:
     def responses(self, series: Array) -> Responses:
         weights = np.array(list(self.contrasts.values()))
         responses = task_responses(
-            series, self.raw_inputs, removed_by_run(self.designs), self.timeline, self.tr, weights
+            series, self.raw_inputs, scipy.linalg.block_diag(*self.designs), self.timeline, self.tr, weights
         )
         return replace(responses, inputs=tuple(self.contrasts))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from plds_cli.inputs.masks.atlases import mni_brain
 from plds_cli.inputs.masks.grids import nearest_voxels
+from plds_cli.inputs.masks.hcp import MNI_2MM
 from plds_cli.inputs.spaces import MNI, Grid
 from plds_cli.model.core.records import Array
 from plds_cli.model.simulation import System, paper_system, planted_cohort, sparse_graph
@@ -15,7 +16,6 @@ from plds_cli.results.maps import write_nifti
 from plds_cli.workflows.simulate import motor_strip
 from scripts.evaluation.beds import DATA
 
-MNI_2MM = Grid.of((91, 109, 91), nib.affines.from_matvec(np.diag([-2, 2, 2]), [90, -126, -72]), MNI)
 REST = DATA / "wholebrain" / "rest"
 
 

@@ -161,10 +161,12 @@ def read_inputs(
     return columns if None in trials else Convolved(columns, volumes - drop_first)
 
 
-def _is_table_of(path: Path, width: int) -> bool:
+def _length_as_table(path: Path, width: int) -> list[int]:
+    """Return the file's number of rows in a list, if it is a table of so many inputs."""
     with suppress(PldsError), log.muted():
-        return width > 1 and read_table(path).values.shape[1] == width
-    return False
+        if width > 1 and (shape := read_table(path).values.shape)[1] == width:
+            return [shape[0]]
+    return []
 
 
 def read_future_inputs(
@@ -181,7 +183,7 @@ def read_future_inputs(
     A table may begin with the past, or hold the future alone.
     """
     path = paths[-1]
-    lengths = [len(read_table(path).values)] if _is_table_of(path, len(names)) and len(paths) == 1 else []
+    lengths = _length_as_table(path, len(names)) if len(paths) == 1 else []
     if None not in (trials := _all_conditions(paths, lengths, reading)):
         times = _times(path, dropped + len(past) + steps, *timing)
         parts = [_convolved(file, conditions or {}, times) for file, conditions in zip(paths, trials, strict=True)]

@@ -9,7 +9,7 @@ from pathlib import Path
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.bids import dataset_root, run_entities
-from plds_cli.inputs.files import natural, scan_name
+from plds_cli.inputs.files import scan_name
 from plds_cli.inputs.regressors.timing_files import afni_runs
 from plds_cli.options.groups import AUTO
 from plds_cli.text_files import read_json
@@ -103,7 +103,7 @@ def paired_files(given: Sequence[str], scans: Sequence[Path]) -> list[list[Path]
                 "or name each condition's file after its scan."
             )
     for scan, some in zip(scans, paired, strict=True):
-        for file in sorted(some, key=natural):
+        for file in some:
             _warn_of_conflict(file, scan)
     return paired
 

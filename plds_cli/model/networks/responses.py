@@ -3,7 +3,6 @@
 Each input is a regressor, and its derivative in time allows for a response that is early or late (Friston et al. 1998).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -196,9 +195,3 @@ def mean_curves(series: Array, timeline: Timeline, tr: float | None) -> Array:
         known = np.isfinite(epochs := epochs or [np.full((len(CURVE_SECONDS), adjusted.shape[1]), np.nan)]).sum(axis=0)
         curves.append(np.nansum(epochs, axis=0) / np.where(known, known, np.nan))
     return np.transpose(curves, (2, 0, 1))
-
-
-def removed_by_run(designs: Sequence[Array]) -> Array:
-    """Return (T, k), the regressors that cleaning took out, with each run's in columns of its own."""
-    edges = np.cumsum([0, *(design.shape[1] for design in designs)])
-    return np.vstack([np.pad(run, ((0, 0), (edges[k], edges[-1] - edges[k + 1]))) for k, run in enumerate(designs)])

@@ -73,8 +73,6 @@ def _weighted_means(subjects: Sequence[str], scans: Iterable[Array]) -> SubjectM
         weights = np.exp(-log_variances)
         if weights.sum() ** 2 < FEWEST_EFFECTIVE * (weights @ weights):
             weights[:] = 1
-        means = SubjectMeans(subjects, dict(zip(people.tolist(), weights, strict=True)))
-        for subject, scan in zip(subjects, scans, strict=True):
-            means.add(subject, scan)
+        means = SubjectMeans.of(subjects, scans, dict(zip(people.tolist(), weights, strict=True)))
         centre = np.nan_to_num(means.mean)
     return means

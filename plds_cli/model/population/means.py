@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -31,6 +31,14 @@ class SubjectMeans:
         self._waiting, self._weights = Counter(subjects), weights
         self._open: dict[str, list[Array]] = {}
         self._sums: Any = np.zeros(5 if weights else 3)  # of w x and w; of w² x², and with weights of w² x and w²
+
+    @classmethod
+    def of(cls, subjects: Sequence[str], scans: Iterable[Array], weights: Mapping[str, float] | None = None) -> Self:
+        """Return the means of all the `scans`, which are those of `subjects` in order."""
+        means = cls(subjects, weights)
+        for subject, scan in zip(subjects, scans, strict=True):
+            means.add(subject, scan)
+        return means
 
     def add(self, subject: str, values: Array) -> None:
         scans = [*self._open.pop(subject, []), values]

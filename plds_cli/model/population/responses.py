@@ -27,13 +27,6 @@ def _band(means: SubjectMeans) -> Array:
     return np.asarray(stdtrit(means.dof, 0.975) * means.error)
 
 
-def _means(rows: Sequence[Array] | Array, subjects: Sequence[str]) -> SubjectMeans:
-    means = SubjectMeans(subjects)
-    for subject, row in zip(subjects, rows, strict=True):
-        means.add(subject, row)
-    return means
-
-
 @dataclass(frozen=True)
 class StudyResponses:
     inputs: tuple[str, ...]
@@ -47,13 +40,13 @@ class StudyResponses:
         sizes = np.array([scan.sizes for scan in scans])
         sizes[[np.isnan(scan.heights).all(axis=0) for scan in scans]] = np.nan
         heights = np.array([scan.heights for scan in scans]) * (mean_over_gaps(sizes) / sizes)[:, None]
-        curves = _means([scan.curves for scan in scans], subjects)
+        curves = SubjectMeans.of(subjects, (scan.curves for scan in scans))
         return cls(scans[0].inputs, heights, curves.mean, _band(curves))
 
     def tests(self, subjects: Sequence[str]) -> dict[str, Array]:
         """Return the t-test over people of each node's response to each input, flat."""
         from scipy.special import ndtr
 
-        means = _means(self.heights.reshape(len(self.heights), -1), subjects)
+        means = SubjectMeans.of(subjects, self.heights.reshape(len(self.heights), -1))
         weight, band, p = means.mean, _band(means), 2 * ndtr(-np.abs(means.z))
         return {"weight": weight, "low": weight - band, "high": weight + band, "z": means.z, "p": p, "q": q_values(p)}

@@ -56,7 +56,13 @@ def _cleaning(fit: Fit, given: dict[str, Any], training: int | None) -> Driven:
     stored = {item.name: fit.info["options"].get(item.name, item.default) for item in fields(Driven)}
     for name in FILES:
         if stored[name] and stored[name] != [AUTO]:
-            stored[name] = [] if training is None else [Path(fit.info["directory"], stored[name][training])]
+            files = [str(Path(fit.info["directory"], file)) for file in stored[name]]
+            if training is None:
+                stored[name] = []
+            elif name == "inputs":  # which went to their runs by name
+                stored[name] = paired_files(files, list(map(Path, fit.info["scans"])))[training]
+            else:
+                stored[name] = [files[training]]
     merged, fitted = Driven(**stored | {name: given[name] for name in stored if name in given}), Driven(**stored)
     for name in FIXED_BY_FIT + ("drop_first",) * (training is not None):
         if getattr(merged, name) != getattr(fitted, name):

@@ -143,3 +143,13 @@ def test_a_forecast_takes_a_file_for_each_condition(rng):
     plain = written("events.tsv", f"{PLAIN}|102 2 faces")
     fit = plds.fit(list(rng.standard_normal((2, 50, 3))), nodes="columns", tr=2, inputs=[plain, plain])
     assert_allclose(plds.predict(fit, inputs=files).mean, plds.predict(fit, inputs=plain).mean)
+
+
+def test_held_out_volumes_are_scored_with_their_own_runs_events(rng):
+    scans, files = ["run1.tsv", "run2.tsv"], [written("run1_events.tsv", PLAIN), Path("run2_events.tsv")]
+    written(files[1], f"{HEAD}|20 2 faces|84 2 faces|44 2 houses|60 2 houses")
+    for scan in scans:
+        np.savetxt(scan, rng.standard_normal((50, 3)))
+    fits = (plds.fit(scans, nodes="columns", tr=2, holdout=10, inputs=given) for given in (files, files[::-1], "."))
+    expected, *others = (plds.predict(fit, scan="run2.tsv", steps=1).mean for fit in fits)
+    assert_allclose(others, [expected] * 2)

@@ -55,7 +55,7 @@ def with_past(timeline: Timeline, lags: int) -> Array:
     """(T,) True where a volume and the `lags` before it are all observed, and in one run."""
     linked = np.zeros(len(timeline.observed), bool)
     linked[timeline.pairs] = True
-    return np.logical_and.reduce([timeline.observed, *(np.roll(linked, back) for back in range(lags))])
+    return timeline.observed & linked.take(np.arange(len(linked)) - np.arange(lags)[:, None], mode="wrap").all(axis=0)
 
 
 def usable_lags(timelines: Sequence[Timeline], most: int) -> int:

@@ -17,7 +17,7 @@ INFINITE_DOF = 1e9
 
 class Estimate(NamedTuple):
     value: Array  # NaN where it cannot be computed
-    error: Array  # its standard error; NaN where the data are too few for one
+    error: Array = np.array(np.nan)  # its standard error; NaN where the data are too few for one, or none is wanted
     dof: Array | float = INFINITE_DOF  # of the t distribution of value / error
 
     @property

@@ -21,12 +21,12 @@ def _estimable(scan: LagMatrix, regressions: Regressions) -> Array:
     return np.where(scan.n_free > regressions.n_controls + 1, regressions.coefficient, np.nan)
 
 
-def _coefficients(scan: LagMatrix, controls: Array) -> tuple[Estimate, Array]:
-    """Return the coefficient (1) of each node's previous volume, and the residuals (T, d) of the controls."""
-    regressions = _on_the_past(scan, controls)
-    residuals = scan.residuals(controls, regressions.of_controls)
+def _coefficients(scan: LagMatrix, controls: Array, regressions: Regressions, errors: bool) -> Estimate:
+    """Return the coefficient (1) of each node's previous volume."""
+    if not errors:
+        return Estimate(_estimable(scan, regressions))
     # Each regressor takes one whole degree of freedom from the residuals, however few their bandwidth leaves them.
-    profile = scan.bartlett.profile(residuals)
+    profile = scan.bartlett.profile(scan.residuals(controls, regressions.of_controls))
     n_effective = scan.own_effective_n(profile)[:, None]
     dof = dof_or_nan(np.floor(n_effective) - regressions.n_controls - 1)
     # A control that was picked as the best of many takes more of the residual variance than one that was not.
@@ -34,7 +34,7 @@ def _coefficients(scan: LagMatrix, controls: Array) -> tuple[Estimate, Array]:
     search = (selection_z(scan.d) ** 2 - 1) * np.maximum(regressions.n_controls - own_lags, 0)
     dof_share = dof / (n_effective + search)
     error = regressions.scale / np.sqrt(scan.effective_n(profile, scan.profile) * dof_share)
-    return Estimate(_estimable(scan, regressions), error, dof), residuals
+    return Estimate(_estimable(scan, regressions), error, dof)
 
 
 def without_bias(weights: Array, halves: list[TimeCourses], lags: int, controls: Controls) -> Array:
@@ -55,15 +55,17 @@ def less_cleaning(weight: Estimate, innovation_correlation: Estimate, confound_s
     return weight._replace(value=weight.value - np.sign(weight.value) * bias)
 
 
-def estimate_lagged(scan: LagMatrix, controls: Controls) -> tuple[Lagged, Array]:
+def estimate_lagged(scan: LagMatrix, controls: Controls, errors: bool = True) -> tuple[Lagged, Array]:
     """Return the estimates (4) and (5), and the innovations (T, d): what each node's chosen past leaves of it."""
-    coefficient, innovations = _coefficients(scan, controls.past)
+    regressions = _on_the_past(scan, controls.past)
+    coefficient = _coefficients(scan, controls.past, regressions, errors)
     # The neighbours' present and previous volumes together hold what is new in them.
     previous = np.where(controls.neighbours >= 0, controls.neighbours + scan.d, -1)
     previous[(previous[:, :, None] == controls.past[:, None, :]).any(axis=2)] = -1
-    conditioned, _ = _coefficients(scan, np.hstack([controls.past, controls.neighbours, previous]))
+    wider = np.hstack([controls.past, controls.neighbours, previous])
+    conditioned = _coefficients(scan, wider, _on_the_past(scan, wider), errors)
 
     # A neighbour's present would stand in for its own past, so it is no check on that neighbour's edge.
     is_neighbour = membership(controls.neighbours, scan.d)
     check = Estimate(*(np.where(is_neighbour, *pair) for pair in zip(coefficient, conditioned, strict=True)))
-    return Lagged(coefficient, check), innovations
+    return Lagged(coefficient, check if errors else Estimate(check.value)), scan.residuals(controls.past, regressions.of_controls)

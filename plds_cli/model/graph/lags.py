@@ -32,7 +32,7 @@ class TimeCourses:
         """Return what a regression on these (T, k) leaves of them."""
         seen = self.timeline.observed
         centred = (regressors - regressors[seen].mean(axis=0)) * seen[:, None]
-        left = self.values - centred @ np.linalg.lstsq(centred, self.values)[0]
+        left = self.values - np.dot(centred, np.linalg.pinv(centred, rtol=None) @ self.values)
         return replace(self, values=left, n_cleaning=self.n_cleaning + centred.shape[1])
 
     @property
@@ -50,7 +50,9 @@ class TimeCourses:
 
 
 def _shifted(values: Array, lags: int) -> Array:
-    return np.hstack([np.roll(values, lag, axis=0) for lag in range(lags + 1)])
+    """Return the columns now, one volume ago, and so on. The first rows wrap around to the last."""
+    rows = (np.arange(len(values))[:, None] - np.arange(lags + 1)) % len(values)
+    return values.take(rows, axis=0).reshape(len(values), -1)
 
 
 @dataclass(frozen=True)
@@ -68,14 +70,16 @@ class LagMatrix:
         seen, counted = courses.values[timeline.observed], with_past(timeline, lags)
         sd = seen.std(axis=0)
         standardised = (courses.values - seen.mean(axis=0)) / np.where(sd > 0, sd, np.inf)
-        columns = np.where(counted[:, None], _shifted(standardised, lags), 0.0)
+        columns = _shifted(standardised.astype(np.float64, copy=False), lags)
+        columns[~counted] = 0
 
         # The inputs enter with their own past, as no node follows a task exactly as it is modelled.
         known = np.column_stack([np.ones(len(counted)), _shifted(timeline.inputs, OWN_LAGS)]) * counted[:, None]
         basis = orthonormal(unit_columns(known), 1e-6)
         n_inputs = max(basis.shape[1] - 1, 0)  # the mean is among the regressors of cleaning
         n_free = int(counted.sum()) - courses.n_cleaning - n_inputs
-        return cls(columns - basis @ (basis.T @ columns), counted, len(sd), n_free)
+        columns -= np.dot(basis, basis.T @ columns)
+        return cls(columns, counted, len(sd), n_free)
 
     @property
     def present(self) -> Array:

@@ -43,9 +43,11 @@ def estimate_timing(scan: LagMatrix, errors: bool = True) -> Timing:
     """Return the two parts (10) of the lag-one cross-correlation of the prewhitened time courses."""
     series = prewhitened(scan)
     correlation = series[1:].T @ series[:-1]
-    live, profile = series.any(axis=0), scan.bartlett.profile(series)
+    live = series.any(axis=0)
     correlation[~np.outer(live, live)] = np.nan
-    variance = _asymmetry_variance(series) if errors else np.full(correlation.shape, np.nan)
+    if not errors:
+        return Timing(Estimate(correlation - correlation.T), Estimate(correlation + correlation.T))
+    variance, profile = _asymmetry_variance(series), scan.bartlett.profile(series)
     return Timing(
         Estimate(correlation - correlation.T, np.sqrt(np.maximum(variance, 1e-18))),
         Estimate(correlation + correlation.T, np.sqrt(2 / dof_or_nan(scan.effective_n(profile, profile)))),

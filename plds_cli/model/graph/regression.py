@@ -6,13 +6,17 @@ A row of `controls` lists the columns that one target is regressed on. Rows are 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from plds_cli.model.core.records import Array
 from plds_cli.threads import blocks
 
 # A column is collinear with the controls when they leave less than this share of its variance.
 COLLINEAR = 1e-9
-BLOCK_VALUES, BLOCK_TARGETS = 2**20, 40
+# Each control's variance is raised by this share: far less than that, and far more than rounding, so that controls
+# which repeat each other still have a Cholesky factor.
+RIDGE = 1e-3 * COLLINEAR
+BLOCK_VALUES = 2**17  # which stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -30,58 +34,67 @@ class Regressions:
         return np.arcsinh(self.coefficient / self.scale)
 
 
-def _regress_block(gram: Array, targets: Array, controls: Array, sources: slice) -> tuple[Array, ...]:
-    """Return the fields of `Regressions` for some of the targets.
+def _whiteners(gram: Array, controls: Array, used: Array) -> Array:
+    """Return (targets, k, k), which makes each target's controls orthonormal. Those that are not `used` get zeros."""
+    among, every = gram[controls[:, :, None], controls[:, None, :]], np.arange(controls.shape[1])
+    among[~used] = among.mT[~used] = 0
+    among[:, every, every] = np.where(used, (1 + RIDGE) * among[:, every, every], 1)
+    roots = np.linalg.cholesky(among)
+    for root in roots if roots.size else ():
+        root.T[:] = scipy.linalg.lapack.dtrtri(root.T, overwrite_c=True)[0]
+    roots[~used] = 0
+    return roots
+
+
+def _explained(gram: Array, targets: Array, controls: Array, used: Array, sources: slice) -> tuple[Array, ...]:
+    """Return what the controls explain of each source's variance, and of its covariance with the target.
+
+    Then come the controls' coefficients, and the diagonal of the inverse of their Gram matrix.
+    """
+    whiteners = _whiteners(gram, controls, used)
+    target, others = (whiteners @ gram[controls, targets[:, None], None]).mT, whiteners @ gram[controls, sources]
+    return (
+        np.einsum("tks,tks->ts", others, others),
+        (target @ others)[:, 0],
+        (target @ whiteners)[:, 0],
+        np.einsum("tkc,tkc->tc", whiteners, whiteners),
+    )
+
+
+def regress(gram: Array, targets: Array, controls: Array, sources: slice) -> Regressions:
+    """Return the regressions of the columns `targets` on each of the columns `sources`, given their `controls`.
 
     By the Frisch-Waugh theorem, a source that is no control needs only what the controls leave of it.
     """
-    variances, rows = gram.diagonal(), np.arange(len(targets))[:, None]
+    variances, n, k = gram.diagonal(), sources.stop - sources.start, controls.shape[1]
     used = (controls >= 0) & (variances[controls] > 0)
-    among = gram[controls[:, :, None], controls[:, None, :]] * (used[:, :, None] & used[:, None, :])
-    ridge = np.where(used, 1e-3 * COLLINEAR * variances[controls], 1)
-    inverse = np.linalg.inv(among + ridge[:, :, None] * np.eye(controls.shape[1]))
-    inverse *= used[:, :, None]
-    with_target, with_sources = gram[controls, targets[:, None]], gram[controls, sources]
-    of_controls = (inverse @ with_target[:, :, None])[:, :, 0]
+    (of_source, of_both), (of_controls, precisions) = np.empty((2, len(targets), n)), np.zeros((2, *controls.shape))
+    # Targets with about as many controls go together, without their padding, as the time goes with its square.
+    counts, places = used.sum(axis=1), np.argsort(~used, axis=1, kind="stable")
+    ranked = np.argsort(counts)
+    for part in blocks(len(targets), max(1, BLOCK_VALUES // ((k + 1) * max(n, k)))):
+        rows = ranked[part]
+        some = rows[:, None], places[rows, : counts[rows].max()]
+        of_source[rows], of_both[rows], of_controls[some], precisions[some] = _explained(
+            gram, targets[rows], controls[some], used[some], sources
+        )
+    source_left, covariance = variances[sources] - of_source, gram[targets, sources] - of_both
+    target_left = variances[targets] - (of_controls * gram[controls, targets[:, None]]).sum(axis=1)
+    target_left, n_controls = (np.repeat(each[:, None], n, axis=1) for each in (target_left, counts))
 
-    target_left = (variances[targets] - (of_controls * with_target).sum(axis=1))[:, None]
-    source_left = variances[sources] - np.einsum("tks,tks->ts", with_sources, inverse @ with_sources)
-    covariance = gram[targets, sources] - (of_controls[:, None] @ with_sources)[:, 0]
-
-    # Where the source is a control already, the same three come from the inverse, with that control taken out again.
-    is_source = used & (controls >= sources.start) & (controls < sources.stop)
-    members = np.broadcast_to(rows, controls.shape)[is_source], controls[is_source] - sources.start
-    source_left[members] = 1 / inverse.diagonal(axis1=1, axis2=2)[is_source]
-    covariance[members] = of_controls[is_source] * source_left[members]
-    target_left = np.repeat(target_left, source_left.shape[1], axis=1)
-    target_left[members] += of_controls[is_source] * covariance[members]
-    n_controls = np.repeat(used.sum(axis=1, keepdims=True), source_left.shape[1], axis=1)
+    # Where the source is a control already, the same come from the inverse, with that control taken out again.
+    own = np.nonzero(used & (controls >= sources.start) & (controls < sources.stop))
+    members = own[0], controls[own] - sources.start
+    source_left[members] = 1 / precisions[own]
+    covariance[members] = of_controls[own] / precisions[own]
+    target_left[members] += np.square(of_controls[own]) / precisions[own]
     n_controls[members] -= 1
 
     least = COLLINEAR * variances[targets, None]
     source_left[(source_left <= COLLINEAR * variances[sources]) | (target_left <= least)] = np.nan
     coefficient = covariance / source_left
     unexplained = np.maximum(target_left - coefficient * covariance, least)
-    return coefficient, np.sqrt(unexplained / source_left), n_controls, of_controls
-
-
-def regress(gram: Array, targets: Array, controls: Array, sources: slice) -> Regressions:
-    """Return the regressions of the columns `targets` on each of the columns `sources`, given their `controls`."""
-    n, k, counts = sources.stop - sources.start, controls.shape[1], (controls >= 0).sum(axis=1)
-    shape = len(targets), n
-    regressions_of = Regressions(np.empty(shape), np.empty(shape), np.empty(shape, int), np.zeros(controls.shape))
-    # Targets with about as many controls go together, without their padding, as the time goes with its square.
-    ranked, places = np.argsort(counts), np.argsort(controls < 0, axis=1, kind="stable")
-    for part in blocks(len(targets), max(1, min(BLOCK_VALUES // ((k + 1) * n), BLOCK_TARGETS))):
-        rows = ranked[part]
-        used = rows[:, None], places[rows, : counts[rows].max()]
-        (
-            regressions_of.coefficient[rows],
-            regressions_of.scale[rows],
-            regressions_of.n_controls[rows],
-            regressions_of.of_controls[used],
-        ) = _regress_block(gram, targets[rows], controls[used], sources)
-    return regressions_of
+    return Regressions(coefficient, np.sqrt(unexplained / source_left), n_controls, of_controls)
 
 
 def selection_z(d: int) -> float:

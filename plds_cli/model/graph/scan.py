@@ -17,12 +17,12 @@ from plds_cli.threads import threaded_blas
 def estimate_edges(scan: LagMatrix, controls: Controls, errors: bool = True) -> Estimates:
     """Return all that is estimated of each pair of nodes, with standard errors from within the scan.
 
-    Without `errors`, the costliest of those are NaN.
+    Without `errors` those are NaN, which saves a third of the time.
     """
-    lagged, innovations = estimate_lagged(scan, controls)
+    lagged, innovations = estimate_lagged(scan, controls, errors)
     return Estimates(
         lagged,
-        estimate_instant(scan, controls, innovations),
+        estimate_instant(scan, controls, innovations, errors),
         estimate_timing(scan, errors),
         estimate_skew(scan, errors),
     )

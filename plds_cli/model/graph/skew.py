@@ -31,12 +31,13 @@ def _asymmetry(x: Array, n_stretches: int) -> Estimate:
     With no stretches, the error is NaN.
     """
     n, rise = len(x), np.maximum(x, 0)
-    contrast, slope = np.logaddexp(rise, -rise), np.tanh(rise)
+    contrast = rise + np.log(1 + np.exp(-2 * rise))  # log cosh, but for a constant
     contrast -= contrast.mean(axis=0)
     measure = x.T @ contrast / n
     value = np.sign(x.T @ x) * (measure - measure.T)
     if not n_stretches:
-        return Estimate(value, np.full(value.shape, np.nan))
+        return Estimate(value)
+    slope = np.tanh(rise)
     by_mean, by_scale = x.T @ slope / n, x.T @ (slope * x) / n
     # Single precision is ample for a variance, and this loop is the largest cost of a large graph.
     x32, contrast, measure32, by_mean, by_scale = (
@@ -68,7 +69,7 @@ def estimate_skew(scan: LagMatrix, errors: bool = True) -> Skew:
         return Skew(*[Estimate(np.full(shape, np.nan), np.full(shape, np.nan))] * 3)
     n, sd = len(x), x.std(axis=0)
     x = x / np.where(sd > 0, sd, np.inf)
-    width = Bartlett.own_factor(scan.profile)[sd > 0].mean()
+    n_stretches = max(2, int(n / (STRETCH * Bartlett.own_factor(scan.profile)[sd > 0].mean()))) if errors else 0
 
     # The variance of a k-th moment grows with the sum of the k-th powers of the autocorrelations (Lomnicki 1961).
     rho = autocorrelations(scan.present[:, sd > 0], n // 4)[1:]
@@ -77,7 +78,7 @@ def estimate_skew(scan: LagMatrix, errors: bool = True) -> Skew:
     skewness = (x * x * x).mean(axis=0)
     of_skew = KURTOSIS_OF_SKEW * (skewness**2 - skew_variance)
     estimates = (
-        _asymmetry(x, max(2, int(n / (STRETCH * width))) * errors),
+        _asymmetry(x, n_stretches),
         Estimate(skewness + skewness[:, None], np.full(shape, (2 * skew_variance) ** 0.5)),
         Estimate(_mardia_kurtosis(x) - 8 - of_skew - of_skew[:, None], np.full(shape, kurtosis_variance**0.5)),
     )

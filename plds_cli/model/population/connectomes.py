@@ -88,7 +88,7 @@ def _measure(lags: int, controls: Controls, scan: TimeCourses) -> tuple[Estimate
     The errors are left behind, as a study's come from the spread between people.
     """
     whole: Any = estimate_edges(LagMatrix.of(scan, lags), controls, errors=False)
-    estimates = Estimates(*(type(kind)(*(Estimate(each.value, np.zeros(())) for each in kind)) for kind in whole))
+    estimates = Estimates(*(type(kind)(*(Estimate(each.value) for each in kind)) for kind in whole))
     weights = estimates.lagged.coefficient.value
     weights[:] = without_bias(weights, halves := scan.halves(), lags, controls)
     return estimates, [_fisher_z(each) for each in (scan, *halves)], _noise(scan), scan.confound_share

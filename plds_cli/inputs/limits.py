@@ -1,6 +1,7 @@
 """The largest jobs that plds takes on, checked before anything is allocated."""
 
 import contextlib
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -19,6 +20,7 @@ MAX_TABLE_BYTES = 2**30
 _sharing = {"workers": 1}
 
 
+@cache
 def _cgroup_limits() -> list[int]:
     """Return the memory limits of this process's control group and its parents, as a container or SLURM sets them."""
     root, limits = Path("/sys/fs/cgroup"), []

@@ -14,6 +14,7 @@ from typing import Any
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.limits import share_memory
+from plds_cli.memory import tune_memory
 from plds_cli.options.commands import StudyOptions
 from plds_cli.threads import available_threads, use_threads
 
@@ -42,6 +43,13 @@ class Workers:
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         return (run_one(function, item, self.threads) for item in items)
+
+    def map_all(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """The same where no item can be left out, so that an error is raised."""
+        for result in self.map(function, items):
+            if isinstance(result, PldsError):
+                raise result
+            yield result
 
 
 class Parallel(Workers):
@@ -103,6 +111,7 @@ class Processes(Parallel):
 def _begin(parent: int, jobs: int) -> None:
     # Ctrl-C reaches every process of the terminal. The parent alone answers it, and stops the workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    tune_memory()
     share_memory(jobs)
     threading.Thread(target=_leave_with, args=(parent,), daemon=True).start()
 

@@ -29,6 +29,7 @@ class Scan(NamedTuple):
     path: str = ""
 
 
+@lru_cache(CACHED)
 def label(text: str) -> str:
     """Return a subject's or a session's label, without BIDS's prefix."""
     return re.sub(r"^(sub|ses)-", "", text.strip(), flags=re.IGNORECASE)

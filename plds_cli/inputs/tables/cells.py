@@ -14,6 +14,7 @@ from plds_cli.text_files import read_text
 # A row that starts with a spreadsheet's error, such as #DIV/0! or ####, is data gone wrong and not a comment.
 _IS_COMMENT = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?]|#{2,}"?[,;\t]\s*"?[-+.0-9])|"?sep=.\W*$').match
 _OPENS_QUOTE, _CLOSES_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$').search, re.compile(r'[^"]*"([,;\t]|$)').match
+_SPACES = [character for character in map(chr, range(128)) if character.isspace()]
 SMALL_TEXT = 2**19  # characters, which take less time to read than the free memory does to find
 MOST_BROKEN = 6  # lines in one cell
 # 1 234,5 with a no-break or a thin space between the thousands.
@@ -34,7 +35,10 @@ class Cells:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if '"' not in line:
-        return line.split() if delimiter == " " else list(map(str.strip, line.split(delimiter)))
+        if delimiter == " ":
+            return line.split()
+        is_bare = line.isascii() and not any(space in line for space in _SPACES if space != delimiter)
+        return line.split(delimiter) if is_bare else list(map(str.strip, line.split(delimiter)))
     if delimiter == " ":
         line = line.replace("\t", " ").strip()
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
@@ -56,7 +60,11 @@ def _delimiter(lines: list[str], words: bool) -> str:
         rows = [_split(line, delimiter) for line in sample]
         if 2 * sum(filled(row) > 1 for row in rows) <= len(rows):
             continue
-        if delimiter == ";" or words or not any(any(map(IS_SEVERAL_NUMBERS, row[:50])) for row in rows):
+        if (
+            delimiter == ";"
+            or words
+            or not any(" " in cell and IS_SEVERAL_NUMBERS(cell) for row in rows for cell in row[:50])
+        ):
             return delimiter
     for delimiter in ";,":  # one column, or columns of spaces, with a separator at each line's end
         if all(line.rstrip().endswith(delimiter) for line in sample):

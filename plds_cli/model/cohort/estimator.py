@@ -12,13 +12,13 @@ from plds_cli.model.core.em import Descent, Stopping, iterate
 from plds_cli.model.core.emission import project
 from plds_cli.model.core.lattice import Lattice
 from plds_cli.model.core.oblique import oblique
-from plds_cli.model.core.records import Array, Data, Dynamics, Penalties, PerScan, Progress, Search
+from plds_cli.model.core.records import Array, Data, Dynamics, Evidence, Penalties, PerScan, Progress, Search
 from plds_cli.model.core.rotation import order_and_sign, varimax
 from plds_cli.model.core.settings import AUTO, Settings
 from plds_cli.model.core.spectrum import leading_spectrum, merged_components
 from plds_cli.model.core.stages import Trace, rounding_error, warm_up_rule
 from plds_cli.model.core.start import SvdModel, noise_floor, start_model
-from plds_cli.model.fixed_maps import noise_under
+from plds_cli.model.fixed_maps import FixedMapsProblem, noise_under
 from plds_cli.model.selection.smoothness import choose_smoothness
 from plds_cli.model.selection.sparsity import GRID, Validation, with_lambda_a
 
@@ -41,38 +41,30 @@ class Start:
 
     svd: SvdModel
     maps: Array  # (p, up to 2d + 10) scaled by their singular values
+    sizes: Array  # those
 
     @classmethod
     def of(cls, data: Data, d: int) -> "Start":
         spectrum = leading_spectrum(data, 2 * d + 10)
-        return cls(start_model(data, d, spectrum), project(data, spectrum.scores[:, : 2 * d + 10]))
+        maps = project(data, spectrum.scores[:, : 2 * d + 10])
+        return cls(start_model(data, d, spectrum), maps, np.linalg.norm(maps, axis=0))
 
-    @property
-    def levelled(self) -> Array:
-        """The maps, of the same total size, with none counting for more than the d-th.
+    def levelled(self, rows: slice = slice(None)) -> Array:
+        """Return these `rows` of the maps, of the same total size, with none counting for more than the d-th.
 
         A group's leading components are then those that many scans share, not those that are huge in one.
         """
-        sizes = np.linalg.norm(self.maps, axis=0)
-        capped = np.minimum(sizes, sizes[: self.svd.states.shape[1]].min())
-        return np.asarray(self.maps * (capped / (sizes + 1e-30) * np.linalg.norm(sizes) / np.linalg.norm(capped)))
+        capped = np.minimum(self.sizes, self.sizes[: self.svd.states.shape[1]].min())
+        factors = capped / (self.sizes + 1e-30) * np.linalg.norm(self.sizes) / np.linalg.norm(capped)
+        return np.asarray(self.maps[rows] * factors)
 
 
-def _introduce(
-    L: Any, level: bool, data: Data, start: Start
-) -> tuple[Array, ScanParameters, float, float, Search | None]:
-    """Return a scan's principal maps, first parameters, size and rounding error, and the search for its smoothness."""
-    svd, d = start.svd, start.svd.states.shape[1]
-    floor = noise_floor(data, svd.noise)
-    R, maps = np.maximum(svd.noise, floor), (start.levelled if level else start.maps).astype(np.float64)
+def _introduce(L: Any, data: Data, svd: SvdModel) -> tuple[ScanParameters, float, float, Search | None]:
+    """Return a scan's first parameters, its size and rounding error, and the search for its smoothness."""
+    d, floor = svd.states.shape[1], noise_floor(data, svd.noise)
+    R = np.maximum(svd.noise, floor)
     parameters = ScanParameters(Dynamics(0.5 * np.eye(d), np.zeros(d), np.zeros_like(svd.dynamics.B)), R, floor)
-    return (
-        maps,
-        parameters,
-        data.n_values,
-        rounding_error(data, R),
-        None if L is None else choose_smoothness(data, R, d, L),
-    )
+    return parameters, data.n_values, rounding_error(data, R), None if L is None else choose_smoothness(data, R, d, L)
 
 
 def _validate(shared: Shared, data: Data, parameters: ScanParameters) -> Validation:
@@ -83,17 +75,20 @@ def _validate(shared: Shared, data: Data, parameters: ScanParameters) -> Validat
 
 def _settle(
     shared: Shared, settings: Settings, data: Data, task: tuple[ScanParameters, bool]
-) -> tuple[Dynamics, Array, list[Validation]]:
-    state = shared.with_fixed_maps(data, task[0]).settled(settings, data)
+) -> tuple[Dynamics, Evidence, Array, list[Validation]]:
+    problem = shared.with_fixed_maps(data, task[0])
+    state = problem.settled(settings, data)
     scan = state.posterior.means, state.dynamics, data.timeline, shared.penalties
     validations = [Validation.of(*scan, len(GRID))] if task[1] else []
     scale = np.full(shared.C.shape[1], np.nan)
     scale[task[0].nodes] = state.scale
-    return state.dynamics, scale, validations
+    return state.dynamics, problem.evidence, scale, validations
 
 
-def _descend(shared: Shared, settings: Settings, data: Data, parameters: ScanParameters) -> Descent[ScanParameters]:
-    fixed = shared.with_fixed_maps(data, parameters)
+def _descend(
+    penalties: Penalties, settings: Settings, data: Data, task: tuple[ScanParameters, Evidence]
+) -> Descent[ScanParameters]:
+    parameters, fixed = task[0], FixedMapsProblem(task[1], data.timeline, penalties)
     start = fixed.e_step(parameters.dynamics, np.ones(len(parameters.dynamics.A)))
     descent = fixed.converged(start, data, parameters.R, settings)
     return Descent(replace(parameters, dynamics=descent.state.dynamics), descent.history, descent.stop_reason)
@@ -109,24 +104,27 @@ def _under_fixed_maps(
     study, scales, validations = problem.study, list[Array](), list[Validation]()
     searched = (settings.lambda_a == AUTO and k % -(-len(scans) // VALIDATED) == 0 for k in range(len(scans)))
     settled = study.new_list()
-    for dynamics, scan_scale, scan_validations in study.map_scans(
+    for dynamics, evidence, scan_scale, scan_validations in study.map_scans(
         partial(_settle, problem.share(C), settings), zip(scans, searched, strict=True)
     ):
-        settled.append(dynamics)
+        settled.append((dynamics, evidence))
         scales.append(scan_scale)
         validations += scan_validations
     penalties, searches = with_lambda_a(problem.penalties, settings.lambda_a, lambda: validations)
     problem = replace(problem, penalties=penalties)
     scale = np.sqrt(np.nanmean(np.square(scales), axis=0))
     rescaled = (
-        replace(
-            parameters,
-            dynamics=replace(dynamics.transformed(np.diag((scan_scale / scale)[parameters.nodes])), Q=dynamics.Q),
+        (
+            replace(
+                parameters,
+                dynamics=replace(dynamics.transformed(np.diag((scan_scale / scale)[parameters.nodes])), Q=dynamics.Q),
+            ),
+            evidence.scaled(scale[parameters.nodes]),
         )
-        for parameters, dynamics, scan_scale in zip(scans, settled, scales, strict=True)
+        for parameters, (dynamics, evidence), scan_scale in zip(scans, settled, scales, strict=True)
     )
     C, fitted, descents = C * scale, study.new_list(), []
-    for descent in study.map_scans(partial(_descend, problem.share(C), settings), rescaled):
+    for descent in study.map_scans(partial(_descend, penalties, settings), rescaled):
         fitted.append(descent.state)
         descents.append(replace(descent, state=None))
         progress("EM", len(descents), len(scans))
@@ -172,11 +170,16 @@ def estimate_cohort(
     """Return the fit of a group, by the stages of `estimate`. `shape` is (scans, p, d)."""
     count, p, d = shape
     L = lattice.laplacian if lattice and settings.smoothness else None
-    C, scans, values, rounding, chosen = np.zeros((p, 0)), study.new_list(), 0.0, 0.0, []
-    fixed = settings.rotation == "oblique"
-    introductions = study.map_scans(partial(_introduce, L if settings.smoothness == AUTO else None, fixed), starts)
-    for maps, parameters, size, error, search in introductions:
-        C, values, rounding = merged_components(C, maps), values + size, rounding + error
+    C, svds, fixed = np.zeros((p, 0)), study.new_list(), settings.rotation == "oblique"
+    for start in starts:
+        C = merged_components(C, start.levelled() if fixed else start.maps)
+        svds.append(start.svd)
+        progress("Merging", len(svds), count)
+    C, scans, values, rounding, chosen = C[:, :d].copy(), study.new_list(), 0.0, 0.0, []
+    for parameters, size, error, search in study.map_scans(
+        partial(_introduce, L if settings.smoothness == AUTO else None), svds
+    ):
+        values, rounding = values + size, rounding + error
         scans.append(parameters)
         chosen += [search.chosen] if search else []
         progress("Starting", len(scans), count)
@@ -184,7 +187,7 @@ def estimate_cohort(
     smoothness = float(np.median(chosen)) / count if chosen else 0.0 if L is None else float(settings.smoothness)
     problem = CohortProblem(study, Penalties(smoothness=smoothness, penalize_diagonal=settings.penalize_diagonal), L)
 
-    C = C[:, :d] / (np.linalg.norm(C[:, :d], axis=0) if settings.start == "paper" else np.sqrt(values / p))
+    C /= np.linalg.norm(C, axis=0) if settings.start == "paper" else np.sqrt(values / p)
     rule = warm_up_rule(settings, values)
     rule = replace(rule, max_iter=min(rule.max_iter, OBLIQUE_WARM_UP)) if fixed else rule
     warm_up = iterate(problem.visit_all(C, scans), problem.pooled_step, rule, progress, "Warm-up")

@@ -81,20 +81,20 @@ class Shared:
 class _Visit:
     objective: float
     updated: ScanParameters
-    pull: Array  # (p, d) R^-1 Y' X
+    projection: Array  # (p, d) Y' X
     second_moment: Array
     transitions: Transitions
 
 
 def _visit(shared: Shared, data: Data, parameters: ScanParameters) -> _Visit:
     posterior, timeline = shared.posterior(data, parameters), data.timeline
-    B, S = project(data, posterior.means).astype(np.float64), posterior.second_moment(timeline)
+    B, S = project(data, posterior.means), posterior.second_moment(timeline)
     R = noise_variances(data, shared.C, B, S, parameters.floor)
     updated = ScanParameters(
         update_dynamics(posterior, timeline, parameters.dynamics, shared.penalties), R, parameters.floor
     )
     objective = shared.penalties.on_graph(parameters.dynamics.A) - posterior.loglik
-    return _Visit(objective, updated, B / R[:, None], S, transitions(posterior, timeline))
+    return _Visit(objective, updated, B, S, transitions(posterior, timeline))
 
 
 def _add_weighted(total: Array, C: Array, S: Array, R: Array, block: slice) -> None:
@@ -129,7 +129,7 @@ class CohortProblem:
         updated, moments = self.study.new_list(), self.study.new_list()
         for visit in self.study.map_scans(partial(_visit, shared), scans):
             objective += visit.objective
-            pull += visit.pull
+            pull += visit.projection / visit.updated.R[:, None]
             sums = visit.transitions + sums if sums else visit.transitions
             updated.append(visit.updated)
             moments.append(visit.second_moment)

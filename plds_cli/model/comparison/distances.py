@@ -6,8 +6,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy.linalg import orth
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from plds_cli.model.core.records import Array
 
@@ -27,7 +26,7 @@ def _unit_columns(matrix: Array) -> Array:
 def match_columns(first: Array, second: Array) -> Matching:
     """The one-to-one assignment with the largest total |correlation|."""
     correlation = _unit_columns(first).T @ _unit_columns(second)
-    rows, columns = linear_sum_assignment(np.abs(correlation), maximize=True)
+    rows, columns = scipy.optimize.linear_sum_assignment(np.abs(correlation), maximize=True)
     return Matching(rows, columns, correlation[rows, columns])
 
 
@@ -89,7 +88,7 @@ def shared_graph_distances(graphs: Sequence[Array]) -> Array:
 
 def _overlaps(maps: Sequence[Array]) -> Array:
     """The summed squared cosines of the principal angles, which is the inner product of the two projectors."""
-    bases = [orth(C) for C in maps]
+    bases = [scipy.linalg.orth(C) for C in maps]
     return pairwise(lambda a, b: np.square(a.T @ b).sum(), bases) + np.diag([basis.shape[1] for basis in bases])
 
 

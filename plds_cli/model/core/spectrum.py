@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from plds_cli.model.core.emission import project
 from plds_cli.model.core.records import Array, Data, Timeline
-from plds_cli.threads import map_blocks, threaded_blas
+from plds_cli.threads import for_blocks, map_blocks, threaded_blas
 
 # Eigenvalues under this share of the largest are zeros left by cleaning, or by storing the scan in single precision.
 NULL = 1e-9
@@ -110,5 +110,14 @@ def informative(spectrum: Spectrum, timeline: Timeline) -> Array:
 
 def merged_components(first: Array, second: Array) -> Array:
     """Return the leading scaled principal maps of both together: incremental group PCA (Smith et al. 2014)."""
-    both = np.hstack([first, second])
-    return both @ np.linalg.eigh(both.T @ both)[1][:, ::-1][:, : max(first.shape[1], second.shape[1])]
+    p, count = len(first), first.shape[1] + second.shape[1]
+
+    def both(block: slice) -> Array:
+        return np.hstack([first[block], second[block]], dtype=np.float64)
+
+    products = map_blocks(lambda block: (part := both(block)).T @ part, p, p * count**2)
+    axes = np.linalg.eigh(sum(products, np.zeros((count, count))))[1][:, ::-1]
+    merged = np.empty((p, max(first.shape[1], second.shape[1])))
+    leading = axes[:, : merged.shape[1]].copy()
+    for_blocks(lambda block: np.matmul(both(block), leading, out=merged[block]), p, merged.size * count)
+    return merged

@@ -68,4 +68,6 @@ def estimate_lagged(scan: LagMatrix, controls: Controls, errors: bool = True) ->
     # A neighbour's present would stand in for its own past, so it is no check on that neighbour's edge.
     is_neighbour = membership(controls.neighbours, scan.d)
     check = Estimate(*(np.where(is_neighbour, *pair) for pair in zip(coefficient, conditioned, strict=True)))
-    return Lagged(coefficient, check if errors else Estimate(check.value)), scan.residuals(controls.past, regressions.of_controls)
+    return Lagged(coefficient, check if errors else Estimate(check.value)), scan.residuals(
+        controls.past, regressions.of_controls
+    )

@@ -32,7 +32,7 @@ class TimeCourses:
         """Return what a regression on these (T, k) leaves of them."""
         seen = self.timeline.observed
         centred = (regressors - regressors[seen].mean(axis=0)) * seen[:, None]
-        left = self.values - np.dot(centred, np.linalg.pinv(centred, rtol=None) @ self.values)
+        left = self.values - np.dot(centred, np.linalg.pinv(centred, len(centred) * np.finfo(float).eps) @ self.values)
         return replace(self, values=left, n_cleaning=self.n_cleaning + centred.shape[1])
 
     @property

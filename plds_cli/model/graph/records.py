@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -14,9 +15,13 @@ TEST_COLUMNS = ("weight", "low", "high", "z", "p", "q")
 ARROW = 0.9
 
 
+@lru_cache(4)
 def edge_indices(d: int, symmetric: bool) -> tuple[Array, ...]:
     """Return the targets and the sources of every edge of one kind, in the order of the rows of `graph.tsv`."""
-    return np.tril_indices(d, -1) if symmetric else np.nonzero(~np.eye(d, dtype=bool))[::-1]
+    ends = np.tril_indices(d, -1) if symmetric else np.nonzero(~np.eye(d, dtype=bool))[::-1]
+    for end in ends:
+        end.flags.writeable = False  # every caller gets these same arrays
+    return ends
 
 
 @dataclass(frozen=True)

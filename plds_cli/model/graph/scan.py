@@ -2,7 +2,7 @@
 
 from plds_cli.model.core.autocorrelation import usable_lags
 from plds_cli.model.core.records import Array
-from plds_cli.model.graph.controls import Controls, choose_controls
+from plds_cli.model.graph.controls import Controls, Moments, choose_controls
 from plds_cli.model.graph.estimates import Estimates
 from plds_cli.model.graph.instant import estimate_instant
 from plds_cli.model.graph.lagged import estimate_lagged
@@ -32,4 +32,6 @@ def scan_graph(courses: TimeCourses, fdr: float, overlap: Array | None = None) -
     """Return the edges of one scan, tested at this false-discovery rate."""
     with threaded_blas(courses.values.size * courses.values.shape[1]):
         scan = LagMatrix.of(courses, usable_lags([courses.timeline], OWN_LAGS))
-        return tested_graph(estimate_edges(scan, choose_controls([scan])), fdr, overlap, courses.confound_share)
+        return tested_graph(
+            estimate_edges(scan, choose_controls([Moments.of(scan)])), fdr, overlap, courses.confound_share
+        )

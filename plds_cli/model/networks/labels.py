@@ -149,7 +149,9 @@ def _verdict(measures: dict[str, float], reliability: float) -> tuple[str, str]:
 
 def labelled(reliability: Array, measures: dict[str, Array], variances: Array, above_noise: int | None) -> Components:
     """Return the labels. Where d reaches into the noise, the surplus networks are the weakest ones."""
-    surplus = np.argsort(variances, kind="stable")[: 0 if above_noise is None else len(reliability) - above_noise]
+    surplus = np.argsort(variances, kind="stable")[
+        : 0 if above_noise is None else len(reliability) - above_noise
+    ].tolist()
     weak = NOISE, f"only {above_noise} components stand above the noise, and it is weaker than those"
     verdicts = [
         weak

@@ -3,9 +3,10 @@
 A node that a scan lacks has NaN in its row and its column.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from plds_cli.model.core.autocorrelation import usable_lags
 from plds_cli.model.core.linear_algebra import fisher_z
 from plds_cli.model.core.records import Array, PerScan, Progress, no_progress
-from plds_cli.model.graph.controls import Controls, choose_controls
+from plds_cli.model.graph.controls import Controls, Moments, choose_controls
 from plds_cli.model.graph.estimates import Estimate, Estimates
 from plds_cli.model.graph.lagged import without_bias
 from plds_cli.model.graph.lags import OWN_LAGS, LagMatrix, TimeCourses
@@ -24,6 +25,8 @@ from plds_cli.threads import map_ahead
 
 # Past this many values a study keeps three digits of each, which is a thousandth of how much people differ.
 MOST_FLOAT32_VALUES = 2**22
+# Small scans go to a worker together, up to this many pairs of nodes and this many scans.
+BATCH_PAIRS, MOST_BATCHED = 2**16, 16
 # Fisher's z of a correlation of exactly 1 would be infinite.
 MOST_CORRELATION = 1 - 1e-7
 
@@ -94,6 +97,21 @@ def _measure(lags: int, controls: Controls, scan: TimeCourses) -> tuple[Estimate
     return estimates, [_fisher_z(each) for each in (scan, *halves)], _noise(scan), scan.confound_share
 
 
+def _measure_each(lags: int, controls: Controls, scans: list[TimeCourses]) -> list[Any]:
+    return [_measure(lags, controls, scan) for scan in scans]
+
+
+def _moments(lags: int, scans: list[TimeCourses]) -> Moments:
+    return reduce(Moments.joined, (Moments.of(LagMatrix.of(scan, lags)) for scan in scans))
+
+
+def _batches(scans: PerScan[TimeCourses]) -> Iterator[list[TimeCourses]]:
+    """Yield the scans in lists that are each worth a worker's while. Their sums do not depend on the workers."""
+    rest = iter(scans)
+    for first in rest:
+        yield [first, *islice(rest, min(BATCH_PAIRS // first.values.shape[1] ** 2, MOST_BATCHED - 1))]
+
+
 def connectomes_of(
     scans: PerScan[TimeCourses],
     progress: Progress = no_progress,
@@ -102,10 +120,10 @@ def connectomes_of(
 ) -> Connectomes:
     """Return each scan's values, under the lags and controls of the whole study, and add them to `pooled`.
 
-    `mapper` calls a function on each scan, wherever it likes, and yields the results in order.
+    `mapper` calls a function on each list of scans, wherever it likes, and yields the results in order.
     """
     lags = usable_lags([scan.timeline for scan in scans], OWN_LAGS)
-    controls = choose_controls(LagMatrix.of(scan, lags) for scan in scans)
+    controls = choose_controls(mapper(partial(_moments, lags), _batches(scans)))
     ordered, pairs = (edge_indices(len(controls.past), symmetric) for symmetric in (False, True))
     count = len(pairs[0])
     dtype = np.float32 if 7 * count * len(scans) <= MOST_FLOAT32_VALUES else np.float16
@@ -113,7 +131,8 @@ def connectomes_of(
     halves = np.empty((len(scans), 2, count), dtype)
     kept = Connectomes(correlations, edges, innovations, np.empty(len(scans), np.float32), halves)
 
-    for k, (estimates, (z, *of_halves), noise, share) in enumerate(mapper(partial(_measure, lags, controls), scans)):
+    measured = chain.from_iterable(mapper(partial(_measure_each, lags, controls), _batches(scans)))
+    for k, (estimates, (z, *of_halves), noise, share) in enumerate(measured):
         lagged, instant = estimates.lagged.coefficient.value, estimates.instant.partial_correlation.value
         kept.correlations[k], kept.noise[k] = z[pairs], noise
         kept.edges[k] = np.r_[lagged[ordered], instant[pairs]]

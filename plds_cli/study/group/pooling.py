@@ -1,6 +1,6 @@
 """Pool a group's measured scans, one at a time, into what is said of the population."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -31,7 +31,7 @@ from plds_cli.results.study import Outcome
 from plds_cli.results.text import Columns, plain, provenance, to_json
 from plds_cli.study.group.measuring import MeasuredScan
 from plds_cli.study.group.networks import PooledNetworks, placed
-from plds_cli.study.group.reading import Scans, all_or_none
+from plds_cli.study.group.reading import Scans
 from plds_cli.study.group.sharing import SharedMaps
 from plds_cli.study.jobs import announce
 from plds_cli.study.workers import Parallel, Workers
@@ -134,11 +134,8 @@ def pool(
     if lacking := sum(row["dim"] < d for row in sums.rows):
         log.info(f"{lacking} scan(s) lack some node, whose edges are tested among the others.")
 
-    def on_workers(function: Callable[[Any], Any], courses: Iterable[TimeCourses]) -> Iterable[Any]:
-        return all_or_none(scans.kept, workers.map(function, courses))
-
     measures = sums.measures(scans, options)
-    mapper = on_workers if isinstance(workers, Parallel) else map_ahead
+    mapper = workers.map_all if isinstance(workers, Parallel) else map_ahead
     connectomes = connectomes_of(sums.courses, log.progress, estimates, mapper)
     graph = estimates.graph(options.fdr, map_overlap(shared.C, lattice(shared.voxels.space, shared.voxels.index)))
     correlations, pairs = tested_correlations(estimates.correlation()), edge_indices(d, symmetric=True)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -66,9 +66,11 @@ class CachedScan:
         if not (path := self.path(".start")).exists():
             start = Start.of(self.data(), self.job.options.dim)
             with writing(path.parent), replacing(path) as file:
-                file.write_bytes(pickle.dumps(start))
+                np.save(self.path(".maps.npy"), start.maps)
+                file.write_bytes(pickle.dumps((start.svd, start.sizes)))
             return start
-        return cast(Start, pickle.loads(path.read_bytes()))
+        svd, sizes = pickle.loads(path.read_bytes())
+        return Start(svd, np.asarray(np.load(self.path(".maps.npy"), mmap_mode="r")), sizes)
 
     def index(self) -> Array:
         return np.asarray(pickle.loads(self.path(".pickle").read_bytes())[0].index)
@@ -122,7 +124,7 @@ def _restrict(space: Space, common: Array, inputs: list[str], cached: CachedScan
     """Keep the scan's voxels that are among the study's, with the study's inputs and order, in a new cache."""
     dataset, warnings = cached.load()
     places = require_same("the study", space, cached.job.name, dataset.space, dataset.index)
-    common, keep, _ = np.intersect1d(places, common, return_indices=True)
+    common, keep, _ = np.intersect1d(places, common, assume_unique=True, return_indices=True)
     if np.array_equal(places, common) and np.array_equal(dataset.index, common) and cached.inputs == inputs:
         return cached
     if cached.inputs != inputs:
@@ -164,8 +166,10 @@ class _Alike:
         if places is None or bool(scan.job.options.inputs) != bool(self.scans[0].job.options.inputs):
             return False
         self.scans.append(scan)
-        join = np.union1d if scan.job.options.nodes else np.intersect1d
-        self.common, self.largest = join(self.common, places), max(self.largest, len(index))
+        has = np.zeros((2, self.space.size), bool)
+        has[0, self.common] = has[1, places] = True
+        self.common = np.flatnonzero(has.any(axis=0) if scan.job.options.nodes else has.all(axis=0))
+        self.largest = max(self.largest, len(index))
         return True
 
 

@@ -9,7 +9,7 @@ from scipy import signal, stats
 
 from plds_cli.model.core.records import Timeline
 from plds_cli.model.core.significance import q_values, t_to_z
-from plds_cli.model.graph.controls import choose_controls
+from plds_cli.model.graph.controls import Moments, choose_controls
 from plds_cli.model.graph.lags import LagMatrix, TimeCourses
 from plds_cli.model.graph.records import edge_counts
 from plds_cli.model.graph.scan import scan_graph
@@ -169,4 +169,4 @@ def test_a_node_that_most_scans_lack_still_gets_its_controls(rng):
         series = rng.standard_normal((300, 4))
         series[:, 3] = (series[:, 3] + series[:, 0]) * (k < 2)
         scans.append(LagMatrix.of(TimeCourses(series, Timeline.of(300), 1), 3))
-    assert 0 in choose_controls(scans).neighbours[3]
+    assert 0 in choose_controls(map(Moments.of, scans)).neighbours[3]

@@ -11,7 +11,7 @@ from scipy import signal, stats
 from plds_cli.model.core.records import Timeline
 from plds_cli.model.core.significance import t_to_z
 from plds_cli.model.graph import testing
-from plds_cli.model.graph.controls import choose_controls
+from plds_cli.model.graph.controls import Moments, choose_controls
 from plds_cli.model.graph.estimates import Estimate
 from plds_cli.model.graph.lags import LagMatrix, TimeCourses
 from plds_cli.model.graph.regression import regress, select_forward
@@ -39,7 +39,7 @@ def case(rng):
     times = [t for t in range(3, 900) if observed[t - 3 : t + 1].all() and t not in (400, 401, 402)]
     columns = np.array([np.concatenate([x[t - lag] for lag in range(4)]) for t in times])
     lags = LagMatrix.of(scan, 3)
-    controls = choose_controls([lags])
+    controls = choose_controls([Moments.of(lags)])
     past, neighbours = ([[k for k in row if k >= 0] for row in own] for own in (controls.past, controls.neighbours))
     return columns - columns.mean(axis=0), past, neighbours, estimate_edges(lags, controls)
 
@@ -122,7 +122,7 @@ def test_9_an_edge_has_its_weakest_z(given, z):
 def test_10_and_13_the_asymmetries_of_lag_and_of_skew(rng):
     scan = courses(rng, Timeline.of(300))
     lags = LagMatrix.of(scan, 1)
-    found, x = estimate_edges(lags, choose_controls([lags])), stats.zscore(scan.values)
+    found, x = estimate_edges(lags, choose_controls([Moments.of(lags)])), stats.zscore(scan.values)
     now, before = x[1:] - x[1:].mean(axis=0), x[:-1] - x[:-1].mean(axis=0)
     y, x = stats.zscore(now - (now * before).sum() / (before**2).sum() * before), stats.zscore(now)
     g = np.log(np.cosh(np.maximum(x, 0)))
@@ -138,7 +138,7 @@ def test_11_and_13_their_errors_match_their_spread_where_nothing_is_asymmetric(r
     for _ in range(100):
         sources = np.column_stack([signal.lfilter([1], [1, -a], rng.standard_normal(400)) for a in (0, 0.5, 0.8, 0.9)])
         lags = LagMatrix.of(TimeCourses(sources @ rng.standard_normal((4, 4)), Timeline.of(400), 1), 3)
-        found = estimate_edges(lags, choose_controls([lags]))
+        found = estimate_edges(lags, choose_controls([Moments.of(lags)]))
         scores.append([t_to_z(e.t, e.dof)[np.tril_indices(4, -1)] for e in (found.timing[0], found.skew[0])])
     assert_allclose(np.std(scores, axis=(0, 2)), 1, atol=0.15)
 

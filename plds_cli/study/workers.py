@@ -1,6 +1,7 @@
 """Map a function over scans: here, or in processes on this machine. Results come in order."""
 
 import os
+import pickle
 import signal
 import threading
 import time
@@ -8,7 +9,10 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import lru_cache, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from plds_cli import log
@@ -16,9 +20,11 @@ from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.limits import share_memory
 from plds_cli.memory import tune_memory
 from plds_cli.options.commands import StudyOptions
+from plds_cli.results.staging import writing
 from plds_cli.threads import available_threads, use_threads
 
 RETRIES = 2
+LARGE_BYTES = 2**20
 WATCH_SECONDS = 0.1  # how often a worker looks whether its parent is still there
 DIED = "Its worker process died each time, most likely for lack of memory. Use fewer --jobs or a smaller mask."
 
@@ -35,6 +41,12 @@ def run_one(function: Callable[[Any], Any], item: Any, threads: int | None) -> A
             return PldsError(f"Unexpected {type(error).__name__}: {error}")
 
 
+def _unless_failed(result: Any) -> Any:
+    if isinstance(result, PldsError):
+        raise result
+    return result
+
+
 class Workers:
     """Runs everything in this process. `map` yields each item's result, or the PldsError that it ended in."""
 
@@ -44,12 +56,13 @@ class Workers:
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         return (run_one(function, item, self.threads) for item in items)
 
+    def later(self, function: Callable[[Any], Any], item: Any) -> Callable[[], Any]:
+        """Return a call that gives `function(item)`, or raises its error. Other workers begin on it now."""
+        return partial(function, item)
+
     def map_all(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """The same where no item can be left out, so that an error is raised."""
-        for result in self.map(function, items):
-            if isinstance(result, PldsError):
-                raise result
-            yield result
+        return map(_unless_failed, self.map(function, items))
 
 
 class Parallel(Workers):
@@ -64,6 +77,14 @@ class Parallel(Workers):
     def submit(self, function: Callable[[Any], Any], item: Any) -> Any:
         raise NotImplementedError
 
+    def sent_once(self, function: Callable[[Any], Any]) -> AbstractContextManager[Any]:
+        """Give what stands for the function in `submit`. It may hold a group's maps, which every item would carry."""
+        raise NotImplementedError
+
+    def later(self, function: Callable[[Any], Any], item: Any) -> Callable[[], Any]:
+        future = self.submit(function, item)
+        return lambda: _unless_failed(self._result(function, item, future))
+
     def _result(self, function: Callable[[Any], Any], item: Any, future: Any) -> Any:
         for attempt in range(self.retries + 1):
             try:
@@ -74,12 +95,22 @@ class Parallel(Workers):
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         pending: deque[tuple[Any, Any]] = deque()
-        for item in items:
-            pending.append((item, self.submit(function, item)))
-            if len(pending) > 4 * self.width():
-                yield self._result(function, *pending.popleft())
-        while pending:
-            yield self._result(function, *pending.popleft())
+        with self.sent_once(function) as sent:
+            for item in items:
+                pending.append((item, self.submit(sent, item)))
+                if len(pending) > 4 * self.width():
+                    yield self._result(sent, *pending.popleft())
+            while pending:
+                yield self._result(sent, *pending.popleft())
+
+
+@lru_cache(1)
+def _stored(path: Path) -> Any:
+    return pickle.loads(path.read_bytes())
+
+
+def _call_stored(path: Path, item: Any) -> Any:
+    return _stored(path)(item)
 
 
 class Processes(Parallel):
@@ -99,6 +130,19 @@ class Processes(Parallel):
 
     def width(self) -> int:
         return self.jobs
+
+    @contextmanager
+    def sent_once(self, function: Callable[[Any], Any]) -> Iterator[Any]:
+        from loky.backend.reduction import dumps
+
+        if len(pickled := dumps(function)) < LARGE_BYTES:
+            yield function
+            return
+        with TemporaryDirectory() as folder:
+            with writing(Path(folder)):
+                (path := Path(folder, "function")).write_bytes(pickled)
+            del pickled
+            yield partial(_call_stored, path)
 
     def submit(self, function: Callable[[Any], Any], item: Any) -> Any:
         try:

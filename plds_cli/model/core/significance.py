@@ -3,6 +3,9 @@
 import numpy as np
 
 from plds_cli.model.core.records import Array
+from plds_cli.threads import for_blocks
+
+TAIL_WORK = 1000  # multiplications that take as long as one tail area
 
 
 def q_values(p: Array, n_tests: int | None = None) -> Array:
@@ -27,5 +30,12 @@ def t_to_z(t: Array, dof: Array | float) -> Array:
     """Return the z that has the tail area of Student's t, approximated only where that area underflows."""
     from scipy.special import ndtri, stdtr
 
-    tail = stdtr(dof, -np.abs(t))
-    return np.where(tail > 1e-300, np.copysign(ndtri(tail), t), wallace_z(t, dof))
+    t, dof = np.broadcast_arrays(t, dof)
+    flat, dofs, z = t.ravel(), dof.ravel(), np.empty(t.size, np.result_type(t, dof))
+
+    def convert(block: slice) -> None:
+        tail = stdtr(dofs[block], -np.abs(flat[block]))
+        z[block] = np.where(tail > 1e-300, np.copysign(ndtri(tail), flat[block]), wallace_z(flat[block], dofs[block]))
+
+    for_blocks(convert, z.size, TAIL_WORK * z.size, 2**14)
+    return z.reshape(t.shape)

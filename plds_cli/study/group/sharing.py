@@ -47,18 +47,18 @@ def _start(scan: CachedScan) -> None:
     scan.start()
 
 
-def _with_dimension(scans: Scans, workers: Workers) -> tuple[Scans, Dimension]:
+def _dimension(scans: Scans) -> Dimension:
+    given, data = scans.kept[0].job.options.dim, [scan.data() for scan in scans.kept]
+    return group_dimension(data, geometry(scans.voxels.space, scans.voxels.index), None if given == AUTO else given)
+
+
+def _with_dimension(scans: Scans, scree: Dimension, workers: Workers) -> Scans:
     """Return the scans, each with its start at the group's d, less any that are too short for it."""
-    given, data = scans.kept[0].job.options.dim, [scan.data() for scan in spread_evenly(scans.kept)]
-    scree = group_dimension(data, geometry(scans.voxels.space, scans.voxels.index), None if given == AUTO else given)
-    warn_of_noise("The group", scree.dim, scree.above_noise)
-    if given != AUTO:
-        return scans, scree
     log.info(f"Chose d = {scree.dim} for all {len(scans.kept)} scans together, from {scree.reason}. Set it with -d.")
     sized = [replace(scan, job=scan.job.with_dim(scree.dim)) for scan in scans.kept]
     errors = [(scan, error) for scan, error in zip(sized, workers.map(_start, sized), strict=True)]
     short = [scan.job.failed(error) for scan, error in errors if isinstance(error, PldsError)]
-    return scans.narrowed([scan for scan, error in errors if error is None], short), scree
+    return scans.narrowed([scan for scan, error in errors if error is None], short)
 
 
 def _with_data(function: Callable[[Data, Any], Any], task: tuple[CachedScan, Any]) -> Any:
@@ -87,12 +87,23 @@ def fit_shared(
     A table's columns are their own time courses. So with `--light`, which writes no dynamics, they need no fit.
     """
     voxels, scree = scans.voxels, None
-    if not (nodes := given_nodes("the study", voxels.space, voxels.index, options)):
-        scans, scree = _with_dimension(scans, workers)
-    elif options.light and options.nodes == COLUMNS:
+    nodes, judged = (
+        given_nodes("the study", voxels.space, voxels.index, options),
+        Scans(list(spread_evenly(scans.kept)), voxels, []),
+    )
+    if nodes and options.light and options.nodes == COLUMNS:
         shared = SharedMaps(voxels, list(nodes.names), np.eye(len(nodes.names)), nodes.frame, nodes, None, None)
         return scans, shared, [None] * len(scans.kept)
-    cohort = _estimate(scans, nodes, workers)
+    if nodes:
+        cohort = _estimate(scans, nodes, workers)
+    elif scans.kept[0].job.options.dim == AUTO:
+        scree = _dimension(judged)
+        warn_of_noise("The group", scree.dim, scree.above_noise)
+        cohort = _estimate(scans := _with_dimension(scans, scree, workers), None, workers)
+    else:  # the estimate need not wait for the check of a given d
+        check = workers.later(_dimension, judged)
+        cohort, scree = _estimate(scans, None, workers), check()
+        warn_of_noise("The group", scree.dim, scree.above_noise)
     C = cohort.shared.C
     labels, frame = (list(nodes.names), nodes.frame) if nodes else (names.networks(C.shape[1]), frame_of(C))
     return scans, SharedMaps(voxels, labels, C, frame, nodes, cohort.trace, scree), cohort.scans

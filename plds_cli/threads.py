@@ -23,9 +23,8 @@ Result = TypeVar("Result")
 BLOCK = 2048
 # Under this many multiplications, handing work to a thread costs more than it saves.
 WORTH_THREADS = 4e7
-# An import holds the interpreter, and by default would keep the reader waiting 5 ms after every piece of the file.
+# An import holds the interpreter, and by default would keep the other threads waiting 5 ms at every turn.
 HANDOVER_SECONDS = 5e-5
-LATER_LIBRARIES = ("scipy.linalg", "scipy.fft", "scipy.sparse", "h5py")
 
 _threads: ContextVar[int] = ContextVar("threads", default=1)
 _pool: ContextVar[ThreadPoolExecutor] = ContextVar("pool")
@@ -59,21 +58,18 @@ def use_threads(count: int | None) -> Iterator[None]:
 
 
 @contextmanager
-def loading_libraries() -> Iterator[None]:
-    """Import what the rest of a fit needs beside the block, which must not use those libraries itself.
-
-    That takes half as long as decompressing a scan, during which a second core is idle.
-    """
-    if _threads.get() == 1 or "scipy.special" in sys.modules:
-        yield
+def beside(task: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+    """Yield a call that gives the task's result. It runs beside the block, or without a thread to spare, before it."""
+    if _threads.get() == 1:
+        result = task()
+        yield lambda: result
         return
     usual = sys.getswitchinterval()
     sys.setswitchinterval(HANDOVER_SECONDS)
-    loaded = _pool.get().submit(lambda: [import_module(name) for name in LATER_LIBRARIES])
     try:
-        yield
+        with ThreadPoolExecutor(1) as spare:
+            yield spare.submit(task).result
     finally:
-        loaded.result()
         sys.setswitchinterval(usual)
 
 

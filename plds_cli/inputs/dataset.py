@@ -1,7 +1,10 @@
 """Scans and cleaning options in, one cleaned time × voxels matrix out."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +20,7 @@ from plds_cli.inputs.files import with_extension
 from plds_cli.inputs.masks.grids import require_same
 from plds_cli.inputs.masks.regridding import regridded
 from plds_cli.inputs.masks.selection import Selection, select_voxels
+from plds_cli.inputs.masks.systems import template_systems
 from plds_cli.inputs.regressors.events import Reading, in_order, read_inputs
 from plds_cli.inputs.regressors.pairing import paired_files
 from plds_cli.inputs.scans.reading import read_into
@@ -25,9 +29,11 @@ from plds_cli.inputs.spaces import Grid, Regions, Space
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.options.groups import AUTO, Cleaning, Voxels
+from plds_cli.threads import beside, threads_in_use
 
 # Below this many values double precision costs next to nothing.
 DOUBLE_UP_TO = 2**22
+LATER_LIBRARIES = ("scipy.linalg", "scipy.fft", "scipy.sparse", "h5py")
 
 
 @dataclass(frozen=True)
@@ -77,6 +83,14 @@ class Raw:
     background: Array | None
 
 
+def _get_ready(space: Space) -> None:
+    """Load what the rest of a fit needs. That takes half as long as decompressing a scan, which leaves a core idle."""
+    for name in LATER_LIBRARIES:
+        import_module(name)
+    if isinstance(space, Grid) and space.in_mni:
+        template_systems()
+
+
 def read_scans(
     scans: Sequence[Scan],
     voxels: Voxels,
@@ -114,7 +128,8 @@ def read_scans(
     needs_background = isinstance(first.space, Grid) and (whole_mean or not first.space.in_mni)
     background = np.zeros(getattr(first.space, "shape", ()), np.float32, order="F") if needs_background else None
     for run, part, index in zip(runs, parts, columns, strict=True):
-        read_into(part, run.source, index, cleaning.drop_first, cleaning.fwhm, None if observed else background)
+        with beside(partial(_get_ready, first.space)) if threads_in_use() > 1 else nullcontext():
+            read_into(part, run.source, index, cleaning.drop_first, cleaning.fwhm, None if observed else background)
         blank, censored = blank_volumes(part), run.censored[: len(part)]
         if (blank | censored).all():
             selection.check_overlap(run.source, 0)

@@ -3,12 +3,12 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from plds_cli.report.gallery import Gallery
 from plds_cli.report.graph_section import GraphSection, Matrix
-from plds_cli.report.html import render
+from plds_cli.report.html import embedded, render
 from plds_cli.report.matched_maps import MatchedMaps
 from plds_cli.report.quality import COLUMNS, outliers, quality_plots, standing_out
 from plds_cli.report.task_section import TaskSection
@@ -29,6 +29,28 @@ class GroupSection:
     task: TaskSection | None
 
 
+class ComparisonCharts(NamedTuple):
+    """Each picture is its data address."""
+
+    distances: list[tuple[str, str]]  # with their captions
+    agreement: str | None
+
+
+def comparison_charts(comparison: Comparison | None) -> ComparisonCharts:
+    if not comparison or len(comparison.fits) <= 2:
+        return ComparisonCharts([], None)
+    from plds_cli.report import charts
+
+    pictures, agreement = [("Distances between all pairs of scans", embedded(charts.heat_map(comparison)))], None
+    if comparison.identification:
+        spread = *comparison.within_and_between(comparison.metric), f"{comparison.metric} distance"
+        pictures.append(("Distances within and between subjects", embedded(charts.within_between_chart(*spread))))
+    if comparison.map_agreement():
+        within, between = comparison.within_and_between("maps")
+        agreement = embedded(charts.within_between_chart(1 - within, 1 - between, "mean |r| of matched maps"))
+    return ComparisonCharts(pictures, agreement)
+
+
 def study_page(
     title: str,
     folder: Path,
@@ -37,22 +59,14 @@ def study_page(
     warnings: list[str],
     group: GroupSection | None = None,
     pairs: MatchedMaps | None = None,
+    drawn: ComparisonCharts | None = None,
 ) -> bytes:
     """`scans` are rows of a summary, each with the `folder` of its fit. The page is to stand in `folder`."""
-    rows, pictures, agreement = [dict(scan) for scan in scans], [], None
+    rows, (pictures, agreement) = [dict(scan) for scan in scans], drawn or comparison_charts(comparison)
     if comparison and len(comparison.fits) > 2:
-        from plds_cli.report import charts
-
         means = comparison.distances[comparison.metric].sum(axis=1) / (len(comparison.fits) - 1)
         for row, mean in zip((row for row in rows if row.get("status") != "failed"), means.tolist(), strict=True):
             row["distance"] = mean
-        pictures = [("Distances between all pairs of scans", charts.heat_map(comparison))]
-        if comparison.identification:
-            spread = *comparison.within_and_between(comparison.metric), f"{comparison.metric} distance"
-            pictures.append(("Distances within and between subjects", charts.within_between_chart(*spread)))
-        if comparison.map_agreement():
-            within, between = comparison.within_and_between("maps")
-            agreement = charts.within_between_chart(1 - within, 1 - between, "mean |r| of matched maps")
     for row, marked in zip(rows, outliers(rows), strict=True):
         report = row["folder"] / names.REPORT
         row["link"] = quote(os.fsencode(os.path.relpath(report, folder))) if report.is_file() else None

@@ -5,6 +5,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from plds_cli.inputs.masks.columns import with_column_atlas
@@ -16,8 +17,9 @@ from plds_cli.steps.assess import assess
 from plds_cli.steps.choose import choose, estimate
 from plds_cli.steps.describe import described
 from plds_cli.steps.label import described_networks
-from plds_cli.steps.read import clean, read, recording
+from plds_cli.steps.read import clean, input_records, read
 from plds_cli.steps.write import write
+from plds_cli.threads import beside
 
 
 def fit_gaussian(
@@ -26,7 +28,7 @@ def fit_gaussian(
     """Return the fit of BOLD runs, written to any `destination`. `known` is what a study says of the scan."""
     dataset = clean(read(scans, options), options)
     dataset = replace(dataset, space=with_column_atlas(dataset.space, options.column_atlas, options.column_names))
-    with recording(dataset.files) as inputs:
+    with beside(partial(input_records, dataset.files)) as inputs:
         plan = choose(dataset, options)
         fitted = estimate(dataset, plan)
         fit = assess(dataset, fitted, plan, options, described_networks(dataset, fitted, plan))

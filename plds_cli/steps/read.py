@@ -1,9 +1,7 @@
 """Read and clean: from scans and options to one matrix, with a record of the files behind it."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -29,7 +27,6 @@ from plds_cli.options.declare import flag
 from plds_cli.options.groups import AUTO
 from plds_cli.options.in_memory import is_in_memory
 from plds_cli.steps.nodes import check_node_options, node_files
-from plds_cli.threads import threads_in_use
 
 COUNTS_ONLY = ("link", "inference", "covariates", "history")
 
@@ -57,16 +54,6 @@ def files_named(options: ScanOptions) -> list[str]:
 
 def input_records(files: Sequence[Path]) -> list[dict[str, str]]:
     return [{"path": str(path.absolute()), "sha256": checksum(path)} for file in files for path in companions(file)]
-
-
-@contextmanager
-def recording(files: Sequence[Path]) -> Iterator[Callable[[], list[dict[str, str]]]]:
-    """Take the files' checksums beside the work of the block, where there is a thread to spare."""
-    with ThreadPoolExecutor(1) as spare:
-        records = spare.submit(input_records, files)
-        if threads_in_use() == 1:
-            records.result()
-        yield records.result
 
 
 def read(scans: Sequence[Scan], options: ScanOptions, grid: Grid | None = None) -> Raw:

@@ -1,6 +1,7 @@
 """Which metrics apply to some fits, and their distances. `compare` and the pages of a study share this."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from plds_cli.results.group_folder import connectomes
 from plds_cli.results.names import METRICS
 from plds_cli.results.study import Outcome
 from plds_cli.study.compared import Compared, Maps, common_outside, on_common_nodes, on_common_voxels, scans_of
+from plds_cli.study.workers import Workers
 
 LEAST_COHORT = 4
 # Multiplications that a metric may take when it was not asked for: about a minute.
@@ -136,9 +138,15 @@ def page_comparison(rows: list[Outcome], shared: bool, read: Callable[[], list[C
         return None
 
 
-def page_of_group(group: Group, matches: list[dict[str, Any]] | None = None) -> bytes:
+def page_of_group(group: Group, matches: list[dict[str, Any]] | None = None, workers: Workers | None = None) -> bytes:
     """Return the page of a group, with the comparison of its scans."""
     from plds_cli.report.group_page import group_page
+    from plds_cli.report.study_page import comparison_charts
 
     comparison = page_comparison(group.measures.records, True, lambda: scans_of(group, from_fits=False))
-    return group_page(group, connectomes(group).correlations, comparison, matches or [])
+    charts = (
+        workers.later(comparison_charts, comparison)
+        if workers and comparison
+        else partial(comparison_charts, comparison)
+    )
+    return group_page(group, connectomes(group).correlations, comparison, matches or [], charts)

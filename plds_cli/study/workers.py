@@ -24,7 +24,7 @@ from plds_cli.results.staging import writing
 from plds_cli.threads import available_threads, use_threads
 
 RETRIES = 2
-LARGE_BYTES = 2**20
+LARGE_BYTES = 2**16  # what a pipe holds
 WATCH_SECONDS = 0.1  # how often a worker looks whether its parent is still there
 DIED = "Its worker process died each time, most likely for lack of memory. Use fewer --jobs or a smaller mask."
 

@@ -1,6 +1,7 @@
 """`plds contrast`."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from plds_cli.inputs.discovery.participants import Scan
 from plds_cli.model.core.records import Array
 from plds_cli.model.population.caveats import CENSORING, LENGTH, NOISE, TR, Association, associations, smallest_p
 from plds_cli.model.population.contrast import contrast_graph
-from plds_cli.model.population.prediction import predict_effect
+from plds_cli.model.population.prediction import choose_folds, predict_effect
 from plds_cli.model.population.shuffles import SignFlips, column_effects
 from plds_cli.options.commands import ContrastOptions
 from plds_cli.options.config import configured
@@ -29,6 +30,7 @@ from plds_cli.results.text import provenance, write_json
 from plds_cli.study.contrast.design import StudyDesign, study_design
 from plds_cli.study.contrast.own_maps import map_blocks_of, values_at
 from plds_cli.study.contrast.responses import study_responses
+from plds_cli.threads import beside
 
 
 def _nuisances(design: StudyDesign, group: Group, noise: Array, effect: str) -> dict[str, Association]:
@@ -87,7 +89,8 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
     nuisances = _nuisances(design, group, measured.noise, effect)
     warn_of_tasks([scan.name for scan in scans])
     unequal, two_levels = bool({LENGTH, CENSORING} & set(nuisances)), len(design.effect.levels) == 2
-    tests = contrast_graph(design.model, d, measured, options.permutations, options.seed, unequal, design.averaged)
+    with beside(partial(choose_folds, design.model, options.seed)) as folds:  # most of which is an import
+        tests = contrast_graph(design.model, d, measured, options.permutations, options.seed, unequal, design.averaged)
     if untested := int(np.isnan(tests.edges.p).sum()):
         log.warn(f"{untested} edges were not tested, as too few of the people have them.")
     maps = peaks = responses = None
@@ -122,7 +125,7 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
         node_effects=tests.nodes,
         correlations=tests.correlations,
         own_correlations=design.averaged(measured.correlations),
-        prediction=predict_effect(design.model, tests.tangent.whole(), two_levels, options.seed),
+        prediction=predict_effect(design.model, tests.tangent.whole(), two_levels, folds()),
         adjusted_for=[name.strip() for name in options.adjust],
         coding=design.coding,
         residual_dof=design.model.dof,

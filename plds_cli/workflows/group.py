@@ -70,7 +70,7 @@ def group(sources: Any, output: str | Path | None = None, *, config: str | Path 
             if destination:
                 write_found(folder, account)
                 write_group(folder, result)
-                (folder / names.REPORT).write_bytes(page_of_group(result))
+                (folder / names.REPORT).write_bytes(page_of_group(result, workers=workers))
             else:
                 result.arrays = {path.stem: np.load(path) for path in (folder / names.MEASURES).glob("*.npy")}
         result.folder = destination.path.absolute() if destination else None

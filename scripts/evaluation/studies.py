@@ -10,7 +10,7 @@ from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.population.connectomes import Connectomes, connectomes_of
 from plds_cli.model.population.contrast import GraphContrast, contrast_graph
 from plds_cli.model.population.linear_model import LinearModel
-from plds_cli.model.population.prediction import HeldOutScore, predict_effect
+from plds_cli.model.population.prediction import HeldOutScore, choose_folds, predict_effect
 from scripts.evaluation.beds import DATA
 
 FAMILIES = ("whole graph", "nodes", "correlations", "edges")
@@ -28,7 +28,9 @@ class Study:
         return contrast_graph(self.model, self.d, self.rows, permutations, seed, self.lengths_differ)
 
     def prediction(self, found: GraphContrast) -> HeldOutScore:
-        return predict_effect(self.model, found.tangent.whole(), len(np.unique(self.model.effect)) == 2, 0)
+        return predict_effect(
+            self.model, found.tangent.whole(), len(np.unique(self.model.effect)) == 2, choose_folds(self.model, 0)
+        )
 
 
 def alarms(found: GraphContrast) -> list[bool]:

@@ -112,4 +112,7 @@ def _plan(source: Source, confounds: str | None, censor: str | None, options: Cl
 
 def blank_volumes(Y: Array) -> Array:
     """Return True for each row that holds nothing but zeros and gaps."""
-    return np.array([not (np.isfinite(row[0]) and row[0]) and not np.any(row, where=np.isfinite(row)) for row in Y])
+    blank = ~np.isfinite(Y[:, 0]) | (Y[:, 0] == 0)
+    for t in np.flatnonzero(blank):
+        blank[t] = not np.any(Y[t], where=np.isfinite(Y[t]))
+    return blank

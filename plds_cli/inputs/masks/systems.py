@@ -31,7 +31,7 @@ def _yeo() -> tuple[Array, list[str]]:
 
 
 @cache
-def _cells() -> Array:
+def template_systems() -> Array:
     """Return 1 + the system of each of the `CELLS`, or 0: Yeo's networks, then cerebellum, subcortex, white matter."""
     (codes, names), every = _yeo(), np.arange(CELLS.size)
     white = open_image(bundled(TEMPLATE[0], TEMPLATE[1].replace("_t1_", "_wm_")))
@@ -59,7 +59,7 @@ def known_systems(space: Space, index: Array) -> Systems | None:
         row[index] = np.arange(len(index))
         if not len(cells := np.flatnonzero(row[voxels] >= 0)):
             return None
-        codes, names = _cells()[cells], [*_yeo()[1], CEREBELLUM, SUBCORTEX, WHITE_MATTER, VENTRICLES]
+        codes, names = template_systems()[cells], [*_yeo()[1], CEREBELLUM, SUBCORTEX, WHITE_MATTER, VENTRICLES]
         if (fluid := ventricles(CELLS, cells)) is not None:
             codes[fluid] = len(names)
         return Systems(row[voxels[cells]], codes, names, len(_yeo()[1]))

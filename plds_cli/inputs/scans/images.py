@@ -37,7 +37,7 @@ class Source:
     space: Space
     length: int  # volumes
     header_tr: float | None
-    volumes: Callable[[], Iterator[Array]]  # 3-D on a grid, else flat; each is valid until the next is drawn
+    volumes: Callable[[], Iterator[Array]]  # 3-D on a grid, else flat; they must not be written to
     parts: tuple[Path, ...] = ()  # where it is made of several files
     title: str = ""  # and the name of the whole
     sideways: bool = False  # a table that looks as if its rows were regions, though they were read as time
@@ -187,16 +187,17 @@ def _volumes(path: Path, image: Any) -> Source:
     per_volume = getattr(proxy, "scaling", None)  # AFNI scales each volume by its own factor
 
     def volumes() -> Iterator[Array]:
-        stored, buffer = Path(proxy.file_like), np.empty(shape[::-1], proxy.dtype)
+        stored, size = Path(proxy.file_like), grid.size * proxy.dtype.itemsize
         opener = gzip_module().open if _is_gzip(stored) else nib.openers.ImageOpener
         with _explained(path), opener(str(stored), "rb") as file:
             file.read(proxy.offset)
             for t in range(length):
-                if file.readinto(buffer.view(np.uint8).reshape(-1).data) != buffer.nbytes:
+                if len(raw := file.read(size)) != size:
                     raise EOFError
+                volume = np.frombuffer(raw, proxy.dtype).reshape(shape, order="F")
                 slope = proxy.slope if per_volume is None else per_volume[t]
                 scaled = slope != 1 or proxy.inter != 0
-                yield buffer.T * np.float64(slope) + np.float64(proxy.inter) if scaled else buffer.T
+                yield volume * np.float64(slope) + np.float64(proxy.inter) if scaled else volume
             while file.read(1 << 20):  # gzip verifies its checksum at the end
                 pass
 

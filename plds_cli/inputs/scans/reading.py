@@ -11,7 +11,7 @@ from plds_cli.inputs.scans.images import Source
 from plds_cli.inputs.scans.smoothing import Smoother
 from plds_cli.inputs.spaces import Grid
 from plds_cli.model.core.records import Array
-from plds_cli.threads import loading_libraries, map_ahead
+from plds_cli.threads import map_ahead
 
 
 def read_into(
@@ -30,7 +30,7 @@ def read_into(
                 yield volume
             log.progress("Reading", t + 1, source.length)
 
-    with np.errstate(over="ignore", invalid="ignore"), loading_libraries():
+    with np.errstate(over="ignore", invalid="ignore"):
         if fwhm and isinstance(space, Grid):
             smoother = Smoother(space, index, fwhm, out.dtype)
             low, high = np.full(len(index), np.inf, out.dtype), np.full(len(index), -np.inf, out.dtype)

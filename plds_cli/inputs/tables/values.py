@@ -49,7 +49,7 @@ def parsed(path: Path, body: list[list[str]], lines: list[int], columns: list[st
         try:
             if "_" in joined or not joined.isascii():
                 raise ValueError  # Python would read 1_000, and digits of other scripts
-            values[i] = np.fromiter(map(float, row), float, len(row))
+            values[i] = row
             bare = bare or not points
             continue
         except ValueError:

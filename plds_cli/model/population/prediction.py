@@ -27,10 +27,16 @@ class HeldOutScore:
     folds: Array  # (n,) from 0
 
 
-def _folds(model: LinearModel, outcome: Array, seed: int) -> Array | None:
-    """Return each row's fold. A cluster stays together, and each fold has its share of low and of high outcomes."""
+def choose_folds(model: LinearModel, seed: int) -> Array | None:
+    """Return each row's fold, or None for several levels or too few people.
+
+    A cluster stays together, and each fold has its share of low and of high outcomes.
+    """
+    if model.effect.shape[1] > 1:
+        return None
     from sklearn.model_selection import StratifiedGroupKFold
 
+    outcome = model.effect[:, 0]
     high = outcome > outcome.mean()
     count = min(FOLDS, *(len(np.unique(model.clusters[side])) for side in (high, ~high)))
     if count < 3:
@@ -96,10 +102,10 @@ def _correlation(outcome: Array, predicted: Array, n_independent: int) -> tuple[
     return r, low, high
 
 
-def predict_effect(model: LinearModel, X: Array, two_levels: bool, seed: int) -> HeldOutScore | None:
-    """Return the cross-validated prediction, or None for several levels or too few people."""
+def predict_effect(model: LinearModel, X: Array, two_levels: bool, folds: Array | None) -> HeldOutScore | None:
+    """Return the cross-validated prediction, or None without any `folds`."""
     outcome = model.effect[:, 0]
-    if model.effect.shape[1] > 1 or (folds := _folds(model, outcome, seed)) is None:
+    if folds is None:
         return None
     predicted, n_independent = held_out_predictions(model, X, folds), len(np.unique(model.clusters))
     if not np.ptp(predicted):

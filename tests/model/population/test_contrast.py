@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 from sklearn.linear_model import Ridge
 
-from plds_cli.model.population.prediction import held_out_predictions, predict_effect
+from plds_cli.model.population.prediction import choose_folds, held_out_predictions, predict_effect
 from plds_cli.model.population.shuffles import SignFlips, column_effects, graph_effects
 from plds_cli.model.population.weights import Standardised, weighted
 from plds_cli.model.population.whitening import whitened_coordinates
@@ -131,7 +131,8 @@ def test_a_pattern_that_follows_only_a_site_or_a_family_predicts_nothing(rng):
         site = (families % 2)[:, None].astype(float)
         outcome = (rng.random(40) < 0.3 + 0.4 * site[::2, 0])[families]
         features = rng.standard_normal((80, 200)) + site + 2 * rng.standard_normal((40, 200))[families]
-        found = predict_effect(model_of(outcome, site, families=families), features, True, seed)
+        model = model_of(outcome, site, families=families)
+        found = predict_effect(model, features, True, choose_folds(model, seed))
         assert (found.folds[::2] == found.folds[1::2]).all()
         scores.append([found.score, found.low < 0.5 < found.high])
     assert np.mean(scores, axis=0)[0] == pytest.approx(0.5, abs=0.05)

@@ -43,7 +43,7 @@ def group_page(
     matches: list[dict[str, Any]],
     charts: Callable[[], ComparisonCharts],
 ) -> bytes:
-    """`correlations` are those of the group's `Connectomes`. `charts` is called last, so they can be drawn meanwhile."""
+    """`correlations` are those of the group's `Connectomes`. The `charts` are asked for last, as they take long."""
     measures, given, folder = group.measures, group.info["options"].get("nodes"), group.folder or Path()
     place, correlation = (
         (measures.voxels.space, measures.voxels.index, measures.background),

@@ -87,9 +87,10 @@ def test_a_core_is_what_reaches_twice_the_root_mean_square(rng):
 
 
 def test_one_scans_huge_artefact_does_not_take_a_shared_networks_place(rng):
-    C, merged = rng.standard_normal((300, 2)), np.zeros((300, 0))
+    C, scans = rng.standard_normal((300, 2)), []
     for k in range(8):
         Y = rng.standard_normal((80, 2)) @ C.T + rng.standard_normal((80, 300))
         Y += 30 * (k == 0) * np.outer(rng.standard_normal(80), rng.standard_normal(300))
-        merged = merged_components(merged, Start.of(Data(Y / Y.std(axis=0), Timeline.of(80)), 2).levelled())
+        scans.append(Start.of(Data(Y / Y.std(axis=0), Timeline.of(80)), 2).levelled())
+    merged = merged_components(scans)
     assert np.linalg.svd(np.linalg.qr(C)[0].T @ np.linalg.qr(merged[:, :2])[0])[1].min() > 0.95

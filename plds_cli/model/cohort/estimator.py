@@ -170,12 +170,15 @@ def estimate_cohort(
     """Return the fit of a group, by the stages of `estimate`. `shape` is (scans, p, d)."""
     count, p, d = shape
     L = lattice.laplacian if lattice and settings.smoothness else None
-    C, svds, fixed = np.zeros((p, 0)), study.new_list(), settings.rotation == "oblique"
-    for start in starts:
-        C = merged_components(C, start.levelled() if fixed else start.maps)
+    svds, fixed = study.new_list(), settings.rotation == "oblique"
+
+    def principal_maps(start: Start) -> Array:
         svds.append(start.svd)
         progress("Merging", len(svds), count)
-    C, scans, values, rounding, chosen = C[:, :d].copy(), study.new_list(), 0.0, 0.0, []
+        return start.levelled() if fixed else start.maps
+
+    C = merged_components(map(principal_maps, starts))[:, :d].copy()
+    scans, values, rounding, chosen = study.new_list(), 0.0, 0.0, []
     for parameters, size, error, search in study.map_scans(
         partial(_introduce, L if settings.smoothness == AUTO else None), svds
     ):

@@ -1,5 +1,6 @@
 """Principal components of the data, from the smaller Gram matrix."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -108,16 +109,23 @@ def informative(spectrum: Spectrum, timeline: Timeline) -> Array:
     return spectrum.eigenvalues[: max(count, 2)]
 
 
-def merged_components(first: Array, second: Array) -> Array:
-    """Return the leading scaled principal maps of both together: incremental group PCA (Smith et al. 2014)."""
-    p, count = len(first), first.shape[1] + second.shape[1]
+def _reduce(maps: Array, count: int) -> None:
+    """Overwrite the first `count` columns of `maps` with the leading scaled principal components of them all."""
+    p, width = maps.shape
+    gram = sum(map_blocks(lambda block: maps[block].T @ maps[block], p, p * width**2), np.zeros((width, width)))
+    axes = np.linalg.eigh(gram)[1][:, ::-1][:, :count].copy()
+    for_blocks(lambda block: np.copyto(maps[block, :count], maps[block] @ axes), p, p * axes.size)
 
-    def both(block: slice) -> Array:
-        return np.hstack([first[block], second[block]], dtype=np.float64)
 
-    products = map_blocks(lambda block: (part := both(block)).T @ part, p, p * count**2)
-    axes = np.linalg.eigh(sum(products, np.zeros((count, count))))[1][:, ::-1]
-    merged = np.empty((p, max(first.shape[1], second.shape[1])))
-    leading = axes[:, : merged.shape[1]].copy()
-    for_blocks(lambda block: np.matmul(both(block), leading, out=merged[block]), p, merged.size * count)
-    return merged
+def merged_components(scans: Iterable[Array]) -> Array:
+    """Return the leading scaled principal maps of those of all scans: incremental group PCA (Smith et al. 2014).
+
+    As many are kept as the scan with the most has.
+    """
+    both, kept = np.zeros((0, 0)), 0
+    for maps in scans:
+        if both.shape[1] != kept + maps.shape[1]:
+            both = np.hstack([both[:, :kept].reshape(len(maps), kept), np.empty(maps.shape)])
+        both[:, kept:] = maps
+        _reduce(both, kept := max(kept, maps.shape[1]))
+    return both[:, :kept]

@@ -102,7 +102,8 @@ def temporal_measures(series: Array, timeline: Timeline, tr: float | None) -> di
     seen = series[timeline.observed]
     power = np.square(np.abs(np.fft.rfft(seen - seen.mean(axis=0), axis=0)))
     fast = np.fft.rfftfreq(len(seen)) > min(BOLD_HZ * (tr or np.inf), 0.25)
-    energy = np.sort(np.square(seen - np.median(seen, axis=0)), axis=0)
+    ranked = np.sort(seen, axis=0)  # which gives the median sooner than np.median does
+    energy = np.sort(np.square(ranked - (ranked[len(seen) // 2] + ranked[(len(seen) - 1) // 2]) / 2), axis=0)
     measures = {"high_frequency": power[fast].sum(axis=0) / np.maximum(power.sum(axis=0), 1e-300)}
     measures = measures if (tr or 0) <= LONGEST_TR else {}
     if count := int(LARGEST * len(seen)):

@@ -1,6 +1,6 @@
 """How well each network comes back when the two halves of a scan are fitted apart."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -54,18 +54,16 @@ def reliability(data: Data, emission: Emission, states: Array, shared: bool, see
     return np.clip(agreement if shared else np.abs(agreement), 0, 1)
 
 
-def group_reliability(C: Array, principal_maps: Iterable[tuple[int, Callable[[slice], Array]]]) -> Array:
+def group_reliability(C: Array, halves: Sequence[Iterable[Callable[[slice], Array]]]) -> Array:
     """Return (d,), the same for a group's maps, between two halves of its people that are fitted apart.
 
-    `principal_maps` yields each scan's half, 0 or 1, and a function for some rows of its principal maps, (p, k).
+    Each of the `halves` yields a function for each of its scans, which gives rows of the scan's principal maps.
     """
-    (p, d), halves = C.shape, dict[int, Array]()
+    p, d = C.shape
     some = slice(None, None, 1 + p // max(SAMPLE, SAMPLE_PER_MAP * d))
-    for half, rows_of in principal_maps:
-        rows = rows_of(some)
-        halves[half] = merged_components(halves.get(half, rows[:, :0]), rows)
     whole, matched = _unit(C[some]), []
-    for maps in (each[:, :d] for each in halves.values()):
+    for half in halves:
+        maps = merged_components(rows_of(some) for rows_of in half)[:, :d]
         turned = _unit(maps @ oblique(maps, np.ones(len(maps)), None, ROUGHLY))
         matched.append(turned[:, np.abs(whole.T @ turned).argmax(axis=1)])
     return np.clip(np.abs(np.einsum("pd,pd->d", *matched)), 0, 1)

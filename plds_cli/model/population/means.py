@@ -47,11 +47,14 @@ class SubjectMeans:
             self._open[subject] = scans
             return
         mean = mean_over_gaps(scans) if len(scans) > 1 else values.astype(np.float64)
-        known = np.isfinite(mean)
-        w = known * (self._weights[subject] if self._weights else 1.0)
-        weighted = np.where(known, mean, 0) * w
-        terms = [weighted, w, weighted**2, *([weighted * w, w**2] if self._weights else [])]
-        self._sums = [total + term for total, term in zip(self._sums, terms, strict=True)]
+        w: Any = self._weights[subject] if self._weights else 1.0
+        if not (known := np.isfinite(mean)).all():
+            mean[~known], w = 0, w * known
+        mean *= w
+        if self._sums.ndim == 1:
+            self._sums = np.zeros((len(self._sums), *mean.shape))
+        for k, term in enumerate([mean, w, mean**2, *([mean * w, w**2] if self._weights else [])]):
+            self._sums[k] += term
 
     @property
     def count(self) -> Array:
@@ -69,7 +72,7 @@ class SubjectMeans:
 
     @property
     def error(self) -> Array:
-        mean, squares, (cross, w2) = self.mean, self._sums[2], self._sums[3:] or self._sums[:2]
+        mean, squares, (cross, w2) = self.mean, self._sums[2], self._sums[3:] if self._weights else self._sums[:2]
         spread = np.maximum(squares - 2 * mean * cross + mean**2 * w2, 1e-14 * squares + 1e-300)
         others = np.where(self.dof > 0, self.count - 1, np.nan)
         return np.asarray(np.sqrt(spread * self.count / others) / self._sums[1])

@@ -1,6 +1,7 @@
 """What a group says of its networks: their z-maps, labels and names, and how people's own maps vary."""
 
 from collections import Counter
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -81,8 +82,8 @@ class PooledNetworks:
 
     def _reliability(self, scans: Scans) -> Array:
         if not self.shared.nodes:
-            starts = ((half, scan.start().levelled) for half, scan in zip(self._halves, scans.kept, strict=True))
-            return group_reliability(self.shared.C, starts)
+            halves = (compress(scans.kept, np.equal(self._halves, half)) for half in (0, 1))
+            return group_reliability(self.shared.C, [(scan.start().levelled for scan in half) for half in halves])
         if not all(map(len, self._sampled)):
             return np.full(len(self.shared.names), np.nan)
         return halves_agreement(*map(mean_over_gaps, self._sampled))

@@ -5,8 +5,7 @@ import re
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
-from operator import itemgetter
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -70,10 +69,6 @@ class Cluster(Parallel):
                 f"The Dask scheduler at {self.address} stopped. Start it and run the command again: "
                 "'plds batch' keeps its finished fits."
             ) from error
-
-    def sent_once(self, function: Callable[[Any], Any]) -> AbstractContextManager[Any]:
-        """It is the result of a task, which unlike scattered data outlives the worker that holds it."""
-        return nullcontext(self.client.submit(itemgetter(0), [function], pure=False))
 
     def submit(self, function: Callable[[Any], Any], item: Any) -> Any:
         return self.client.submit(run_one, function, item, self.threads, pure=False)

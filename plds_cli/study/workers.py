@@ -9,11 +9,11 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache, partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
+from uuid import uuid4
 
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
@@ -52,6 +52,7 @@ class Workers:
 
     def __init__(self, threads: int | None) -> None:
         self.threads = threads
+        self.scratch: Path | None = None  # a folder that all workers see, through which large things may go
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         return (run_one(function, item, self.threads) for item in items)
@@ -77,9 +78,19 @@ class Parallel(Workers):
     def submit(self, function: Callable[[Any], Any], item: Any) -> Any:
         raise NotImplementedError
 
-    def sent_once(self, function: Callable[[Any], Any]) -> AbstractContextManager[Any]:
-        """Give what stands for the function in `submit`. It may hold a group's maps, which every item would carry."""
-        raise NotImplementedError
+    @contextmanager
+    def _sent_once(self, function: Callable[[Any], Any]) -> Iterator[Callable[[Any], Any]]:
+        """Yield a stand-in that reads the function from a file, if it holds much, as a group's maps."""
+        if not self.scratch or len(pickled := pickle.dumps(function)) < LARGE_BYTES:
+            yield function
+            return
+        with writing(self.scratch):
+            (path := self.scratch / f"{uuid4()}.task").write_bytes(pickled)
+        del pickled
+        try:
+            yield partial(_call_stored, path)
+        finally:
+            path.unlink(missing_ok=True)
 
     def later(self, function: Callable[[Any], Any], item: Any) -> Callable[[], Any]:
         future = self.submit(function, item)
@@ -95,7 +106,7 @@ class Parallel(Workers):
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         pending: deque[tuple[Any, Any]] = deque()
-        with self.sent_once(function) as sent:
+        with self._sent_once(function) as sent:
             for item in items:
                 pending.append((item, self.submit(sent, item)))
                 if len(pending) > 4 * self.width():
@@ -130,19 +141,6 @@ class Processes(Parallel):
 
     def width(self) -> int:
         return self.jobs
-
-    @contextmanager
-    def sent_once(self, function: Callable[[Any], Any]) -> Iterator[Any]:
-        from loky.backend.reduction import dumps
-
-        if len(pickled := dumps(function)) < LARGE_BYTES:
-            yield function
-            return
-        with TemporaryDirectory() as folder:
-            with writing(Path(folder)):
-                (path := Path(folder, "function")).write_bytes(pickled)
-            del pickled
-            yield partial(_call_stored, path)
 
     def submit(self, function: Callable[[Any], Any], item: Any) -> Any:
         try:

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from plds_cli import log
 from plds_cli.errors import UsageError
 from plds_cli.inputs.discovery.members import find_members, warn_of_tasks
 from plds_cli.inputs.files import distinct_names
@@ -68,6 +69,7 @@ def group(sources: Any, output: str | Path | None = None, *, config: str | Path 
             jobs = make_jobs(members, distinct_names([choices(member) for member in members]), chosen, folder)
             result = fit_group(jobs, chosen, workers, folder, warnings)
             if destination:
+                log.progress("Writing", 1, 1)
                 write_found(folder, account)
                 write_group(folder, result)
                 (folder / names.REPORT).write_bytes(page_of_group(result, workers=workers))

@@ -94,3 +94,12 @@ def test_one_scans_huge_artefact_does_not_take_a_shared_networks_place(rng):
         scans.append(Start.of(Data(Y / Y.std(axis=0), Timeline.of(80)), 2).levelled())
     merged = merged_components(scans)
     assert np.linalg.svd(np.linalg.qr(C)[0].T @ np.linalg.qr(merged[:, :2])[0])[1].min() > 0.95
+
+
+@pytest.mark.parametrize("widths", [(4, 4, 4), (2, 5, 3, 5)])
+def test_merging_scans_of_a_low_rank_is_the_pca_of_them_all(rng, widths):
+    basis = rng.standard_normal((5000, 2))
+    scans = [basis @ rng.standard_normal((2, width)) for width in widths]
+    merged, (left, singular, _) = merged_components(scans), np.linalg.svd(np.hstack(scans), full_matrices=False)
+    assert merged.shape == (5000, max(widths))
+    np.testing.assert_allclose(np.abs(merged[:, :2]), np.abs(left[:, :2] * singular[:2]), atol=1e-9)

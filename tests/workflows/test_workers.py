@@ -1,16 +1,21 @@
+import os
 import subprocess
 import sys
 import time
+from collections import defaultdict
+from pathlib import Path
 
 import psutil
 import pytest
 
+import plds_cli as plds
+from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs import limits
 from plds_cli.options.commands import BatchOptions
 from plds_cli.study import cluster
 from plds_cli.study.workers import start_workers
-from tests.support import refused
+from tests.support import refused, save_study
 
 BUSY = """
 import os, time
@@ -61,3 +66,45 @@ def test_a_scheduler_that_stops(monkeypatch):
         local.close()
         with pytest.raises(PldsError, match="stopped"):
             list(results)
+
+
+@pytest.fixture(params=["jobs", "dask"])
+def spread(request, tmp_path_factory):
+    """The options for other processes. Dask's have a working folder of their own, as on a cluster."""
+    if request.param == "jobs":
+        yield {"jobs": 2}
+        return
+    from distributed import Client, LocalCluster
+
+    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as local, Client(local) as client:
+        client.run(os.chdir, tmp_path_factory.mktemp("elsewhere"))
+        yield {"scheduler": local.scheduler_address}
+
+
+def test_a_group_on_workers_is_the_same_and_shows_every_pass(spread, monkeypatch):
+    monkeypatch.setattr("plds_cli.study.workers.LARGE_BYTES", 2000)  # so that the maps go through a file
+    save_study("study")
+    options, steps = {"mask": "mask.nii.gz", "dim": 3, "light": True}, defaultdict(list)
+    plds.group("study", "here", **options)
+    token = log.progress_sink.set(lambda stage, done, total: steps[stage].append((done, total)))
+    plds.group("study", "there", **options, **spread)
+    log.progress_sink.reset(token)
+
+    here, there = (sorted(path.relative_to(top) for path in Path(top).rglob("*.*")) for top in ("here", "there"))
+    assert here == there
+    for name in here:
+        if name.suffix in (".npy", ".tsv"):
+            assert Path("here", name).read_bytes() == Path("there", name).read_bytes(), name
+    assert Path("there/report.html").read_text().count("image/svg+xml") >= 2
+    for stage in ("Reading", "Common voxels", "Merging", "Estimating", "Scans", "Choosing controls", "Edges"):
+        assert set(steps[stage]) == {(done, 6) for done in range(1, 7)}, stage
+
+
+def test_an_error_on_a_worker_is_raised_where_nothing_can_be_left_out():
+    with start_workers(BatchOptions(jobs=2), 2) as workers:
+        good, bad = workers.later(int, "7"), workers.later(int, "seven")
+        assert good() == 7
+        with pytest.raises(PldsError, match="seven"):
+            bad()
+        with pytest.raises(PldsError, match="eight"):
+            list(workers.map_all(int, ["7", "eight"]))

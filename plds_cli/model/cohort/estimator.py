@@ -95,7 +95,7 @@ def _descend(
 
 
 def _under_fixed_maps(
-    problem: CohortProblem, C: Array, scans: PerScan[ScanParameters], settings: Settings, progress: Progress
+    problem: CohortProblem, C: Array, scans: PerScan[ScanParameters], settings: Settings
 ) -> tuple[Array, PerScan[ScanParameters], Trace]:
     """Return the rescaled maps, each scan's parameters under them, and the trace.
 
@@ -127,7 +127,6 @@ def _under_fixed_maps(
     for descent in study.map_scans(partial(_descend, penalties, settings), rescaled):
         fitted.append(descent.state)
         descents.append(replace(descent, state=None))
-        progress("EM", len(descents), len(scans))
     longest = max(descents, key=lambda descent: len(descent.history))
     length = len(longest.history)
     objective = np.sum([np.pad(each.history, (0, length - len(each.history)), "edge") for each in descents], axis=0)
@@ -185,7 +184,6 @@ def estimate_cohort(
         values, rounding = values + size, rounding + error
         scans.append(parameters)
         chosen += [search.chosen] if search else []
-        progress("Starting", len(scans), count)
     # Maps from n scans are n times less noisy than one scan's, and need that much less smoothing.
     smoothness = float(np.median(chosen)) / count if chosen else 0.0 if L is None else float(settings.smoothness)
     problem = CohortProblem(study, Penalties(smoothness=smoothness, penalize_diagonal=settings.penalize_diagonal), L)
@@ -199,7 +197,7 @@ def estimate_cohort(
     if fixed:
         C = problem.maps(warm_up.state) if settings.lambda_c else C
         C = C @ oblique(C, 1 / sum((1 / parameters.R for parameters in scans), np.zeros(p)), lattice)
-        C, scans, trace = _under_fixed_maps(problem, C, scans, settings, progress)
+        C, scans, trace = _under_fixed_maps(problem, C, scans, settings)
     else:
         stopping = Stopping(settings.max_iter, settings.tol * values, rounding)
         C, scans, trace = _in_orthogonal_frame(problem, C, scans, settings, stopping, progress)
@@ -215,10 +213,8 @@ def _introduce_to_nodes(C: Array, data: Data, rows: Array) -> ScanParameters:
     )
 
 
-def estimate_cohort_on_nodes(
-    study: Study, rows: Iterable[Array], C: Array, settings: Settings, progress: Progress
-) -> CohortEstimate:
+def estimate_cohort_on_nodes(study: Study, rows: Iterable[Array], C: Array, settings: Settings) -> CohortEstimate:
     """Return the fit under the given maps `C`, of which each scan has its `rows`."""
     problem = CohortProblem(study, Penalties(penalize_diagonal=settings.penalize_diagonal), None)
     scans = study.listed(study.map_scans(partial(_introduce_to_nodes, C), rows))
-    return _finished(problem, *_under_fixed_maps(problem, C, scans, settings, progress))
+    return _finished(problem, *_under_fixed_maps(problem, C, scans, settings))

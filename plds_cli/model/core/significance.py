@@ -31,7 +31,7 @@ def t_to_z(t: Array, dof: Array | float) -> Array:
     from scipy.special import ndtri, stdtr
 
     t, dof = np.broadcast_arrays(t, dof)
-    flat, dofs, z = t.ravel(), dof.ravel(), np.empty(t.size, np.result_type(t, dof))
+    flat, dofs, z = t.ravel(), dof.ravel(), np.empty(t.size, np.result_type(t, dof, np.float32))
 
     def convert(block: slice) -> None:
         tail = stdtr(dofs[block], -np.abs(flat[block]))

@@ -105,7 +105,7 @@ def _moments(lags: int, scans: list[TimeCourses]) -> Moments:
     return reduce(Moments.joined, (Moments.of(LagMatrix.of(scan, lags)) for scan in scans))
 
 
-def _batches(scans: PerScan[TimeCourses]) -> Iterator[list[TimeCourses]]:
+def _batches(scans: Iterable[TimeCourses]) -> Iterator[list[TimeCourses]]:
     """Yield the scans in lists that are each worth a worker's while. Their sums do not depend on the workers."""
     rest = iter(scans)
     for first in rest:
@@ -122,8 +122,14 @@ def connectomes_of(
 
     `mapper` calls a function on each list of scans, wherever it likes, and yields the results in order.
     """
+
+    def announced() -> Iterator[TimeCourses]:
+        for done, scan in enumerate(scans, start=1):
+            progress("Choosing controls", done, len(scans))
+            yield scan
+
     lags = usable_lags([scan.timeline for scan in scans], OWN_LAGS)
-    controls = choose_controls(mapper(partial(_moments, lags), _batches(scans)))
+    controls = choose_controls(mapper(partial(_moments, lags), _batches(announced())))
     ordered, pairs = (edge_indices(len(controls.past), symmetric) for symmetric in (False, True))
     count = len(pairs[0])
     dtype = np.float32 if 7 * count * len(scans) <= MOST_FLOAT32_VALUES else np.float16

@@ -146,7 +146,9 @@ def measure_all(
     size = len(scans.kept) * d * (BYTES_PER_EDGE * d + BYTES_PER_LOADING * p)
     if size > LARGE_BYTES and not scans.kept[0].job.options.light:
         log.info(f"The scans' own folders will take about {size / 1e9:.1f} GB. --light leaves them out, and is faster.")
-    return all_or_none(scans.kept, workers.map(partial(measure, shared), zip(scans.kept, parameters, strict=True)))
+    return all_or_none(
+        scans.kept, workers.map(partial(measure, shared), zip(scans.kept, parameters, strict=True)), "Scans"
+    )
 
 
 def _add_personal_maps(prior: Prior, job: Job) -> None:
@@ -160,4 +162,10 @@ def _add_personal_maps(prior: Prior, job: Job) -> None:
 
 def personalise(scans: Scans, prior: Prior, workers: Workers) -> None:
     """Add to each scan's own fit its maps under the group's prior, which is known only once all are measured."""
-    list(all_or_none(scans.kept, workers.map(partial(_add_personal_maps, prior), (scan.job for scan in scans.kept))))
+    list(
+        all_or_none(
+            scans.kept,
+            workers.map(partial(_add_personal_maps, prior), (scan.job for scan in scans.kept)),
+            "Personal maps",
+        )
+    )

@@ -15,6 +15,7 @@ from plds_cli.study.workers import Workers
 
 def fit_group(jobs: list[Job], options: GroupOptions, workers: Workers, folder: Path, warnings: list[str]) -> Group:
     """Return the group of these scans. What is kept of each scan is written into `folder` as it comes."""
+    workers.scratch = folder / SCRATCH
     scans = read_all(jobs, options, workers)
     scans, shared, parameters = fit_shared(scans, options, workers)
     measured = measure_all(scans, shared, parameters, workers)

@@ -144,9 +144,10 @@ def _restrict(space: Space, common: Array, inputs: list[str], cached: CachedScan
     return narrowed
 
 
-def all_or_none(scans: list[CachedScan], results: Iterable[Any]) -> Iterator[Any]:
+def all_or_none(scans: list[CachedScan], results: Iterable[Any], stage: str) -> Iterator[Any]:
     """Yield each scan's result, or raise its error: once the scans are tied together, none can be left out."""
-    for scan, result in zip(scans, results, strict=True):
+    for done, (scan, result) in enumerate(zip(scans, results, strict=True), start=1):
+        log.progress(stage, done, len(scans))
         if isinstance(result, PldsError):
             raise PldsError(f"{scan.job.member.scan}: {result}")
         yield result
@@ -269,4 +270,4 @@ def read_all(jobs: list[Job], options: GroupOptions, workers: Workers) -> Scans:
         log.warn("The scans have different repetition times, so an edge does not mean the same in all of them.")
     narrowed = workers.map(partial(_restrict, voxels.space, voxels.index, _all_inputs(scans, options)), scans)
     space = with_column_atlas(voxels.space, options.column_atlas, options.column_names)
-    return Scans(list(all_or_none(scans, narrowed)), replace(voxels, space=space), failed)
+    return Scans(list(all_or_none(scans, narrowed, "Common voxels")), replace(voxels, space=space), failed)

@@ -67,14 +67,16 @@ def _with_data(function: Callable[[Data, Any], Any], task: tuple[CachedScan, Any
 
 def _estimate(scans: Scans, nodes: GivenNodes | None, workers: Workers) -> CohortEstimate:
     def map_scans(function: Callable[[Data, Any], Any], arguments: Iterable[Any]) -> Iterator[Any]:
-        return all_or_none(kept, workers.map(partial(_with_data, function), zip(kept, arguments, strict=True)))
+        return all_or_none(
+            kept, workers.map(partial(_with_data, function), zip(kept, arguments, strict=True)), "Estimating"
+        )
 
     kept, voxels, options = scans.kept, scans.voxels, scans.kept[0].job.options
     study, settings = Study(map_scans, DiskList), Settings.of(options)
     lattice = voxel_lattice("each scan", voxels.space, voxels.index, options)
     if nodes:
         rows = (np.searchsorted(voxels.index, scan.index()) for scan in kept)
-        return estimate_cohort_on_nodes(study, rows, nodes.maps, settings, log.progress)
+        return estimate_cohort_on_nodes(study, rows, nodes.maps, settings)
     shape = len(kept), len(voxels.index), options.dim
     return estimate_cohort(study, (scan.start() for scan in kept), shape, settings, lattice, log.progress)
 

@@ -65,6 +65,29 @@ def test_1_the_batched_regressions_are_least_squares(rng, monkeypatch):
         assert found.n_controls[target, source] == len(fitted.params) - 1
 
 
+def test_1_controls_that_nearly_repeat_each_other_keep_their_digits(rng):
+    """As in a short band-passed scan. An explicit inverse of the controls' Gram matrix loses most of them."""
+    columns = rng.standard_normal((60, 25)) @ rng.standard_normal((25, 45)) + 1e-3 * rng.standard_normal((60, 45))
+    found = regress(columns.T @ columns, np.arange(1), np.arange(5, 45)[None], slice(1, 5))
+    expected = [np.linalg.lstsq(columns[:, [source, *range(5, 45)]], columns[:, 0])[0][0] for source in range(1, 5)]
+    assert_allclose(found.coefficient[0], expected, atol=1e-4)
+
+
+def test_1_controls_that_repeat_each_other_or_are_empty_change_nothing(rng):
+    columns = rng.standard_normal((30, 4))
+    columns = np.column_stack([columns, columns[:, 2] - columns[:, 3], np.zeros(30)])
+    found = regress(columns.T @ columns, np.arange(1), np.array([[2, 5, 3, 4]]), slice(1, 2))
+    assert_allclose(found.coefficient[0, 0], ols(columns, 0, 1, [2, 3]).params[0], rtol=1e-6)
+
+
+def test_estimates_are_the_same_without_their_errors(rng):
+    lags = LagMatrix.of(courses(rng, Timeline.of(200)), 3)
+    controls = choose_controls([Moments.of(lags)])
+    for kinds in zip(*(estimate_edges(lags, controls, errors) for errors in (True, False)), strict=True):
+        for tested, bare in zip(*kinds, strict=True):
+            assert_allclose(bare.value, tested.value, rtol=1e-12)
+
+
 def test_2_the_effective_sample_size_of_two_ar1_series_is_bartletts(rng):
     series = signal.lfilter([1], [1, -0.7], rng.standard_normal((20000, 4)), axis=0)
     lags = LagMatrix.of(TimeCourses(series, Timeline.of(20000), 1), 1)

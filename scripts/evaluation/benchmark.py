@@ -89,12 +89,20 @@ def against(line: str, peer: str, threads: int) -> Array:
     return own
 
 
+def second_job(line: str, cores: int) -> None:
+    """Rounds of a job on each core, one job with all the cores' threads, and one job of one thread."""
+    settings = (cores, cores), (1, cores), (1, 1)
+    rounds = np.array([[ours(f"{line} --jobs {jobs}", threads)[0] for jobs, threads in settings] for _ in range(3)])
+    gains = np.median(rounds[:, 1:] / rounds[:, :1], axis=0)
+    print(f"one job takes {gains[0]:.2f}× as long with all threads, and {gains[1]:.2f}× with one")
+
+
 def brains(threads: int) -> None:
     """Twenty real brains at 55,000 voxels, and CanICA with its `transform`."""
     fine_study()
-    line = "group brains --mask brains/mask.nii.gz -d 20 --light -o brains_out --jobs"
-    own = against(f"{line} {threads}", "brains brains/mask.nii.gz 20 0", threads)[0]
-    print(f"one job of one thread takes {ours(f'{line} 1', 1)[0] / own:.2f}× as long")
+    line = "group brains --mask brains/mask.nii.gz -d 20 --light -o brains_out"
+    against(f"{line} --jobs {threads}", "brains brains/mask.nii.gz 20 0", threads)
+    second_job(line, threads)
 
 
 def crowd(threads: int) -> None:
@@ -175,11 +183,10 @@ def _abide(flags: str, name: str, threads: int) -> tuple[float, float]:
 
 def study(threads: int) -> None:
     """ABIDE from its tables to a contrast."""
-    peer = at_its_best([*PEERS, "nilearn_study", str(ABIDE)], threads)[0]
-    group, contrast = _abide("--light", "light", threads)
+    before, peer = _abide("--light", "light", threads), at_its_best([*PEERS, "nilearn_study", str(ABIDE)], threads)[0]
+    group, contrast = np.median([before, *(_abide("--light", "light", threads) for _ in range(2))], axis=0)
     print(f"group {group:.1f} s, contrast {contrast:.1f} s; nilearn {peer:.0f} s: {peer / (group + contrast):.1f}×")
-    alone = ours(f"group {ABIDE} --nodes columns --light -o light", 1)[0]
-    print(f"one job of one thread takes {alone / group:.2f}× as long")
+    second_job(f"group {ABIDE} --nodes columns --light -o light", threads)
 
 
 def folders(threads: int) -> None:
@@ -202,7 +209,7 @@ def atlas(threads: int) -> None:
         np.save("nodes.npy", _table(d, 1200, np.random.default_rng(0)))
         seconds, peak = ours("fit nodes.npy --nodes columns", threads)
         print(f"{d} × 1200: {seconds:.1f} s, {peak:.0f} MB; its report {ours('report nodes.plds', threads)[0]:.1f} s")
-    race([*PEERS, "graphical_lasso", "nodes.npy", str(threads)], seconds, 15, 1)
+    race([*PEERS, "graphical_lasso", "nodes.npy"], seconds, 30, threads, has_jobs=True)
 
 
 def first_release(threads: int) -> None:
@@ -223,27 +230,26 @@ def first_release(threads: int) -> None:
 
 
 def light_growth(threads: int) -> None:
-    rng = np.random.default_rng(0)
+    """100 tables of 40 regions, and ten times the scans, or the regions."""
+    rng, costs = np.random.default_rng(0), []
     for count, d in ((100, 40), (1000, 40), (100, 400)):
         Path(folder := f"light{count}x{d}").mkdir()
         for k, scan in enumerate(np.split(_table(d, 200 * count, rng), count)):
             np.save(f"{folder}/sub-{k}.npy", scan)
-        costs = group_and_contrast(f"{folder} --nodes columns --light --orientation time-rows", count, threads)
-        said = ", ".join(f"{seconds:.1f} s and {peak:.0f} MB" for seconds, peak in costs)
-        print(
-            f"{count} scans of {d} regions: group and contrast take {said}; the folder {_megabytes(Path('g')):.0f} MB"
-        )
+        costs.append(group_and_contrast(f"{folder} --nodes columns --light --orientation time-rows", count, threads))
+    growth("1000 scans", costs[0], costs[1])
+    growth("400 regions", costs[0], costs[2])
 
 
 def group_and_contrast(scans: str, count: int, threads: int) -> list[Array]:
     ages = np.random.default_rng(0).random(count)
     Path("design.tsv").write_text("subject\tage\n" + "".join(f"{k}\t{age}\n" for k, age in enumerate(ages)))
-    group = ours(f"group {scans} -o g --jobs {threads}", 1)
+    group = ours(f"group {scans} -o g --jobs {threads}", threads)
     return [group, ours("contrast g --design design.tsv --effect age -o c", threads)]
 
 
-def growth(study: str, costs: list[list[Array]]) -> None:
-    for name, few, many in zip(("group", "contrast"), *costs, strict=True):
+def growth(study: str, fewer: list[Array], more: list[Array]) -> None:
+    for name, few, many in zip(("group", "contrast"), fewer, more, strict=True):
         print(f"{name} of {study}: {many[0]:.0f} s, {many[1]:.0f} MB; over a tenth as many: {(many / few).round(2)}")
 
 
@@ -255,7 +261,7 @@ def contrasts(threads: int) -> None:
         for k in range(count):
             np.save(f"{folder}/sub-{k}.npy", system.sample(200, 1, rng)[1])
         costs.append(group_and_contrast(f"{folder} -d 15", count, threads))
-    growth("1000 tables", costs)
+    growth("1000 tables", *costs)
 
 
 def peers(threads: int) -> None:
@@ -362,18 +368,18 @@ def smoothness(threads: int) -> None:
 
 
 def voxel_study(threads: int) -> None:
-    """Different scans of 20,000 voxels, whose maps are tested too."""
-    rng, grid, costs = np.random.default_rng(0), Grid.of((28, 28, 26), np.diag([3, 3, 3, 1]), MNI), []
-    index = np.arange(20_000)
-    write_nifti(Path("box.nii"), grid, index, np.ones(len(index)), np.uint8)
-    systems = planted_cohort(grid.positions(index), 15, rng, 0)
-    for count in (20, 200):
-        Path(folder := f"voxels{count}").mkdir()
-        for k, system in zip(range(count), systems, strict=False):
+    """20 different scans of 20,000 voxels, whose maps are tested too, and ten times the scans, or the voxels."""
+    rng, costs = np.random.default_rng(0), []
+    for count, p, side, mm in ((20, 20_000, 28, 4.3), (200, 20_000, 28, 4.3), (20, 200_000, 60, 2)):
+        grid, index = Grid.of((side,) * 3, np.diag([mm, mm, mm, 1]), MNI), np.arange(p)
+        write_nifti(Path("box.nii"), grid, index, np.ones(p), np.uint8)
+        Path(folder := f"voxels{count}x{p}").mkdir()
+        for k, system in zip(range(count), planted_cohort(grid.positions(index), 15, rng, 0), strict=False):
             values = 1000 + 10 * system.sample(100, 1, rng)[1].T
             write_nifti(Path(f"{folder}/sub-{k}.nii"), grid, index, values, np.int16, tr=2)
-        costs.append(group_and_contrast(f"{folder} --mask box.nii -d 15", count, threads))
-    growth("200 scans", costs)
+        costs.append(group_and_contrast(f"{folder} --mask box.nii -d 15 --light", count, threads))
+    growth("200 scans", costs[0], costs[1])
+    growth("200,000 voxels", costs[0], costs[2])
 
 
 def batch(_: int) -> None:

@@ -91,13 +91,22 @@ def timed(function: Callable[[], Any], threads: int) -> tuple[float, Any]:
     return min(times), result
 
 
-def race(words: list[str], seconds: float, target: float, threads: int) -> None:
-    """A peer is stopped once it has taken `target` times our `seconds`, and ten more for its imports."""
-    try:
-        output = subprocess.check_output(words, env=limited(threads), timeout=target * seconds + 10)
+def race(words: list[str], seconds: float, target: float, cores: int, has_jobs: bool = False) -> None:
+    """Time a peer on all the cores and on one thread, and if it `has_jobs`, with a job a core. The fastest counts.
+
+    A run is stopped once it has taken `target` times our `seconds`, or the best so far, and ten more for its imports.
+    """
+    best, said = target * seconds, f"not finished (over {target}×)"
+    for jobs, threads in dict.fromkeys([(cores if has_jobs else 1, 1), (1, cores), (1, 1)]):
+        try:
+            output = subprocess.check_output(words + [str(jobs)] * has_jobs, env=limited(threads), timeout=best + 10)
+        except subprocess.TimeoutExpired:
+            continue
+        except subprocess.CalledProcessError as error:
+            said = f"failed with status {error.returncode}"
+            break
         theirs, loglik = map(float, output.split()[-2:])
-        print(f"  {words[2]} {theirs:.1f} s ({theirs / seconds:.0f}×), log-likelihood {loglik:.0f}")
-    except subprocess.TimeoutExpired:
-        print(f"  {words[2]} not finished (over {target}×)")
-    except subprocess.CalledProcessError as error:
-        print(f"  {words[2]} failed with status {error.returncode}")
+        if theirs < best:
+            best, setting = theirs, f"{jobs} job(s) of {threads} thread(s)"
+            said = f"{theirs:.1f} s ({theirs / seconds:.0f}×) with {setting}, log-likelihood {loglik:.0f}"
+    print(f"  {words[2]} {said}")

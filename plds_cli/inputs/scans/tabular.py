@@ -34,7 +34,7 @@ def _npy_rows(path: Path) -> Iterator[Array]:
     """
     length, width = read_npy(path).shape
     for start in range(0, length, slab := max(1, 2**23 // width)):
-        yield from read_npy(path)[start : start + slab]
+        yield from np.asarray(read_npy(path)[start : start + slab])
 
 
 def from_array(path: Path, values: Array, names: list[str] | None, stated: bool = False) -> Source:

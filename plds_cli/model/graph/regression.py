@@ -36,12 +36,15 @@ class Regressions:
 
 def _whiteners(gram: Array, controls: Array, used: Array) -> Array:
     """Return (targets, k, k), which makes each target's controls orthonormal. Those that are not `used` get zeros."""
-    among, every = gram[controls[:, :, None], controls[:, None, :]], np.arange(controls.shape[1])
+    among, every = (
+        gram.take(len(gram) * controls[:, :, None] + controls[:, None], mode="wrap"),
+        np.arange(used.shape[1]),
+    )
     among[~used] = among.mT[~used] = 0
     among[:, every, every] = np.where(used, (1 + RIDGE) * among[:, every, every], 1)
-    roots = np.linalg.cholesky(among)
-    for root in roots if roots.size else ():
-        root.T[:] = scipy.linalg.lapack.dtrtri(root.T, overwrite_c=True)[0]
+    roots, invert = np.ascontiguousarray(np.linalg.cholesky(among), np.float64), scipy.linalg.lapack.dtrtri
+    for upper in roots.mT if roots.size else ():  # in Fortran's order, and so inverted in place
+        invert(upper, overwrite_c=True)
     roots[~used] = 0
     return roots
 

@@ -1,6 +1,6 @@
 """How many networks the spectrum supports."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +26,8 @@ FILTERED = 0.9  # data that has lost more than a tenth of its frequencies
 # A component rings if this share of its variance, about twice the even one, is in the first and last tenth of the runs.
 RUN_END, RINGING_SHARE = 0.1, 0.42
 ONLY_NOISE = "a spectrum in which nothing stands above the noise"
+
+Opener = Callable[[], Data]  # gives a scan of a group, so that only one is in memory at a time
 
 
 @dataclass(frozen=True)
@@ -155,7 +157,7 @@ def spread_evenly(scans: Sequence[Item]) -> Sequence[Item]:
     return scans[:: 1 + (len(scans) - 1) * LEAST_STRETCH // GROUP_VOLUMES]
 
 
-def _shared_count(scans: Sequence[Data], step: int, maps: Array, level: NoiseLevel) -> int:
+def _shared_count(scans: Sequence[Opener], step: int, maps: Array, level: NoiseLevel) -> int:
     """Return how many of a group's `maps` stand above the noise by what the maps before them leave within each scan.
 
     Where people have one network in slightly different places, those differences are components of the group. But in
@@ -163,7 +165,7 @@ def _shared_count(scans: Sequence[Data], step: int, maps: Array, level: NoiseLev
     """
     energy, count = np.zeros((maps.shape[1], maps.shape[1])), level.count
     for scan in scans:
-        triangle = np.linalg.qr(scan.Y[:, ::step] @ maps, mode="r")
+        triangle = np.linalg.qr(scan().Y[:, ::step] @ maps, mode="r")
         energy[: len(triangle)] += np.square(triangle)
     left = np.cumsum(energy[::-1], axis=0)[::-1]  # [k, j] what the first k maps leave of map j
     kept_share, of_noise = (
@@ -174,22 +176,22 @@ def _shared_count(scans: Sequence[Data], step: int, maps: Array, level: NoiseLev
     return int((1 + np.flatnonzero(counted)).max(initial=0))
 
 
-def group_dimension(scans: Sequence[Data], geometry: Geometry | None, dim: int | None = None) -> Dimension:
+def group_dimension(scans: Sequence[Opener], geometry: Geometry | None, dim: int | None = None) -> Dimension:
     """Return the d of scans that share their maps, or the record of a given one, from all of them end to end.
 
     In a large study, each scan gives only its first volumes. Fewer still will do if they show that a given d is clear.
     """
-    if dim and (few := scans[:: 1 + sum(len(scan.Y) for scan in scans) // MOST_VOLUMES]) and len(few) < len(scans):
+    if dim and (few := scans[:: 1 + sum(len(scan().Y) for scan in scans) // MOST_VOLUMES]) and len(few) < len(scans):
         quick = _of_scans(few, geometry, dim)
         if (quick.above_noise or 0) >= dim:
             return quick
     return _of_scans(scans, geometry, dim)
 
 
-def _of_scans(scans: Sequence[Data], geometry: Geometry | None, dim: int | None) -> Dimension:
-    lengths, p = [scan.timeline.n_observed for scan in scans], scans[0].Y.shape[1]
+def _of_scans(scans: Sequence[Opener], geometry: Geometry | None, dim: int | None) -> Dimension:
+    lengths, p = [scan().timeline.n_observed for scan in scans], scans[0]().Y.shape[1]
     step = _step(int(np.minimum(lengths, each := GROUP_VOLUMES // len(scans)).sum()), p)
-    parts = [_first_volumes(scan, each, step) for scan in scans]
+    parts = [_first_volumes(scan(), each, step) for scan in scans]
     timeline = Timeline.of(
         [n for part in parts for n in part.timeline.lengths], np.concatenate([part.timeline.observed for part in parts])
     )

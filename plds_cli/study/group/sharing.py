@@ -48,7 +48,7 @@ def _start(scan: CachedScan) -> None:
 
 
 def _dimension(scans: Scans) -> Dimension:
-    given, data = scans.kept[0].job.options.dim, [scan.data() for scan in scans.kept]
+    given, data = scans.kept[0].job.options.dim, [scan.data for scan in scans.kept]
     return group_dimension(data, geometry(scans.voxels.space, scans.voxels.index), None if given == AUTO else given)
 
 

@@ -64,13 +64,19 @@ def beside(task: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
         result = task()
         yield lambda: result
         return
-    usual = sys.getswitchinterval()
-    sys.setswitchinterval(HANDOVER_SECONDS)
-    try:
-        with ThreadPoolExecutor(1) as spare:
-            yield spare.submit(task).result
-    finally:
-        sys.setswitchinterval(usual)
+
+    def promptly() -> Result:
+        usual = sys.getswitchinterval()
+        if usual < 2 * HANDOVER_SECONDS:  # another such task has lowered it, and will put it back
+            return task()
+        sys.setswitchinterval(HANDOVER_SECONDS)
+        try:
+            return task()
+        finally:
+            sys.setswitchinterval(usual)
+
+    with ThreadPoolExecutor(1) as spare:
+        yield spare.submit(promptly).result
 
 
 def threads_in_use() -> int:

@@ -9,7 +9,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -41,12 +41,6 @@ def run_one(function: Callable[[Any], Any], item: Any, threads: int | None) -> A
             return PldsError(f"Unexpected {type(error).__name__}: {error}")
 
 
-def _unless_failed(result: Any) -> Any:
-    if isinstance(result, PldsError):
-        raise result
-    return result
-
-
 class Workers:
     """Runs everything in this process. `map` yields each item's result, or the PldsError that it ended in."""
 
@@ -58,12 +52,8 @@ class Workers:
         return (run_one(function, item, self.threads) for item in items)
 
     def later(self, function: Callable[[Any], Any], item: Any) -> Callable[[], Any]:
-        """Return a call that gives `function(item)`, or raises its error. Other workers begin on it now."""
+        """Return a call that gives `function(item)`, or raises its error. An idle process may begin on it now."""
         return partial(function, item)
-
-    def map_all(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        """The same where no item can be left out, so that an error is raised."""
-        return map(_unless_failed, self.map(function, items))
 
 
 class Parallel(Workers):
@@ -91,10 +81,6 @@ class Parallel(Workers):
             yield partial(_call_stored, path)
         finally:
             path.unlink(missing_ok=True)
-
-    def later(self, function: Callable[[Any], Any], item: Any) -> Callable[[], Any]:
-        future = self.submit(function, item)
-        return lambda: _unless_failed(self._result(function, item, future))
 
     def _result(self, function: Callable[[Any], Any], item: Any, future: Any) -> Any:
         for attempt in range(self.retries + 1):
@@ -141,6 +127,17 @@ class Processes(Parallel):
 
     def width(self) -> int:
         return self.jobs
+
+    def later(self, function: Callable[[Any], Any], item: Any) -> Callable[[], Any]:
+        future = self.submit(function, item)
+
+        def result() -> Any:
+            with suppress(*self.lost):
+                if not isinstance(value := future.result(), PldsError):
+                    return value
+            return function(item)  # a worker only saves time, so its failure must cost nothing else
+
+        return result
 
     def submit(self, function: Callable[[Any], Any], item: Any) -> Any:
         try:

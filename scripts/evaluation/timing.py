@@ -71,7 +71,8 @@ def at_its_best(words: list[str], cores: int) -> Array:
 
 
 def ours(line: str, threads: int, repeats: int = 1) -> Array:
-    return command([*PLDS, *line.split(), "-q", "--overwrite"], threads, repeats)
+    """As a user runs it, with the threads of BLAS left to plds."""
+    return command(["env", "-u", "OPENBLAS_NUM_THREADS", *PLDS, *line.split(), "-q", "--overwrite"], threads, repeats)
 
 
 def time_inside(line: str, parts: list[list[str]], threads: int) -> list[float]:
@@ -103,8 +104,8 @@ def race(words: list[str], seconds: float, target: float, cores: int, has_jobs: 
         except subprocess.TimeoutExpired:
             continue
         except subprocess.CalledProcessError as error:
-            said = f"failed with status {error.returncode}"
-            break
+            print(f"  {words[2]} failed with status {error.returncode}, with {jobs} job(s) of {threads} thread(s)")
+            continue
         theirs, loglik = map(float, output.split()[-2:])
         if theirs < best:
             best, setting = theirs, f"{jobs} job(s) of {threads} thread(s)"

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import threading
 import time
 from collections import defaultdict
 from pathlib import Path
@@ -15,6 +16,7 @@ from plds_cli.inputs import limits
 from plds_cli.options.commands import BatchOptions
 from plds_cli.study import cluster
 from plds_cli.study.workers import start_workers
+from plds_cli.threads import beside, use_threads
 from tests.support import refused, save_study
 
 BUSY = """
@@ -100,11 +102,20 @@ def test_a_group_on_workers_is_the_same_and_shows_every_pass(spread, monkeypatch
         assert set(steps[stage]) == {(done, 6) for done in range(1, 7)}, stage
 
 
-def test_an_error_on_a_worker_is_raised_where_nothing_can_be_left_out():
+def test_what_a_worker_fails_to_do_ahead_is_done_here():
     with start_workers(BatchOptions(jobs=2), 2) as workers:
-        good, bad = workers.later(int, "7"), workers.later(int, "seven")
-        assert good() == 7
-        with pytest.raises(PldsError, match="seven"):
-            bad()
-        with pytest.raises(PldsError, match="eight"):
-            list(workers.map_all(int, ["7", "eight"]))
+        assert workers.later(lambda _: os.getpid(), None)() != os.getpid()
+        with pytest.raises(ValueError, match="seven"):
+            workers.later(int, "seven")()
+        assert workers.later(lambda main: "done" if os.getpid() == main else os._exit(1), os.getpid())() == "done"
+
+
+def test_tasks_beside_each_other_leave_the_interpreter_as_it_was():
+    usual, first_runs, first_done = sys.getswitchinterval(), threading.Event(), threading.Event()
+    second_runs = threading.Event()
+    with use_threads(2), beside(lambda: first_runs.set() or second_runs.wait()) as first:
+        first_runs.wait()
+        with beside(lambda: second_runs.set() or first_done.wait()):
+            first()
+            first_done.set()
+    assert sys.getswitchinterval() == usual

@@ -129,7 +129,8 @@ def connectomes_of(
             yield scan
 
     lags = usable_lags([scan.timeline for scan in scans], OWN_LAGS)
-    controls = choose_controls(mapper(partial(_moments, lags), _batches(announced())))
+    is_small = next(iter(scans)).values.shape[1] ** 2 <= BATCH_PAIRS  # or its moments are too large to send back
+    controls = choose_controls((mapper if is_small else map_ahead)(partial(_moments, lags), _batches(announced())))
     ordered, pairs = (edge_indices(len(controls.past), symmetric) for symmetric in (False, True))
     count = len(pairs[0])
     dtype = np.float32 if 7 * count * len(scans) <= MOST_FLOAT32_VALUES else np.float16

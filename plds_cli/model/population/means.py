@@ -51,7 +51,7 @@ class SubjectMeans:
         if not (known := np.isfinite(mean)).all():
             mean[~known], w = 0, w * known
         mean *= w
-        if self._sums.ndim == 1:
+        if self._sums.shape[1:] != mean.shape:  # the first subject
             self._sums = np.zeros((len(self._sums), *mean.shape))
         for k, term in enumerate([mean, w, mean**2, *([mean * w, w**2] if self._weights else [])]):
             self._sums[k] += term

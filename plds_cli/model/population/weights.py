@@ -6,18 +6,19 @@ correlations follows their overall level, and so follows the outcome.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.population.linear_model import LinearModel, sums_by
-from plds_cli.threads import blocks
+from plds_cli.threads import blocks, map_ahead
 
 # A noisy person spills into the residuals of the others at their site, until they are weighed down. This settles it.
 STEPS = 3
 # People count as equally noisy unless they differ by more than chance does in this share of studies.
 EQUAL_LEVEL = 0.01
-BLOCK_VALUES = 2**22
+BLOCK_VALUES = 2**19
 
 
 class Standardised:
@@ -63,6 +64,10 @@ def shrunk_log_variances(log_variances: Array, n_columns: float) -> Array:
     return deviations * max(1 - by_chance / max(deviations @ deviations, 1e-300), 0)
 
 
+def _squared_residuals(model: LinearModel, X: Array) -> Array:
+    return np.asarray(np.square(model.residuals(X)).sum(axis=1, dtype=float))
+
+
 def weighted(model: LinearModel, values: Standardised) -> LinearModel:
     """Return the model with the weights (18) of these values. Their geometric mean is 1.
 
@@ -70,7 +75,7 @@ def weighted(model: LinearModel, values: Standardised) -> LinearModel:
     """
     count, n_columns = int(model.subjects.max()) + 1, values.count
     for _ in range(STEPS if n_columns else 0):
-        squares = sum(np.square(model.residuals(X)).sum(axis=1, dtype=float) for X in values) / model.weights
+        squares = sum(map_ahead(partial(_squared_residuals, model), values)) / model.weights
         sums, dof = (sums_by(model.subjects, each, count) for each in (squares, 1 - model.leverage))
         known = (dof > 1e-6) & (sums > 0)  # the only person of a site has no residual
         log_variances = np.zeros(count)

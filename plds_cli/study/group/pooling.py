@@ -1,6 +1,6 @@
 """Pool a group's measured scans, one at a time, into what is said of the population."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from plds_cli import log
+from plds_cli.errors import PldsError
 from plds_cli.inputs.spaces import lattice
 from plds_cli.model.comparison.retest import has_retest, icc
 from plds_cli.model.core.records import Array
@@ -134,8 +135,14 @@ def pool(
     if lacking := sum(row["dim"] < d for row in sums.rows):
         log.info(f"{lacking} scan(s) lack some node, whose edges are tested among the others.")
 
+    def on_workers(function: Callable[[Any], Any], batches: Iterable[list[TimeCourses]]) -> Iterator[Any]:
+        for result in workers.map(function, batches):
+            if isinstance(result, PldsError):
+                raise PldsError(f"The estimate of the scans' edges failed. {result}")
+            yield result
+
     measures = sums.measures(scans, options)
-    mapper = workers.map_all if isinstance(workers, Parallel) else map_ahead
+    mapper = on_workers if isinstance(workers, Parallel) else map_ahead
     connectomes = connectomes_of(sums.courses, log.progress, estimates, mapper)
     graph = estimates.graph(options.fdr, map_overlap(shared.C, lattice(shared.voxels.space, shared.voxels.index)))
     correlations, pairs = tested_correlations(estimates.correlation()), edge_indices(d, symmetric=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs.masks.nodes import COLUMNS
 from plds_cli.inputs.masks.positions import geometry
-from plds_cli.model.cohort.estimator import CohortEstimate, estimate_cohort, estimate_cohort_on_nodes
+from plds_cli.model.cohort.estimator import CohortEstimate, Start, estimate_cohort, estimate_cohort_on_nodes
 from plds_cli.model.cohort.problem import ScanParameters, Study
 from plds_cli.model.core.records import Array, Data
 from plds_cli.model.core.settings import Settings
@@ -65,20 +65,43 @@ def _with_data(function: Callable[[Data, Any], Any], task: tuple[CachedScan, Any
     return function(task[0].data(), task[1])
 
 
-def _estimate(scans: Scans, nodes: GivenNodes | None, workers: Workers) -> CohortEstimate:
+def _study(kept: list[CachedScan], workers: Workers) -> Study:
     def map_scans(function: Callable[[Data, Any], Any], arguments: Iterable[Any]) -> Iterator[Any]:
-        return all_or_none(
-            kept, workers.map(partial(_with_data, function), zip(kept, arguments, strict=True)), "Estimating"
-        )
+        results = workers.map(partial(_with_data, function), zip(kept, arguments, strict=True))
+        return all_or_none(kept, results, "Estimating")
 
+    return Study(map_scans, DiskList)
+
+
+def _estimate_on_nodes(scans: Scans, nodes: GivenNodes, workers: Workers) -> CohortEstimate:
     kept, voxels, options = scans.kept, scans.voxels, scans.kept[0].job.options
-    study, settings = Study(map_scans, DiskList), Settings.of(options)
+    voxel_lattice("each scan", voxels.space, voxels.index, options)  # for what it says of --smoothness
+    rows = (np.searchsorted(voxels.index, scan.index()) for scan in kept)
+    return estimate_cohort_on_nodes(_study(kept, workers), rows, nodes.maps, Settings.of(options))
+
+
+def _estimate(scans: Scans, workers: Workers) -> tuple[Scans, CohortEstimate, Dimension]:
+    """Return the scans that are long enough for d, their fit, and the record of d."""
+    voxels, is_auto = scans.voxels, scans.kept[0].job.options.dim == AUTO
+    some = Scans(list(spread_evenly(scans.kept)), voxels, [])
+    judged = partial(_dimension, some) if is_auto else workers.later(_dimension, some)
+
+    @cache
+    def scree() -> Dimension:
+        dimension: Dimension = judged()
+        warn_of_noise("The group", dimension.dim, dimension.above_noise)
+        return dimension
+
+    def starts() -> Iterator[Start]:
+        yield from (scan.start() for scan in scans.kept)
+        scree()  # a given d is judged while these are merged
+
+    if is_auto:
+        scans = _with_dimension(scans, scree(), workers)
+    options = scans.kept[0].job.options
+    study, shape = _study(scans.kept, workers), (len(scans.kept), len(voxels.index), options.dim)
     lattice = voxel_lattice("each scan", voxels.space, voxels.index, options)
-    if nodes:
-        rows = (np.searchsorted(voxels.index, scan.index()) for scan in kept)
-        return estimate_cohort_on_nodes(study, rows, nodes.maps, settings)
-    shape = len(kept), len(voxels.index), options.dim
-    return estimate_cohort(study, (scan.start() for scan in kept), shape, settings, lattice, log.progress)
+    return scans, estimate_cohort(study, starts(), shape, Settings.of(options), lattice, log.progress), scree()
 
 
 def fit_shared(
@@ -88,24 +111,15 @@ def fit_shared(
 
     A table's columns are their own time courses. So with `--light`, which writes no dynamics, they need no fit.
     """
-    voxels, scree = scans.voxels, None
-    nodes, judged = (
-        given_nodes("the study", voxels.space, voxels.index, options),
-        Scans(list(spread_evenly(scans.kept)), voxels, []),
-    )
+    voxels = scans.voxels
+    nodes = given_nodes("the study", voxels.space, voxels.index, options)
     if nodes and options.light and options.nodes == COLUMNS:
         shared = SharedMaps(voxels, list(nodes.names), np.eye(len(nodes.names)), nodes.frame, nodes, None, None)
         return scans, shared, [None] * len(scans.kept)
     if nodes:
-        cohort = _estimate(scans, nodes, workers)
-    elif scans.kept[0].job.options.dim == AUTO:
-        scree = _dimension(judged)
-        warn_of_noise("The group", scree.dim, scree.above_noise)
-        cohort = _estimate(scans := _with_dimension(scans, scree, workers), None, workers)
-    else:  # the estimate need not wait for the check of a given d
-        check = workers.later(_dimension, judged)
-        cohort, scree = _estimate(scans, None, workers), check()
-        warn_of_noise("The group", scree.dim, scree.above_noise)
+        cohort, scree = _estimate_on_nodes(scans, nodes, workers), None
+    else:
+        scans, cohort, scree = _estimate(scans, workers)
     C = cohort.shared.C
     labels, frame = (list(nodes.names), nodes.frame) if nodes else (names.networks(C.shape[1]), frame_of(C))
     return scans, SharedMaps(voxels, labels, C, frame, nodes, cohort.trace, scree), cohort.scans

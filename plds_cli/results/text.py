@@ -100,14 +100,14 @@ def read_columns(path: Path, missing: float | None = math.nan) -> dict[str, list
     if any(len(row) != len(header) for row in rows):
         raise PldsError(f"{path} is damaged or truncated. Copy it again, or run its command again.")
     table = {}
-    for k, name in enumerate(header):
-        cells = {cell for row in rows if (cell := row[k]) != "n/a"}
+    for name, column in zip(header, zip(*rows, strict=True) if rows else [()] * len(header), strict=True):
+        cells = set(column) - {"n/a"}
         values: dict[str, Any] = (
             {cell: re.sub(r"^'(?=[=+@-])", "", cell) for cell in cells} | {"n/a": None}
             if name in TEXT_COLUMNS or not all(map(IS_NUMBER, cells))
             else {cell: int(cell) if cell.isdecimal() else float(cell) for cell in cells} | {"n/a": missing}
         )
-        table[name] = [values[row[k]] for row in rows]
+        table[name] = list(map(values.__getitem__, column))
     return table
 
 

@@ -60,18 +60,12 @@ def contrast_graph(
     The weights come from the tangent coordinates, whose variance does not follow their mean.
     """
     plain, linear = (scans.without_length(linear) if lengths_differ else scans.correlations for linear in (False, True))
-    tangent = Standardised(averaged(whitened_coordinates(scans.correlations, d, logarithm=True)))
-    shuffles, rows = (
-        SignFlips(weighted(model, tangent), permutations, seed),
-        replace(scans, halves=None).mapped(averaged),
-    )
+    rows = replace(scans, halves=None).mapped(averaged)
     # Direct edges are mostly the noise of their estimate, so a short scan costs them more than it costs correlations.
-    of_edges = SignFlips(weighted(model, Standardised(rows.edges)), permutations, seed)
-    return GraphContrast(
-        shuffles,
-        *graph_effects(shuffles, averaged(whitened_coordinates(linear, d)), edge_indices(d, symmetric=True), d),
-        # People differ in plain correlations far more than their scans' noise makes them, so here they count equally.
-        column_effects(SignFlips(model, permutations, seed), [averaged(plain)], rows.correlations.shape[1]),
-        _edge_effects(of_edges, rows),
-        tangent,
-    )
+    edges = _edge_effects(SignFlips(weighted(model, Standardised(rows.edges)), permutations, seed), rows)
+    # People differ in plain correlations far more than their scans' noise makes them, so here they count equally.
+    correlations = column_effects(SignFlips(model, permutations, seed), [averaged(plain)], rows.correlations.shape[1])
+    tangent = Standardised(averaged(whitened_coordinates(scans.correlations, d, logarithm=True)))
+    shuffles = SignFlips(weighted(model, tangent), permutations, seed)
+    whole = graph_effects(shuffles, averaged(whitened_coordinates(linear, d)), edge_indices(d, symmetric=True), d)
+    return GraphContrast(shuffles, *whole, correlations, edges, tangent)

@@ -24,7 +24,7 @@ import os, time
 from contextlib import ExitStack
 from plds_cli.study.workers import Processes
 def work(_):
-    print(os.getpid(), flush=True)
+    os.write(1, b"%d\\n" % os.getpid())  # in one piece, or the two workers' lines can mix
     time.sleep(600)
 list(Processes(2, 1, ExitStack()).map(work, range(2)))
 """
@@ -32,8 +32,10 @@ list(Processes(2, 1, ExitStack()).map(work, range(2)))
 
 def test_workers_leave_with_their_parent():
     with subprocess.Popen([sys.executable, "-c", BUSY], stdout=subprocess.PIPE) as parent:
-        workers = [psutil.Process(int(parent.stdout.readline())) for _ in range(2)]
-        parent.kill()
+        try:
+            workers = [psutil.Process(int(parent.stdout.readline())) for _ in range(2)]
+        finally:
+            parent.kill()
         _, alive = psutil.wait_procs(workers, timeout=5)
     assert all(worker.status() == psutil.STATUS_ZOMBIE for worker in alive)
 

@@ -21,4 +21,4 @@ def fisher_z(centred: Array, most: float) -> Array:
     norms = np.linalg.norm(centred, axis=0)
     unit = centred / np.where(norms > 0, norms, np.nan)
     r = np.clip(unit.T @ unit, -most, most)
-    return np.log((1 + r) / (1 - r)) / 2  # a third of the time of arctanh
+    return np.log((1 + r) / (1 - r)) / 2  # faster than arctanh

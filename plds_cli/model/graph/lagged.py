@@ -21,12 +21,12 @@ def _estimable(scan: LagMatrix, regressions: Regressions) -> Array:
     return np.where(scan.n_free > regressions.n_controls + 1, regressions.coefficient, np.nan)
 
 
-def _coefficients(scan: LagMatrix, controls: Array, regressions: Regressions, errors: bool) -> Estimate:
-    """Return the coefficient (1) of each node's previous volume."""
-    if not errors:
+def _coefficients(scan: LagMatrix, regressions: Regressions, residuals: Array | None) -> Estimate:
+    """Return the coefficient (1) of each node's previous volume, and given the `residuals`, its error."""
+    if residuals is None:
         return Estimate(_estimable(scan, regressions))
     # Each regressor takes one whole degree of freedom from the residuals, however few their bandwidth leaves them.
-    profile = scan.bartlett.profile(scan.residuals(controls, regressions.of_controls))
+    profile = scan.bartlett.profile(residuals)
     n_effective = scan.own_effective_n(profile)[:, None]
     dof = dof_or_nan(np.floor(n_effective) - regressions.n_controls - 1)
     # A control that was picked as the best of many takes more of the residual variance than one that was not.
@@ -58,16 +58,16 @@ def less_cleaning(weight: Estimate, innovation_correlation: Estimate, confound_s
 def estimate_lagged(scan: LagMatrix, controls: Controls, errors: bool = True) -> tuple[Lagged, Array]:
     """Return the estimates (4) and (5), and the innovations (T, d): what each node's chosen past leaves of it."""
     regressions = _on_the_past(scan, controls.past)
-    coefficient = _coefficients(scan, controls.past, regressions, errors)
+    innovations = scan.residuals(controls.past, regressions.of_controls)
+    coefficient = _coefficients(scan, regressions, innovations if errors else None)
     # The neighbours' present and previous volumes together hold what is new in them.
     previous = np.where(controls.neighbours >= 0, controls.neighbours + scan.d, -1)
     previous[(previous[:, :, None] == controls.past[:, None, :]).any(axis=2)] = -1
     wider = np.hstack([controls.past, controls.neighbours, previous])
-    conditioned = _coefficients(scan, wider, _on_the_past(scan, wider), errors)
+    regressions = _on_the_past(scan, wider)
+    conditioned = _coefficients(scan, regressions, scan.residuals(wider, regressions.of_controls) if errors else None)
 
     # A neighbour's present would stand in for its own past, so it is no check on that neighbour's edge.
     is_neighbour = membership(controls.neighbours, scan.d)
     check = Estimate(*(np.where(is_neighbour, *pair) for pair in zip(coefficient, conditioned, strict=True)))
-    return Lagged(coefficient, check if errors else Estimate(check.value)), scan.residuals(
-        controls.past, regressions.of_controls
-    )
+    return Lagged(coefficient, check if errors else Estimate(check.value)), innovations

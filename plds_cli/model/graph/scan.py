@@ -17,7 +17,7 @@ from plds_cli.threads import threaded_blas
 def estimate_edges(scan: LagMatrix, controls: Controls, errors: bool = True) -> Estimates:
     """Return all that is estimated of each pair of nodes, with standard errors from within the scan.
 
-    Without `errors` those are NaN, which saves a third of the time.
+    Without `errors` the costly ones are left out, and are NaN.
     """
     lagged, innovations = estimate_lagged(scan, controls, errors)
     return Estimates(

@@ -44,6 +44,7 @@ STORED = {
     "brains": "group images --mask mask.nii.gz -d 3",
     "light_brains": "group images --mask mask.nii.gz -d 3 --light",
     "by_brains": "contrast light_brains --design design.tsv --effect age --permutations 199",
+    "brain_batch": "batch images --mask mask.nii.gz -d 3 --participant-label 01",
 }
 # The other commands and extras, of which only the form is pinned.
 OTHERS = {
@@ -101,10 +102,10 @@ def run(commands):
 
 
 def keys_of(value, prefix=""):
-    """Every path into a JSON value."""
+    """Every path into a JSON value, but those below a key whose own keys depend on where the inputs lie."""
     if isinstance(value, list):
         return sorted({key for item in value for key in keys_of(item, prefix + "[]")})
-    if isinstance(value, dict):
+    if isinstance(value, dict) and prefix != "/DatasetLinks":
         return [path for key, item in value.items() for path in (f"{prefix}/{key}", *keys_of(item, f"{prefix}/{key}"))]
     return []
 
@@ -157,12 +158,12 @@ def flags():
 
 
 def functions():
-    """The named parameters of each public function, in order."""
+    """The named parameters of each public function, and of the estimator, in order."""
     public = {name: getattr(plds, name) for name in plds.__all__}
     return {
         name: [f"{p.name}: {p.kind.name}" for p in inspect.signature(item).parameters.values() if p.name != "options"]
         for name, item in public.items()
-        if inspect.isfunction(item)
+        if inspect.isfunction(item) or name == "PLDS"
     }
 
 
@@ -179,6 +180,8 @@ def attributes():
         "graph": fit.graph,
         "edges": SimpleNamespace(**vars(fit.graph.lagged)),
         "contrast": plds.contrast("networks", effect="session", permutations=9),
+        "group": plds.load_group("brains"),
+        "components": fit.components,
     }
     return {name: [key for key in dir(result) if not key.startswith("_")] for name, result in results.items()}
 

@@ -33,7 +33,7 @@ class PLDS(TransformerMixin, BaseEstimator):
         The voxels to use. Without one, a brain mask is computed from the scans.
     smoothing_fwhm, t_r, high_pass, detrend, standardize
         The cleaning, as in nilearn: mm, seconds, Hz and two switches.
-    nodes, outliers, lambda_a, smoothness, rotation, max_iter, tol, fdr
+    nodes, maps, outliers, lambda_a, smoothness, rotation, max_iter, tol, fdr
         As the options of `plds.fit`.
     n_jobs : int
         The scans to work on at once.
@@ -69,6 +69,7 @@ class PLDS(TransformerMixin, BaseEstimator):
         detrend: bool = FitOptions.detrend,
         standardize: bool = FitOptions.standardize,
         nodes: Any = None,
+        maps: str = FitOptions.maps,
         outliers: str = FitOptions.outliers,
         lambda_a: float | str = FitOptions.lambda_a,
         smoothness: float | str = FitOptions.smoothness,
@@ -82,7 +83,7 @@ class PLDS(TransformerMixin, BaseEstimator):
         self.smoothing_fwhm, self.t_r, self.high_pass = smoothing_fwhm, t_r, high_pass
         self.detrend, self.standardize, self.outliers = detrend, standardize, outliers
         self.lambda_a, self.smoothness, self.rotation = lambda_a, smoothness, rotation
-        self.max_iter, self.tol, self.fdr = max_iter, tol, fdr
+        self.maps, self.max_iter, self.tol, self.fdr = maps, max_iter, tol, fdr
 
     def _options(self) -> dict[str, Any]:
         return {OPTIONS.get(name, name): value for name, value in self.get_params(False).items() if name != "n_jobs"}

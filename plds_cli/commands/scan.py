@@ -88,6 +88,7 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
         edges = f"{info['edges']} supported at FDR {result.graph.fdr:g}: {kinds}"
         if result.components and (touching := touches(result.graph.supported(), result.components.artefacts).sum()):
             edges += f"; {touching} touch an artefact"
+    warm_up = f"{info['warm_up_iterations']} warm-up + " * (not result.sparse)
     show(
         f"{output}: {d} networks in {info['n_voxels']} {result.units[0]} × {info['n_volumes']} {result.units[1]}",
         f"  {'deviance' if result.counts else 'variance'} explained  {info['variance_explained']:.1%}",
@@ -96,7 +97,7 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
         *follow,
         *[f"  this person's maps  {names.PERSONAL_MAPS}, in that folder"] * (result.personal_maps is not None),
         f"  spectral radius     {info['spectral_radius']:.3f}",
-        f"  iterations          {info['warm_up_iterations']} warm-up + {info['iterations']} ({info['stop_reason']})",
+        f"  iterations          {warm_up}{info['iterations']} ({info['stop_reason']})",
     )
 
 

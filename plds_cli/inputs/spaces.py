@@ -176,6 +176,11 @@ class Regions:
 Space = Grid | Cifti | Surface | Hemispheres | Regions
 
 
+def is_image(space: Space) -> bool:
+    """Whether the elements are voxels or vertices, and not regions or parcels."""
+    return space.dense if isinstance(space, Cifti) else not isinstance(space, Regions)
+
+
 def element_names(space: Space, index: Array) -> list[str]:
     """Return the names of a table's regions or a CIFTI file's parcels. Other elements have none."""
     if isinstance(space, Regions):

@@ -1,4 +1,7 @@
-"""The estimator of one scan, from start to finish: start, warm-up, frame, penalties, EM, order and sign."""
+"""The estimator of one scan, from start to finish: start, warm-up, frame, penalties, EM, order and sign.
+
+Maps that are given, or that `sparse_maps.py` has found, need only the penalties and EM.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -111,7 +114,7 @@ class _Problem:
 def estimate(
     data: Data, svd: SvdModel, settings: Settings, lattice: Lattice | None = None, progress: Progress = no_progress
 ) -> FittedModel:
-    """Fit the model from `start_model(data, d)`."""
+    """Fit the model with dense maps, from `start_model(data, d)`."""
     floor, searches = noise_floor(data, svd.noise), {}
     start = paper_start if settings.start == "paper" else whitened_start
 
@@ -146,8 +149,8 @@ def estimate(
 
 
 def estimate_on_nodes(data: Data, C: Array, settings: Settings, progress: Progress = no_progress) -> FittedModel:
-    """Return the fit of all but the (p, d) maps `C`, which keep their order and sign."""
-    emission = Emission(C.astype(np.float64), noise_under(data, C))
+    """Return the fit of all but the (p, d) maps `C`, which keep their order and sign. They are scaled in place."""
+    emission = Emission(C, noise_under(data, C))
     problem = _Problem(data, emission.R, Penalties(penalize_diagonal=settings.penalize_diagonal))
     return _under_fixed_maps(problem, emission, settings, progress, sort=False)
 

@@ -3,8 +3,22 @@
 from math import inf
 from typing import Any
 
-from plds_cli.options.declare import AUTO, FILE, SWITCH, choice, number, option, or_auto, several, text, whole, word
-from plds_cli.options.groups import Cleaning, Estimation, Placement, Spikes, Testing, Voxels, Writing
+from plds_cli.errors import UsageError
+from plds_cli.options.declare import (
+    AUTO,
+    FILE,
+    SWITCH,
+    choice,
+    flag,
+    number,
+    option,
+    or_auto,
+    several,
+    text,
+    whole,
+    word,
+)
+from plds_cli.options.groups import DENSE, SPARSE, Cleaning, Estimation, Placement, Spikes, Testing, Voxels, Writing
 
 MASK_SOURCES = ("region", "atlas", "roi", "brain")
 
@@ -67,6 +81,21 @@ class Tasks(Driven):
 
 class ScanOptions(Products, Tasks, Spikes, Testing, Estimation, Voxels):
     """What `fit`, `batch` and `group` have in common."""
+
+    def _for_dense_maps(self) -> list[str]:
+        """Return the options in use that act on dense maps alone."""
+        names = ("rotation", "start", "smoothness", "lambda_c", "sweep", "sweep_a", "sweep_c")
+        return [name for name in names if (value := getattr(self, name, None)) and value != getattr(Sweep, name)]
+
+    def check_maps(self) -> None:
+        if self.maps == SPARSE and (names := self._for_dense_maps()):
+            raise UsageError(f"{flag(names[0])} acts on dense maps, and --maps is sparse. Leave one out.")
+
+    def sparse_maps(self, is_image: bool) -> bool:
+        """Whether to estimate sparse maps, from an image or surface, or else from regions."""
+        return not self.nodes and (
+            self.maps == SPARSE or (self.maps == AUTO and is_image and not self._for_dense_maps())
+        )
 
 
 class Sweep(ScanOptions):
@@ -237,5 +266,5 @@ COMMANDS = (
 )
 
 
-# The defaults of release 0.1 that have since changed. Its records know no `outliers`.
-FORMER_DEFAULTS: dict[str, Any] = {"rotation": "varimax", "outliers": "none"}
+# The defaults that have changed. The records of release 0.1 know no `outliers`, and those up to 0.4 no `maps`.
+FORMER_DEFAULTS: dict[str, Any] = {"rotation": "varimax", "outliers": "none", "maps": DENSE}

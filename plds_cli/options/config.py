@@ -12,7 +12,7 @@ from plds_cli import log
 from plds_cli.errors import PldsError, UsageError, as_path
 from plds_cli.options.commands import COMMANDS, FORMER_DEFAULTS, MASK_SOURCES, MaskOptions
 from plds_cli.options.declare import AUTO, Group, checked
-from plds_cli.options.groups import Runtime
+from plds_cli.options.groups import DENSE, Runtime
 from plds_cli.options.in_memory import as_files
 from plds_cli.text_files import read_text
 from plds_cli.threads import use_threads
@@ -24,7 +24,7 @@ OF_ONE_RUN = (
     "confounds", "censor", "inputs", "covariates", "overwrite", "threads", "jobs", "scheduler", "participant_label",
     "subjects", "report", "melodic",
 )  # fmt: skip
-OF_ESTIMATED_MAPS = ("dim", "smoothness", "sweep", "sweep_a", "sweep_c", "node_names", "node_map")
+OF_ESTIMATED_MAPS = ("dim", "maps", "smoothness", "sweep", "sweep_a", "sweep_c", "node_names", "node_map")
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the presets inside the package; a checkout keeps them beside it.
 PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -128,7 +128,12 @@ def given_options(kind: type[Runtime], config: str | Path | None, arguments: Map
     if kind is MaskOptions and any(arguments.get(source) for source in MASK_SOURCES):  # a mask has one source
         displaced = {*MASK_SOURCES, *([] if arguments.get("atlas") else ["label"])}
         from_file = {name: value for name, value in from_file.items() if name not in displaced}
-    return from_file | {name: value for name, value in arguments.items() if value is not None}
+    return _implying(from_file) | _implying({name: value for name, value in arguments.items() if value is not None})
+
+
+def _implying(given: dict[str, Any]) -> dict[str, Any]:
+    """To name a rotation is to ask for dense maps, even where it is the default one."""
+    return {"maps": DENSE} | given if "rotation" in given else given
 
 
 @contextmanager

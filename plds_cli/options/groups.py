@@ -15,7 +15,7 @@ from plds_cli.options.declare import (
     word,
 )
 
-REGION_ROWS = "region-rows"
+REGION_ROWS, SPARSE, DENSE = "region-rows", "sparse", "dense"
 STRATEGIES = ("default", "motion", "motion24", "wm-csf", "global", "compcor")
 
 
@@ -100,13 +100,18 @@ class Estimation(Group):
     """Model"""
 
     dim: int | str = option(AUTO, or_auto(whole(1)), "Number of networks.", "-d")
+    maps: str = option(
+        AUTO,
+        choice(AUTO, SPARSE, DENSE),
+        "sparse maps are smooth and non-negative, and the default for images. dense ones are signed.",
+    )
     lambda_a: float | str = option(AUTO, or_auto(number()), "L1 penalty on the graph A.")
-    lambda_c: float = option(0.0, number(), "Ridge penalty on the maps C.")
-    smoothness: float | str = option(0.0, or_auto(number()), "How strongly neighbouring voxels are tied; try auto.")
+    lambda_c: float = option(0.0, number(), "Ridge penalty on dense maps.")
+    smoothness: float | str = option(0.0, or_auto(number()), "How strongly dense maps tie neighbours; try auto.")
     rotation: str = option(
         "oblique",
         choice("oblique", "varimax", "none"),
-        "Rule that unmixes the maps. Only oblique lets their innovations correlate.",
+        "Rule that unmixes dense maps. Only oblique lets their innovations correlate.",
     )
     start: str = option("whitened", choice("whitened", "paper"), "Where EM starts.")
     penalize_diagonal: bool = option(False, SWITCH, "Let the L1 penalty act on the diagonal of A too.")

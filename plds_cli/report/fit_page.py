@@ -7,16 +7,18 @@ import numpy as np
 from plds_cli.model.networks.labels import SIGNAL
 from plds_cli.options.commands import ReportOptions
 from plds_cli.report import checks, sketches
-from plds_cli.report.gallery import MOST_GIVEN, MOST_IN_MONTAGE, gallery
+from plds_cli.report.gallery import MOST_GIVEN, MOST_IN_MONTAGE, gallery, peaks_of
 from plds_cli.report.glass import glass_brain
 from plds_cli.report.graph_section import Layout, tested_section, untested_section
 from plds_cli.report.html import render
 from plds_cli.report.methods import methods
+from plds_cli.report.parcel_picture import parcel_picture
 from plds_cli.report.task_section import task_section
 from plds_cli.report.underlay import Underlay
 from plds_cli.results.fit import Fit
 from plds_cli.results.fit_folder import Page
 from plds_cli.results.melodic import power_spectra
+from plds_cli.results.parcels import parcels
 
 SPECTRUM_POINTS = 120
 
@@ -34,6 +36,7 @@ def _details(fit: Fit, matches: list[dict[str, Any]], cards: int) -> list[dict[s
             "reason": components.reasons[k] if components else "",
             "doubtful": bool(components and components.doubtful[k]),
             "reliability": float(components.reliability[k]) if components else None,
+            "timescale": float(components.timescales[k]) if components and components.timescales is not None else None,
             "parcel": matches[k]["name"] if matches and matches[k]["label"] else "",
         }
         for k in range(fit.dim)
@@ -61,13 +64,14 @@ def fit_page(
 ) -> Page:
     step, timeline, names, matches = fit.tr or 1.0, fit.timeline, fit.node_names, matches or []
     place, cards = (fit.space, fit.index, fit.background), 0 if fit.nodes and fit.dim > MOST_GIVEN else fit.dim
-    shown = gallery(*place, fit.zmaps[:, :cards], names[:cards], threshold)
+    shown = gallery(*place, fit.zmaps[:, :cards], names[:cards], threshold, at=peaks_of(fit.components))
     shown.unit = fit.units[0]
     with np.errstate(invalid="ignore", divide="ignore"):
         correlation = np.atleast_2d(np.corrcoef(fit.states[timeline.observed].T))
     artefacts = fit.components.artefacts if fit.components else np.zeros(fit.dim, bool)
     layout = Layout.of(names, correlation, artefacts, glass_brain(Underlay.of(*place), fit.C), fit.components)
     graph = tested_section(fit.graph.columns(), layout, fit.fdr) if fit.graph else untested_section(fit.A, layout)
+    labels = parcels(fit.C, fit.zmaps, fit.components, fit.sparse, threshold)
     html = render(
         "fit.html",
         title=fit.info["name"],
@@ -75,6 +79,9 @@ def fit_page(
         fit=fit,
         info=fit.info,
         gallery=shown,
+        overview=shown.of_loadings(fit.C) if fit.sparse else shown,
+        parcels=parcel_picture(shown, labels, artefacts),
+        chance=fit.components and fit.components.chance,
         details=_details(fit, matches, cards),
         titles=layout.titles,
         signal=[k for k in range(cards) if not fit.components or fit.components.labels[k] == SIGNAL][:MOST_IN_MONTAGE],
@@ -93,5 +100,4 @@ def fit_page(
         step=step,
         methods=methods(fit),
     )
-    winners = np.where(fit.zmaps.max(axis=1) >= threshold, fit.zmaps.argmax(axis=1) + 1, 0)
-    return Page(html, winners, matches)
+    return Page(html, labels, matches)

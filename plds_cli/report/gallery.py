@@ -12,6 +12,7 @@ from plds_cli.errors import PldsError
 from plds_cli.inputs.masks.bundled import NIIVUE, bundled
 from plds_cli.inputs.spaces import Cifti, Grid, Hemispheres, Space, element_names
 from plds_cli.model.core.records import Array
+from plds_cli.model.networks.labels import Components
 from plds_cli.model.networks.resemblance import CORE, standardised
 from plds_cli.report import sketches
 from plds_cli.report.brain import Anatomy
@@ -35,6 +36,7 @@ class Shown:
     top: float  # the largest |z|
     peak: str = ""
     position: list[float] | None = None  # mm
+    voxel: Array = field(default_factory=lambda: np.zeros(3))  # the same, on a grid
     cuts: list[Cut] = field(default_factory=list)
     bars: list[tuple[str, float]] = field(default_factory=list)
     profile: str = ""
@@ -63,6 +65,19 @@ class Gallery:
             return "template" if self.brain.in_template else "scan"
         return self.brain.source if self.brain else ""
 
+    def of_loadings(self, C: Array) -> "Gallery":
+        """Return the same cuts with the cores of the maps themselves, where this has their z."""
+        maps = []
+        for shown, values in zip(self.maps, map(standardised, C.T), strict=False):
+            colours = _colours(values, CORE, float(values.max()))
+            cuts = (
+                self.brain.through(shown.voxel, colours[self.rows])
+                if isinstance(self.brain, Anatomy)
+                else self.montage(colours)
+            )
+            maps.append(replace(shown, cuts=cuts))
+        return replace(self, maps=maps, threshold=CORE, viewer=None, measure="loading")
+
     def montage(self, colours: Array) -> list[Cut]:
         """Return views of the whole brain, given a colour for each row of the maps."""
         return self.brain.montage(colours[self.rows]) if self.brain else []
@@ -86,10 +101,10 @@ def _colours(z: Array, threshold: float, top: float) -> Array:
 
 def _on_grid(shown: Shown, anatomy: Anatomy, z: Array, colours: Array, at: list[float] | None) -> None:
     affine = anatomy.grid.affine
-    voxel = anatomy.peak(z)
+    shown.voxel = voxel = np.rint(apply_affine(np.linalg.inv(affine), at)) if at else anatomy.peak(z)
     shown.position = apply_affine(affine, voxel).tolist()
     shown.peak = f"({', '.join(str(round(x)) for x in shown.position or ())}) mm"
-    shown.cuts = anatomy.through(np.rint(apply_affine(np.linalg.inv(affine), at)) if at else voxel, colours)
+    shown.cuts = anatomy.through(voxel, colours)
 
 
 def _has_viewer() -> bool:
@@ -144,6 +159,18 @@ def gallery(
     return pictures
 
 
-def loading_gallery(space: Space, index: Array, background: Array | None, C: Array, names: Sequence[str]) -> Gallery:
+def peaks_of(components: Components | None) -> list[list[float] | None] | None:
+    """Return the peaks of `components.tsv`, so that a page shows the same ones."""
+    return None if components is None or components.peaks is None else components.peaks.tolist()
+
+
+def loading_gallery(
+    space: Space,
+    index: Array,
+    background: Array | None,
+    C: Array,
+    names: Sequence[str],
+    at: Sequence[list[float] | None] | None = None,
+) -> Gallery:
     """Return pictures of the maps themselves, in their cores."""
-    return replace(gallery(space, index, background, standardised(C), names, CORE), measure="loading")
+    return replace(gallery(space, index, background, standardised(C), names, CORE, at=at), measure="loading")

@@ -1,5 +1,6 @@
 """What a page shows of a graph: the supported edges, or where there are no tests, the weights of A."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -29,6 +30,11 @@ class Matrix:
     rings: list[list[int]]  # the column and the row of the cells to mark
 
 
+def _in_brackets(title: str) -> str:
+    """Return a title without brackets of its own."""
+    return re.sub(r" \((.*)\)$", r", \1", title)
+
+
 @dataclass(frozen=True)
 class Layout:
     """The nodes, as every picture of a page arranges them."""
@@ -51,7 +57,7 @@ class Layout:
         modules = modules_of(names, correlation, artefacts, components.resembles if components else ())
         titles = components.called if components else [""] * len(names)
         return cls(
-            [f"{name} ({title})" if title else name for name, title in zip(names, titles, strict=True)],
+            [f"{name} ({_in_brackets(title)})" if title else name for name, title in zip(names, titles, strict=True)],
             artefacts,
             modules,
             glass,

@@ -8,10 +8,11 @@ from plds_cli.inputs.masks.nodes import COLUMNS
 from plds_cli.model.core.records import Array
 from plds_cli.model.networks.labels import SIGNAL, Components
 from plds_cli.model.population.whitening import mean_correlation
-from plds_cli.report.gallery import MOST_GIVEN, MOST_IN_MONTAGE, loading_gallery
+from plds_cli.report.gallery import MOST_GIVEN, MOST_IN_MONTAGE, loading_gallery, peaks_of
 from plds_cli.report.glass import glass_brain
 from plds_cli.report.graph_section import Layout, tested_section
 from plds_cli.report.methods import group_methods
+from plds_cli.report.parcel_picture import parcel_picture
 from plds_cli.report.study_page import ComparisonCharts, GroupSection, study_page
 from plds_cli.report.task_section import group_task_section
 from plds_cli.report.underlay import Underlay
@@ -22,17 +23,18 @@ from plds_cli.results.study import FAILED
 
 
 def _details(components: Components | None, matches: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    rows = (
-        zip(components.labels, components.reasons, components.reliability.tolist(), strict=True) if components else ()
-    )
+    if not components:
+        return []
     return [
         {
             "label": label,
-            "reason": reason,
-            "reliability": reliability,
+            "reason": components.reasons[k],
+            "reliability": float(components.reliability[k]),
+            "chance": components.chance,
+            "timescale": None if components.timescales is None else float(components.timescales[k]),
             "parcel": matches[k]["name"] if matches else None,
         }
-        for k, (label, reason, reliability) in enumerate(rows)
+        for k, label in enumerate(components.labels)
     ]
 
 
@@ -56,8 +58,10 @@ def group_page(
     is_signal = [each["label"] == SIGNAL for each in details] or (~measures.artefacts).tolist()
     order = sorted(range(group.dim), key=lambda k: not is_signal[k])
     regions = given == COLUMNS or measures.atlas_labels or (given and group.dim > MOST_GIVEN)
+    shown = None if regions else loading_gallery(*place, group.C, measures.nodes, peaks_of(measures.components))
     section = GroupSection(
-        None if regions else loading_gallery(*place, group.C, measures.nodes),
+        shown,
+        parcel_picture(shown, group.parcels(), measures.artefacts) if shown else None,
         layout.matrix("Mean correlation", "r", correlation),
         tested_section(group.numbered_edges(), layout, group.fdr),
         group_methods(group),

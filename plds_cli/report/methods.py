@@ -5,6 +5,7 @@ from typing import Any
 
 from plds_cli import __version__
 from plds_cli.inputs.spaces import Grid
+from plds_cli.model.core.dictionary import THRESHOLD
 from plds_cli.options.commands import FORMER_DEFAULTS, ContrastOptions
 from plds_cli.report.references import REFERENCES
 from plds_cli.results import names
@@ -22,6 +23,10 @@ FORMER_TESTS = (
 LABELS = (
     "Each network was labelled signal, artefact or noise by fixed rules on its map and time course (after Pruim et "
     "al., 2015), and its reliability was the agreement of its maps from two halves of the {}."
+)
+SPARSE_MAPS = (
+    "The maps were found by sparse non-negative dictionary learning (after Varoquaux et al., 2011), with a threshold "
+    f"of {THRESHOLD:g} in units of correlation."
 )
 RESPONSES = (
     "Each network's response to each input was estimated by a general linear model, with the inputs and their "
@@ -60,8 +65,8 @@ def _cleaning(options: Options, confounds: str) -> list[str]:
     ]
 
 
-def _nodes(options: Options, dim_reason: str | None) -> list[str]:
-    """Say where the nodes came from: given, or estimated, counted and rotated."""
+def _nodes(options: Options, dim_reason: str | None, blur: float | None) -> list[str]:
+    """Say where the nodes came from: given, or estimated, counted and rotated. Sparse ones have a `blur`."""
     if given := options.get("nodes"):
         source = "the columns of the data" if given == "columns" else Path(given).name
         return [f"The nodes were {'the maps of an earlier fit' if source in (names.MODEL, names.SCANS) else source}."]
@@ -76,7 +81,8 @@ def _nodes(options: Options, dim_reason: str | None) -> list[str]:
     return [
         f"The number of states came from {dim_reason}{citation}." if dim_reason and options["dim"] == "auto" else "",
         "EM started from the singular value decomposition with unit noise." * (options["start"] == "paper"),
-        rotation["varimax" if of_counts else options["rotation"]],
+        rotation["varimax" if of_counts else options["rotation"]] if blur is None else SPARSE_MAPS,
+        f"For that step alone, the data was blurred within the mask by {blur:.1f} mm FWHM." if blur else "",
     ]
 
 
@@ -108,7 +114,7 @@ def _estimation(fit: Fit, options: Options) -> list[str]:
     if fit.counts:
         how = f"with Poisson observations ({fit.counts.link} rates) by {options['inference'].replace('lap', 'Lap')} EM"
     in_group = "light" in options or ("frame" in info and not options.get("nodes"))
-    estimated = not options.get("nodes") and not fit.counts
+    estimated = not (options.get("nodes") or fit.counts or fit.sparse)
     shrunk = estimated and options["rotation"] == "oblique" and isinstance(fit.space, Grid) and not fit.smoothness
     choice = "held-out prediction" if fit.sweep else "blocked cross-validation" if "lambda_a" in fit.searches else ""
     entries = "all entries" if options["penalize_diagonal"] else "the off-diagonal entries"
@@ -117,7 +123,7 @@ def _estimation(fit: Fit, options: Options) -> list[str]:
         f"A sparse linear dynamical system (Chen et al., 2015) with {fit.dim} latent states was fitted {how}, "
         f"using plds {info['versions']['plds']}.",
         "The maps were shared by all scans of the study, and each scan had its own dynamics and noise." * in_group,
-        *_nodes(options, fit.scree.reason if fit.scree else None),
+        *_nodes(options, fit.scree.reason if fit.scree else None, info.get("blur_fwhm")),
         "Loadings in neighbourhoods without signal were shrunk towards zero." * (shrunk and not in_group),
         f"Known inputs ({', '.join(info['input_mean'])}) drove the states." * bool(info["input_mean"]),
         f"An L1 penalty of {fit.lambda_a:.3g}{f', chosen by {choice},' * bool(choice)} acted on {entries} of the "
@@ -173,7 +179,7 @@ def _measuring(group: Group) -> list[str]:
         *_cleaning(options, "confounds" * any(record.get("has_confounds") for record in records)),
         f"A linear dynamical system (Chen et al., 2015) with {group.dim} maps that all scans share was fitted to "
         f"{len(group.C)} {measures.voxels.space.unit}." * (not options.get("nodes")),
-        *_nodes(options, group.info.get("dim_reason")),
+        *_nodes(options, group.info.get("dim_reason"), group.info.get("blur_fwhm")),
     ]
 
 

@@ -23,6 +23,8 @@ REFERENCES = {
     "lasso. Annals of Statistics 34, 1436–1462.",
     "Haufe et al., 2013": "Haufe S, Nikulin VV, Müller KR, Nolte G (2013). A critical assessment of connectivity "
     "measures for EEG data: a simulation study. NeuroImage 64, 120–133.",
+    "Varoquaux et al., 2011": "Varoquaux G, Gramfort A, Pedregosa F, Michel V, Thirion B (2011). Multi-subject "
+    "dictionary learning to segment an atlas of brain spontaneous activity. Information Processing in Medical Imaging.",
     "Varoquaux et al., 2010": "Varoquaux G, Baronnet F, Kleinschmidt A, Fillard P, Thirion B (2010). Detection of "
     "brain functional-connectivity difference in post-stroke patients using group-level covariance modeling. MICCAI.",
     "Winkler et al., 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). Permutation inference "

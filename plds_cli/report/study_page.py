@@ -10,6 +10,7 @@ from plds_cli.report.gallery import Gallery
 from plds_cli.report.graph_section import GraphSection, Matrix
 from plds_cli.report.html import embedded, render
 from plds_cli.report.matched_maps import MatchedMaps
+from plds_cli.report.parcel_picture import ParcelPicture
 from plds_cli.report.quality import COLUMNS, outliers, quality_plots, standing_out
 from plds_cli.report.task_section import TaskSection
 from plds_cli.results import names
@@ -19,6 +20,7 @@ from plds_cli.results.comparison import Comparison
 @dataclass(frozen=True)
 class GroupSection:
     gallery: Gallery | None  # of the shared maps; None for regions
+    parcels: ParcelPicture | None
     connectome: Matrix
     graph: GraphSection
     methods: tuple[str, list[str]]

@@ -13,7 +13,7 @@ from plds_cli.inputs.spaces import Space
 from plds_cli.model.core.records import Array, Dynamics, Emission, Evidence, Search, Timeline
 from plds_cli.model.counts.records import CountModel
 from plds_cli.model.forecast.drift import HeldConfounds
-from plds_cli.model.forecast.forecaster import Forecaster
+from plds_cli.model.forecast.forecaster import Forecaster, Principal
 from plds_cli.model.forecast.scoring import SvdBaseline
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.graph.records import Graph, touches
@@ -25,6 +25,7 @@ from plds_cli.model.selection.sweep import PenaltySweep
 from plds_cli.options.groups import Testing
 from plds_cli.results import names
 from plds_cli.results.maps import MapWriter, chosen_image
+from plds_cli.results.parcels import parcels
 
 if TYPE_CHECKING:
     import pandas
@@ -109,6 +110,7 @@ class Fit:
     atlas_labels: tuple[int, ...] = ()  # of each node, where they are the regions of an atlas
     responses: Responses | None = None  # to the known inputs
     personal_maps: Array | None = None  # (p, d) `own_maps` under the prior of the group that gave the maps
+    principal: Principal | None = None  # where the maps are sparse: the model that `forecaster` belongs to
 
     def __post_init__(self) -> None:
         if not self.Q.size:
@@ -135,6 +137,11 @@ class Fit:
         return Emission(self.C, self.R)
 
     @property
+    def sparse(self) -> bool:
+        """Whether the maps are the sparse, non-negative ones, of this scan or of a group."""
+        return self.principal is not None
+
+    @property
     def units(self) -> tuple[str, str]:
         """What the rows of C and of the states are called."""
         return ("neurons", "bins") if self.counts else (self.space.unit, "volumes")
@@ -147,7 +154,7 @@ class Fit:
         return self.img(names.ZMAPS if z else names.MAPS)
 
     def img(self, name: str) -> Any:
-        """Return any image of the fit's folder by its name, such as `zmaps_thresholded`, `own_maps` or `mask`."""
+        """Return any image of the fit's folder by its name, such as `zmaps_thresholded`, `labels` or `mask`."""
         stored = {
             names.MAPS: self.C,
             names.ZMAPS: self.zmaps,
@@ -160,6 +167,7 @@ class Fit:
             key: values.copy for key, values in stored.items() if values is not None
         }
         made |= {names.THRESHOLDED: lambda: thresholded(self.zmaps, self.fdr), names.MASK: lambda: np.ones(len(self.C))}
+        made[names.LABELS] = lambda: parcels(self.C, self.zmaps, self.components, self.sparse)
         return chosen_image(name, made, MapWriter(self.space, self.index), self.node_names)
 
     def save_nodes(self, folder: Path) -> Path:
@@ -179,6 +187,14 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"<Fit of {self.info['name']}: {self.dim} networks in {len(self.C)} {self.units[0]}>"
+
+
+def forecast_model(fit: Fit) -> tuple[Dynamics, Emission, Evidence]:
+    """Return the model that a fit of BOLD forecasts with."""
+    assert fit.evidence and fit.svd
+    if own := fit.principal:
+        return own.dynamics, Emission(fit.svd.maps.astype(np.float64), own.R), own.evidence
+    return fit.dynamics, fit.emission, fit.evidence
 
 
 def time_courses(fit: Fit) -> TimeCourses:

@@ -15,6 +15,7 @@ from plds_cli.results import names
 from plds_cli.results.fit import Fit, named_edges
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.model_file import write_model
+from plds_cli.results.parcels import parcels, write_parcels
 from plds_cli.results.staging import replacing_inside
 from plds_cli.results.text import SHORT, write_columns, write_json, write_matrix, write_records, write_rows
 from plds_cli.threads import together
@@ -23,7 +24,7 @@ from plds_cli.threads import together
 @dataclass(frozen=True)
 class Page:
     html: bytes
-    labels: Array | None  # (p,) 1 + the network with the largest z, or 0 under the threshold
+    labels: Array | None  # (p,) the parcellation that it shows
     matches: list[dict[str, Any]]
 
 
@@ -48,7 +49,21 @@ def component_columns(
     if components.resembles:
         newer |= {"resembles": [name or None for name in components.resembles], "resemblance": components.resemblance}
     columns |= {"label": components.labels, "reason": components.reasons} | measures
-    return columns | ({"atlas_label": atlas_labels} if atlas_labels else {}) | newer
+    return columns | ({"atlas_label": atlas_labels} if atlas_labels else {}) | newer | _places(components)
+
+
+def _places(components: Components) -> dict[str, Any]:
+    """Return the columns on where each network lies, how long it lasts, and how noise would compare."""
+    d = len(components.labels)
+    blank, peaks = np.full(d, np.nan), np.full((d, 3), np.nan) if components.peaks is None else components.peaks
+    return {
+        "side": list(components.sides) or [None] * d,
+        "area": [area or None for area in components.areas] or [None] * d,
+        **dict(zip(("peak_x", "peak_y", "peak_z"), peaks.T.round(1) + 0.0, strict=True)),
+        "timescale": blank if components.timescales is None else components.timescales,
+        "noise_reliability": blank if components.chance is None else np.full(d, components.chance),
+        "neighbour_r": blank if components.neighbour_r is None else components.neighbour_r,
+    }
 
 
 def response_columns(
@@ -94,6 +109,7 @@ def write_fit(folder: Path, fit: Fit) -> None:
             writer.maps(folder / name, maps, labels)
     writer.maps(folder / names.NOISE, fit.R, [names.NOISE])
     writer.maps(folder / names.MEAN, fit.mean, [names.MEAN])
+    write_parcels(folder, writer, parcels(fit.C, fit.zmaps, fit.components, fit.sparse), labels)
     write_rows(folder / names.TIMECOURSES, labels, fit.states, SHORT)
     write_graph(folder / names.CONNECTIVITY, fit.A, labels)
     if fit.graph and fit.components:

@@ -15,6 +15,7 @@ from plds_cli.model.population.connectomes import Connectomes
 from plds_cli.results import names
 from plds_cli.results.maps import chosen_image
 from plds_cli.results.measures import Measures, rows_of, write_measures
+from plds_cli.results.parcels import parcels
 from plds_cli.results.study import Outcome
 from plds_cli.results.text import Columns
 
@@ -67,10 +68,14 @@ class Group(list[Outcome]):
         """Return one of the arrays of `measures/`, which have a row for each scan."""
         return rows_of(self.folder, name) if self.folder else self.arrays[name]
 
+    def parcels(self) -> Array:
+        """Return (p,), 1 + the strongest network in each element, or 0."""
+        return parcels(self.C, self.zmaps, self.measures.components, self.measures.sparse)
+
     def img(self, name: str) -> Any:
-        """Return `maps`, `zmaps`, `zmaps_thresholded`, `cores` or `mask` as an image, or for regions a DataFrame."""
+        """Return `maps`, `zmaps`, `zmaps_thresholded`, `cores`, `labels` or `mask` as an image or a DataFrame."""
         z, made = self.zmaps, {names.MAPS: lambda: self.C, names.MASK: lambda: np.ones(len(self.C))}
-        made[names.CORES] = lambda: cores(self.C)
+        made |= {names.CORES: lambda: cores(self.C), names.LABELS: self.parcels}
         if z is not None:
             made |= {names.ZMAPS: lambda: z, names.THRESHOLDED: lambda: thresholded(z, self.fdr)}
         return chosen_image(name, made, self.measures.voxels, self.node_names)

@@ -34,6 +34,7 @@ from plds_cli.results.measures import (
 )
 from plds_cli.results.model_file import load_fit, opened_model
 from plds_cli.results.ownership import record_of
+from plds_cli.results.parcels import write_parcels
 from plds_cli.results.text import SHORT, read_columns, write_blocks, write_columns, write_json, write_records
 from plds_cli.results.user_labels import relabelled_group
 
@@ -46,6 +47,7 @@ def write_group(folder: Path, group: Group) -> None:
     write_networks(folder, group.measures.voxels, group.C, group.zmaps, group.node_names, group.fdr)
     if not group.measures.atlas_labels and len(group.C) > group.dim:
         group.measures.voxels.maps(folder / names.CORES, cores(group.C), group.node_names)
+    write_parcels(folder, group.measures.voxels, group.parcels(), group.node_names)
     for name, columns in group.tables.items():
         write_columns(folder / name, columns, SHORT)
     write_measures(folder, group.measures)
@@ -117,7 +119,9 @@ def _measures_of_fits(paths: list[Path]) -> Measures:
         same = fit.own_maps is not None and places is not None and np.array_equal(places, fit.index)
         common = np.intersect1d(common, fit.index if same else fit.index[:0], assume_unique=True)
     voxels, frame = MapWriter(fullest.space, fullest.index), fullest.info["frame"]
-    return Measures(tuple(nodes), frame, False, voxels, C, votes > 0, common, records, fullest.background)
+    return Measures(
+        tuple(nodes), frame, False, voxels, C, votes > 0, common, records, fullest.background, sparse=fullest.sparse
+    )
 
 
 def connectomes(group: Group) -> Connectomes:

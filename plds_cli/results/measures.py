@@ -54,6 +54,7 @@ class Measures:
     options: str = "{}"  # those of the group, as JSON
     jackknifed: bool = False  # whether the halves of each scan were measured too, as they were not in release 0.3
     responses: StudyResponses | None = None
+    sparse: bool = False  # whether the maps are the sparse, non-negative ones
 
 
 class RowFile:

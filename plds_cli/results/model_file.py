@@ -20,12 +20,13 @@ from plds_cli.text_files import check_file
 if TYPE_CHECKING:
     import h5py
 
-FORMAT_VERSION = 2
+# Version 3 has `principal`, without which an earlier release would forecast wrongly. Fits that lack it are still 2.
+FORMAT_VERSION = 3
 
 
 def write_model(path: Path, fit: Fit) -> None:
     with hdf5.new_file(path) as file:
-        file.attrs["format_version"], file.attrs["format"] = FORMAT_VERSION, "plds"
+        file.attrs["format_version"], file.attrs["format"] = FORMAT_VERSION if fit.principal else 2, "plds"
         hdf5.store_fields(file, fit, skip=("space", "info"))
         file["info"] = to_json(fit.info)
         write_space(file, fit.space)

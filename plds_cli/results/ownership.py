@@ -8,8 +8,10 @@ from typing import Any
 from plds_cli.results import names as n
 
 GENERATOR = "plds"
-_MAP_ENDING = rf"({'|'.join(n.HEMISPHERES)})?\.(nii\.gz|[dp](scalar|tseries)\.nii|func\.gii|mgz|tsv)"
-_NETWORKS = (n.MAPS, n.ZMAPS, n.THRESHOLDED, n.MASK, n.GRAPH, n.COMPONENTS, n.REPORT, n.USER_LABELS, n.ATLAS_MATCH)
+_MAP_ENDING = rf"({'|'.join(n.HEMISPHERES)})?\.(nii\.gz|[dp](scalar|tseries|label)\.nii|(func|label)\.gii|mgz|tsv)"
+_NETWORKS = (
+    n.MAPS, n.ZMAPS, n.THRESHOLDED, n.MASK, n.LABELS, n.GRAPH, n.COMPONENTS, n.REPORT, n.USER_LABELS, n.ATLAS_MATCH,
+)  # fmt: skip
 _MELODIC = (
     "melodic_IC", "mask", "mean", "melodic_mix", "melodic_FTmix", "labels.txt", "artefacts.txt", "stats/thresh_zstat{}",
 )  # fmt: skip
@@ -18,7 +20,7 @@ _MEASURES = (f"{n.MEASURES}/{n.SCANS}", *(f"{n.MEASURES}/{name}.npy" for name in
 # A name may be followed by a map's ending, and {} stands for a number or a metric.
 _WRITTEN = {
     "fit": (
-        *_NETWORKS, n.MODEL, n.OWN_MAPS, n.NOISE, n.MEAN, n.LABELS, n.TIMECOURSES, n.CONNECTIVITY, n.INPUT_WEIGHTS,
+        *_NETWORKS, n.MODEL, n.OWN_MAPS, n.NOISE, n.MEAN, n.TIMECOURSES, n.CONNECTIVITY, n.INPUT_WEIGHTS,
         n.RESPONSES, n.SWEEP, n.SWEEP_PLOT, n.PERSONAL_MAPS, *(f"{n.MELODIC}/{name}" for name in _MELODIC),
     ),
     "group": (

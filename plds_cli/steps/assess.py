@@ -9,7 +9,7 @@ from plds_cli.inputs.files import scan_name
 from plds_cli.model.core.records import Array, Dynamics
 from plds_cli.model.core.residuals import residuals_of
 from plds_cli.model.core.stages import FittedModel, Trace
-from plds_cli.model.forecast.forecaster import make_forecaster
+from plds_cli.model.forecast.forecaster import Principal, make_forecaster, principal_model
 from plds_cli.model.forecast.scoring import SvdBaseline
 from plds_cli.model.networks.personal import personal_maps
 from plds_cli.model.networks.seeds import needs_seeds
@@ -97,14 +97,24 @@ def assess(dataset: Dataset, fitted: FittedModel, plan: Plan, options: ScanOptio
     data, emission, states = dataset.data, fitted.emission, fitted.posterior.means
     timeline, series = data.timeline, fitted.evidence.series
     residuals = residuals_of(data, emission.C, states)
-    forecaster = make_forecaster(data, fitted, residuals, dataset.n_cleaning)
     zmaps, own_maps, components = networks
     assert zmaps is not None and plan.start
+    svd, principal = SvdBaseline(plan.start.maps(data).astype(np.float32, copy=False), plan.start.dynamics), None
+    if plan.is_sparse:
+        own = principal_model(data, plan.start, svd.maps)
+        principal, left = (
+            Principal(own.dynamics, own.emission.R, own.evidence),
+            residuals_of(data, svd.maps, own.posterior.means),
+        )
+        forecaster = make_forecaster(data, own, left, dataset.n_cleaning)
+    else:
+        forecaster = make_forecaster(data, fitted, residuals, dataset.n_cleaning)
     counts = [timeline.observed[rows].sum() for rows in timeline.runs]
     explained = 1 - residuals.sum_squares.sum() / data.sum_squares.sum()
     shares = explained * variance_shares(emission.C, states[timeline.observed])
     info = scan_record(dataset) | {"variance_explained": explained, "variance_by_network": shares}
     info |= {"frame": plan.nodes.frame} if plan.nodes else {}
+    info |= {"blur_fwhm": plan.found.blur} if plan.found else {}
     prior = (
         plan.nodes.prior if plan.nodes and len(plan.nodes.maps) == len(zmaps) and not needs_seeds(emission.C) else None
     )
@@ -131,7 +141,8 @@ def assess(dataset: Dataset, fitted: FittedModel, plan: Plan, options: ScanOptio
         nodes=plan.nodes.names if plan.nodes else (),
         components=components,
         carpet=_carpet(dataset, zmaps),
-        svd=SvdBaseline(plan.start.maps(data).astype(np.float32, copy=False), plan.start.dynamics),
+        svd=svd,
+        principal=principal,
         own_maps=own_maps,
         personal_maps=personal_maps(own_maps, zmaps, prior) if prior and own_maps is not None else None,
         atlas_labels=plan.nodes.labels if plan.nodes else (),

@@ -6,11 +6,12 @@ from functools import partial
 from plds_cli import log
 from plds_cli.errors import PldsError, naming
 from plds_cli.inputs.dataset import Dataset
-from plds_cli.inputs.masks.positions import geometry
-from plds_cli.inputs.spaces import Grid, Space, lattice
+from plds_cli.inputs.masks.positions import geometry, neighbours_of
+from plds_cli.inputs.spaces import Grid, Space, is_image, lattice
 from plds_cli.model import estimator
 from plds_cli.model.core.lattice import Lattice
-from plds_cli.model.core.records import Array, Data
+from plds_cli.model.core.neighbours import Neighbours
+from plds_cli.model.core.records import Data
 from plds_cli.model.core.settings import Settings
 from plds_cli.model.core.spectrum import full_spectrum, leading_spectrum
 from plds_cli.model.core.stages import FittedModel
@@ -18,23 +19,23 @@ from plds_cli.model.core.start import SvdModel, baseline_model, start_model
 from plds_cli.model.selection.dimension import Dimension, choose_dimension, leading_scree
 from plds_cli.model.selection.kernel import Geometry
 from plds_cli.model.selection.sweep import PenaltySweep, sweep_penalties
+from plds_cli.model.sparse_maps import MapSearch, SparseMaps, scan_maps
 from plds_cli.options.commands import FitOptions, ScanOptions
 from plds_cli.options.groups import AUTO
 from plds_cli.results.melodic import require_volume
 from plds_cli.steps.nodes import GivenNodes, given_nodes, warn_unless_like_group
 
 
-def voxel_lattice(name: object, space: Space, index: Array, options: ScanOptions) -> Lattice | None:
-    """Return which voxels are neighbours, or None without a grid. Options that need a grid are then refused."""
+def check_grid_options(name: object, space: Space, options: ScanOptions) -> None:
+    """Refuse the options that need a grid, where there is none."""
     if isinstance(space, Grid):
-        return lattice(space, index)
+        return
     if options.melodic:
         require_volume(name, space)
     if options.smoothness and options.smoothness != AUTO:
         raise PldsError(f"--smoothness needs neighbouring voxels, and {name} is {space}. Leave it out.")
     if options.smoothness:
         log.info(f"{name} has no neighbouring voxels, so --smoothness auto is 0.")
-    return None
 
 
 def warn_of_noise(name: object, dim: int, count: int | None) -> None:
@@ -73,15 +74,21 @@ class Plan:
     sweep: PenaltySweep | None = None
     nodes: GivenNodes | None = None
     above_noise: int | None = None  # of a group, whose scans have no scree of their own
+    neighbours: Neighbours | None = None  # where the maps are estimated
+    is_sparse: bool = False  # whether they are to be sparse, or come so from a group or an earlier fit
+    found: SparseMaps | None = None  # once they are
 
 
 def choose(dataset: Dataset, options: FitOptions) -> Plan:
     """Return the plan of a fit: its given nodes, or its d and start, and the penalties that a sweep chose."""
-    data, tied = dataset.data, voxel_lattice(dataset.name, dataset.space, dataset.index, options)
+    check_grid_options(dataset.name, dataset.space, options)
+    data, tied = dataset.data, lattice(dataset.space, dataset.index)
     if nodes := given_nodes(dataset.name, dataset.space, dataset.index, options):
         warn_unless_like_group(dataset, options)
         with naming(dataset.name):
-            return Plan(baseline_model(data, len(nodes.names)), Settings.of(options), nodes=nodes)
+            return Plan(
+                baseline_model(data, len(nodes.names)), Settings.of(options), nodes=nodes, is_sparse=nodes.sparse
+            )
     with naming(dataset.name):
         where = geometry(dataset.space, dataset.index)
         (start, scree), sweep = starting_point(dataset.name, data, options.dim, where), None
@@ -90,13 +97,21 @@ def choose(dataset: Dataset, options: FitOptions) -> Plan:
             sweep = sweep_penalties(data, scree.dim, Settings.of(options), candidates, fit, log.progress)
             options = replace(options, lambda_a=sweep.lambda_a[sweep.best], lambda_c=sweep.lambda_c[sweep.best])
             log.info(f"The sweep chose lambda_a = {options.lambda_a:.4g} and lambda_c = {options.lambda_c:.4g}.")
-    return Plan(start, Settings.of(options), tied, scree, sweep)
+    neighbours, is_sparse = neighbours_of(dataset.space, dataset.index), options.sparse_maps(is_image(dataset.space))
+    return Plan(start, Settings.of(options), tied, scree, sweep, neighbours=neighbours, is_sparse=is_sparse)
 
 
-def estimate(dataset: Dataset, plan: Plan) -> FittedModel:
-    """Run the estimator that the plan calls for."""
+def estimate(dataset: Dataset, plan: Plan) -> tuple[FittedModel, Plan]:
+    """Run the estimator that the plan calls for. The plan comes back with any sparse maps that were found."""
+    data, start = dataset.data, plan.start
+    assert start
     with naming(dataset.name):
         if plan.nodes:
-            return estimator.estimate_on_nodes(dataset.data, plan.nodes.maps, plan.settings, log.progress)
-        assert plan.start
-        return estimator.estimate(dataset.data, plan.start, plan.settings, plan.lattice, log.progress)
+            maps = plan.nodes.maps.astype(float)
+        elif plan.is_sparse and plan.neighbours:
+            log.progress("Maps", 1, 1)
+            found = scan_maps(data, MapSearch.of(plan.neighbours, start.states.shape[1]))
+            maps, plan = found.C, replace(plan, found=found)
+        else:
+            return estimator.estimate(data, start, plan.settings, plan.lattice, log.progress), plan
+        return estimator.estimate_on_nodes(data, maps, plan.settings, log.progress), plan

@@ -20,6 +20,7 @@ from plds_cli.model.counts.records import CountModel
 from plds_cli.model.selection.dimension import choose_dimension
 from plds_cli.options.commands import FitOptions, PredictOptions
 from plds_cli.options.declare import flag
+from plds_cli.options.groups import SPARSE
 from plds_cli.results.fit import Fit
 from plds_cli.steps.assess import common_fields
 from plds_cli.steps.choose import starting_point
@@ -46,6 +47,8 @@ def fit_counts(scans: Sequence[Scan], options: FitOptions) -> Fit:
     for name in NOT_FOR_COUNTS:
         if getattr(options, name):
             raise UsageError(f"{flag(name)} does not apply to counts. Leave it out; regressors go in --covariates.")
+    if options.maps == SPARSE:
+        raise UsageError("--maps sparse does not apply to counts, whose loadings are signed. Leave it out.")
     read = load_counts(scans, options)
     timeline, (T, n), data = read.timeline, read.counts.shape, standardised_counts(read.counts, read.timeline)
     with naming(read.scans[0]):

@@ -15,6 +15,7 @@ from plds_cli.model.core.em import MAX_ITER
 from plds_cli.model.graph.records import edge_counts
 from plds_cli.model.networks.labels import ARTEFACT, NOISE, SIGNAL
 from plds_cli.options.commands import ScanOptions
+from plds_cli.options.groups import DENSE, SPARSE
 from plds_cli.results.fit import Fit
 from plds_cli.results.text import plain, provenance
 
@@ -80,6 +81,7 @@ def described(fit: Fit, options: ScanOptions, warnings: list[str], **known: Any)
         "loglik": fit.loglik,
         **_edge_counts(fit),
         "nodes": fit.node_names,
+        "maps": SPARSE if fit.sparse else None if fit.nodes else DENSE,
         "labels": {label: fit.components.labels.count(label) for label in (SIGNAL, ARTEFACT, NOISE) if fit.components},
         "noise_fwhm": fit.scree.fwhm if fit.scree else None,
         "spectral_radius": spectral_radius(fit.A),

@@ -9,12 +9,16 @@ import scipy
 from plds_cli.inputs.cleaning.displacement import UNALIGNED_MM, largest_excursion
 from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.masks.anatomy import rim, ventricles
+from plds_cli.inputs.masks.areas import coordinates, known_areas, rightwards
 from plds_cli.inputs.masks.systems import WHITE_MATTER, known_systems
-from plds_cli.inputs.spaces import Grid
-from plds_cli.model.core.records import Array
+from plds_cli.inputs.spaces import Grid, is_image
+from plds_cli.model.core.neighbours import Neighbours
+from plds_cli.model.core.records import Array, Data
 from plds_cli.model.core.stages import FittedModel
-from plds_cli.model.networks import labels
-from plds_cli.model.networks.reliability import reliability
+from plds_cli.model.networks import labels, places
+from plds_cli.model.networks.chance import Noise, independent_volumes
+from plds_cli.model.networks.reliability import Repeats, every_few, regressed_repeats, scan_repeats
+from plds_cli.model.networks.resemblance import Systems
 from plds_cli.model.networks.seeds import needs_seeds, seed_maps
 from plds_cli.model.networks.zmaps import own_maps, z_maps
 from plds_cli.results.maps import MapWriter
@@ -48,36 +52,61 @@ def time_course_measures(dataset: Dataset, series: Array) -> dict[str, Array]:
     return measures
 
 
+def _located(components: labels.Components, voxels: MapWriter, C: Array, systems: Systems | None) -> labels.Components:
+    """Return the components with their peaks and sides, and in a template's space, with their systems and areas."""
+    space, index = voxels.space, voxels.index
+    if not is_image(space):
+        return components
+    components = replace(components, peaks=coordinates(space, index[C.argmax(axis=0)]))
+    if (sides := rightwards(space, index)) is not None:
+        components = replace(components, sides=places.sides(C, sides))
+    if systems is None or (areas := known_areas(space, index)) is None:
+        return components
+    (resembles, resemblance), cortical = systems.resembled(C), systems.cortical(C)
+    named = tuple(area if is_cortex else "" for area, is_cortex in zip(areas.holding(C), cortical, strict=True))
+    return replace(components, resembles=resembles, resemblance=resemblance, areas=named)
+
+
 def judged(
     voxels: MapWriter,
     C: Array,
     zmaps: Array,
     is_atlas: bool,
+    neighbours: Neighbours | None,
     measures: dict[str, Array],
-    repeated: Array,
+    repeats: Repeats,
     variances: Array,
     above_noise: int | None,
 ) -> labels.Components:
     """Return the labels and the names of maps, given the `measures` of their time courses.
 
-    An atlas's regions are anatomy, wherever they lie.
+    An atlas's regions are anatomy, wherever they lie. Maps that were estimated come with their `neighbours`.
     """
     space, index, blank = voxels.space, voxels.index, np.full(C.shape[1], np.nan)
     outer, systems = rim(space, index) if isinstance(space, Grid) else None, known_systems(space, index)
     if isinstance(space, Grid) and outer is not None:
         regions = {"rim": outer, "ventricles": ventricles(space, index)}
-        places = {
+        shares = {
             name: blank if is_atlas else labels.shares_inside(zmaps, region)
             for name, region in regions.items()
             if region is not None
         }
-        measures = places | measures
+        measures = shares | measures
         measures |= {"white_matter": blank if is_atlas else systems.share(C, WHITE_MATTER)} if systems else {}
-    verdicts = labels.labelled(repeated, measures, variances, above_noise)
-    if systems is None:
-        return verdicts
-    resembles, resemblance = systems.resembled(C)
-    return replace(verdicts, resembles=resembles, resemblance=resemblance)
+    neighbour_r = neighbours.correlation(C) if neighbours and len(neighbours.pairs) else None
+    return _located(labels.labelled(repeats, measures, variances, above_noise, neighbour_r), voxels, C, systems)
+
+
+def _repeats(data: Data, fitted: FittedModel, plan: Plan, seeded: bool) -> Repeats:
+    if plan.found:
+        return plan.found.repeats
+    if not (plan.scree and plan.neighbours):
+        return regressed_repeats(data, fitted.emission, fitted.evidence.series, seeded)
+    C, some = fitted.emission.C, every_few(*fitted.emission.C.shape)
+    noise = Noise(plan.neighbours.positions[some], plan.neighbours.smoothness(data), independent_volumes(data))
+    return scan_repeats(
+        C[some], data.Y[:, some][data.timeline.observed], noise, False, np.sqrt(fitted.emission.R[some])
+    )
 
 
 def described_networks(dataset: Dataset, fitted: FittedModel, plan: Plan, placed: bool = True) -> Networks:
@@ -87,25 +116,33 @@ def described_networks(dataset: Dataset, fitted: FittedModel, plan: Plan, placed
     """
     data, series, (p, d) = dataset.data, fitted.evidence.series, fitted.emission.C.shape
     seeded, has_own = bool(plan.nodes) and needs_seeds(fitted.emission.C), plan.scree is None and p > d
-    repeated = reliability(data, fitted.emission, series, plan.scree is None, seeded) if placed else np.ones(d)
+    repeats = _repeats(data, fitted, plan, seeded) if placed else Repeats(np.ones(d))
     if seeded:
         maps, zmaps = seed_maps(data, series, dataset.n_cleaning)
     else:
         zmaps = z_maps(data, fitted.posterior.means, scipy.linalg.block_diag(*dataset.designs()))
         maps = own_maps(data, fitted.posterior.means) if has_own else zmaps
     strengths = series[data.timeline.observed].var(axis=0) * fitted.evidence.J.diagonal()
-    ranking = repeated, strengths, plan.scree.above_noise if plan.scree else plan.above_noise
+    measures, ranking = (
+        time_course_measures(dataset, series),
+        (strengths, plan.scree.above_noise if plan.scree else plan.above_noise),
+    )
     if placed:
         voxels, is_atlas = MapWriter(dataset.space, dataset.index), bool(plan.nodes and plan.nodes.labels)
-        verdicts = judged(voxels, fitted.emission.C, zmaps, is_atlas, time_course_measures(dataset, series), *ranking)
+        verdicts = judged(voxels, fitted.emission.C, zmaps, is_atlas, plan.neighbours, measures, repeats, *ranking)
     else:
-        verdicts = labels.labelled(repeated, time_course_measures(dataset, series), *ranking[1:])
+        verdicts = labels.labelled(repeats, measures, *ranking)
     return Networks(
-        zmaps.astype(np.float32, copy=False), maps.astype(np.float32, copy=False) if has_own else None, verdicts
+        zmaps.astype(np.float32, copy=False),
+        maps.astype(np.float32, copy=False) if has_own else None,
+        replace(verdicts, timescales=labels.timescales(series, data.timeline, dataset.tr)),
     )
 
 
 def column_networks(dataset: Dataset, series: Array) -> Networks:
     """Return the labels of a table's columns, which have no maps."""
     ones = np.ones(series.shape[1])
-    return Networks(None, None, labels.labelled(ones, time_course_measures(dataset, series), ones, None))
+    verdicts = labels.labelled(Repeats(ones), time_course_measures(dataset, series), ones, None)
+    return Networks(
+        None, None, replace(verdicts, timescales=labels.timescales(series, dataset.data.timeline, dataset.tr))
+    )

@@ -55,6 +55,7 @@ class GivenNodes:
     labels: tuple[int, ...]  # of an atlas; none for other nodes
     frame: str  # the same for all fits on these nodes, whose graphs can then be compared edge by edge
     prior: Prior | None = None  # of the group that gave them, with NaN outside its mask
+    sparse: bool = False  # whether they are the sparse maps of a fit or a group
 
     def part(self, columns: Array) -> "GivenNodes":
         """Return those of the nodes that one scan of a study has."""
@@ -89,7 +90,8 @@ def node_files(options: Testing) -> list[Path]:
 
 
 def check_node_options(options: ScanOptions) -> None:
-    """Refuse options that conflict with `--nodes`, or files that are missing, before any scan is read."""
+    """Refuse options that conflict with `--nodes` or `--maps`, or files that are missing, before any scan is read."""
+    options.check_maps()
     for name in ("node_names", "node_map") if not options.nodes else ():
         if getattr(options, name):
             raise UsageError(f"{flag(name)} is about the nodes of --nodes. Add that, or leave it out.")
@@ -113,12 +115,15 @@ def _placed(
     return np.where(rows[:, None] > 0, C[rows.astype(int) - 1], gap)
 
 
-def _of_fit(path: Path, name: object, space: Space, index: Array, resample: bool) -> tuple[Nodes, str, Prior | None]:
-    """Return an earlier fit's maps on the elements `index` of `space`, its frame, and any prior that it has."""
+def _of_fit(
+    path: Path, name: object, space: Space, index: Array, resample: bool
+) -> tuple[Nodes, str, Prior | None, bool]:
+    """Return an earlier fit's maps on the elements `index` of `space`, its frame, any prior, and if they are sparse."""
     prior = None
     if path.name == names.SCANS:
         group = read_measures(path.parents[1])
         voxels, nodes, frame = group.voxels, Nodes(group.nodes, group.C, group.atlas_labels or None), group.frame
+        sparse = group.sparse
         if group.prior:
             prior = Prior(
                 *(
@@ -129,8 +134,8 @@ def _of_fit(path: Path, name: object, space: Space, index: Array, resample: bool
     else:
         fit = load_fit(path)
         voxels, frame = MapWriter(fit.space, fit.index), fit.info.get("frame") or frame_of(fit.C)
-        nodes = Nodes(tuple(fit.node_names), fit.C, fit.atlas_labels or None)
-    return replace(nodes, maps=_placed(path, voxels, nodes.maps, name, space, index, resample)), frame, prior
+        nodes, sparse = Nodes(tuple(fit.node_names), fit.C, fit.atlas_labels or None), fit.sparse
+    return replace(nodes, maps=_placed(path, voxels, nodes.maps, name, space, index, resample)), frame, prior, sparse
 
 
 def series_under(result: Fit | Group, dataset: Dataset) -> Array:
@@ -147,12 +152,12 @@ def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) 
     """Return the nodes that `--nodes` names, on the elements `index` of `space`, or None without that option."""
     if options.nodes is None:
         return None
-    prior = None
+    prior, sparse = None, False
     if options.nodes == COLUMNS:
         nodes = column_nodes(name, space, index)
         frame = frame_of(np.sort(element_names(space, np.arange(space.size))))
     elif model := _model_behind(options.nodes):
-        nodes, frame, prior = _of_fit(model, name, space, index, options.resample_mask)
+        nodes, frame, prior, sparse = _of_fit(model, name, space, index, options.resample_mask)
     elif isinstance(space, Regions) or is_table(options.nodes):
         raise PldsError(
             f"{options.nodes} cannot give nodes to {name} ({space}). "
@@ -165,7 +170,7 @@ def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) 
         raise PldsError(f"-d is {options.dim}, but --nodes {options.nodes} has {len(nodes.names)} nodes. Leave out -d.")
     nodes = renamed(nodes, Path(options.node_names)) if options.node_names else nodes
     source = name if options.nodes == COLUMNS else options.nodes
-    kept = GivenNodes(*usable(nodes, names.networks(len(nodes.names)), source), frame)
+    kept = GivenNodes(*usable(nodes, names.networks(len(nodes.names)), source), frame, sparse=sparse)
     if prior is None:
         return kept
     columns = np.flatnonzero(nodes.maps.any(axis=0))

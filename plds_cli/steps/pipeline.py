@@ -29,8 +29,7 @@ def fit_gaussian(
     dataset = clean(read(scans, options), options)
     dataset = replace(dataset, space=with_column_atlas(dataset.space, options.column_atlas, options.column_names))
     with beside(partial(input_records, dataset.files)) as inputs:
-        plan = choose(dataset, options)
-        fitted = estimate(dataset, plan)
+        fitted, plan = estimate(dataset, choose(dataset, options))
         fit = assess(dataset, fitted, plan, options, described_networks(dataset, fitted, plan))
         del dataset, plan, fitted  # the results take the place of the data in memory
         return finish(fit, options, destination, warnings, inputs=inputs(), **known)

@@ -35,6 +35,11 @@ class Job:
     def known(self) -> dict[str, str | None]:
         return {"name": self.name, "subject": self.member.subject, "session": self.member.session}
 
+    @property
+    def person(self) -> str:
+        """Its subject. A scan that names none counts as one."""
+        return self.member.subject or self.name
+
     def with_dim(self, dim: int | str) -> "Job":
         return replace(self, options=replace(self.options, dim=dim))
 

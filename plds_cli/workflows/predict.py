@@ -25,7 +25,7 @@ from plds_cli.options.declare import flag
 from plds_cli.options.groups import Cleaning
 from plds_cli.options.signature import takes
 from plds_cli.results import names
-from plds_cli.results.fit import Fit
+from plds_cli.results.fit import Fit, forecast_model
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.model_file import load_fit
 from plds_cli.results.prediction import Prediction
@@ -89,17 +89,20 @@ def _future_inputs(fit: Fit, options: PredictOptions, past: Array) -> Array:
 
 def _forecast(fit: Fit, options: PredictOptions, region: Array) -> Prediction:
     """Return the forecast from the end of the training volumes of the last run."""
-    assert fit.evidence and fit.forecaster
+    assert fit.forecaster
+    dynamics, emission, evidence = forecast_model(fit)
     run, rows, timeline = fit.runs[-1], fit.timeline.runs[-1], fit.timeline
     cleaning, length, steps = run.cleaning, timeline.lengths[-1], options.steps
     origin, weights = int(np.flatnonzero(timeline.observed)[-1]), region * cleaning.scale
     design = run.rows(np.arange(origin - rows.start + 1, length + steps), origin - rows.start)
     past = timeline.inputs[rows] + cleaning.design.rows(np.arange(length), run.confounds) @ run.input_drift
     inputs = np.vstack([past, _future_inputs(fit, options, past)])[-len(design) :] - design @ run.input_drift
-    filtered = run_filter(fit.dynamics, fit.evidence, timeline)
+    filtered = run_filter(dynamics, evidence, timeline)
     with np.errstate(over="ignore", invalid="ignore"):
-        mean = forecast_mean(fit.forecaster, fit.dynamics, fit.C, filtered.means[origin], run.last_volume, inputs)
-        variances = forecast_variance(fit.forecaster, fit.A, fit.C, filtered.covariances[origin], len(design), weights)
+        mean = forecast_mean(fit.forecaster, dynamics, emission.C, filtered.means[origin], run.last_volume, inputs)
+        variances = forecast_variance(
+            fit.forecaster, dynamics.A, emission.C, filtered.covariances[origin], len(design), weights
+        )
         sd, region_sd = deviations(variances, run.held.variances(len(design), weights), design, cleaning.inverse_gram)
         mean, sd = (design @ cleaning.coefficients + cleaning.scale * mean)[-steps:], cleaning.scale * sd[-steps:]
     if not (sd < np.finfo(np.float32).max).all():
@@ -147,7 +150,7 @@ def _score(fit: Fit, options: PredictOptions, given: dict[str, Any], region: Arr
     columns, width = unseen.columns, _width(options.level)
     if not region[columns].any():
         raise PldsError(f"The region has no usable {fit.space.unit} in {options.scan}. Choose another --band-region.")
-    contest = Contest(fit.dynamics, fit.emission, fit.forecaster, fit.svd).restricted(columns)
+    contest = Contest(*forecast_model(fit)[:2], fit.forecaster, fit.svd).restricted(columns)
     region = region[columns] / region[columns].sum()
     scores = contest.score(unseen.trial, options.steps, width, region, log.progress)
     if not len(scores.horizons):

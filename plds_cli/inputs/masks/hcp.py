@@ -17,8 +17,8 @@ from plds_cli.model.core.records import Array
 
 VERTICES = 32492  # of each hemisphere
 # Glasser et al. (2016), Yeo et al. (2011) and Ji et al. (2019). A name that two of them have is the earlier one's.
-YEO = "yeo7"
-ATLASES = ("mmp_1.0", YEO, "yeo17", "ca_network_1.1")
+GLASSER, YEO = "mmp_1.0", "yeo7"
+ATLASES = (GLASSER, YEO, "yeo17", "ca_network_1.1")
 PRECENTRAL = ("4", "6d", "6v", "6mp", "FEF", "PEF", "55b")  # Glasser's areas on that gyrus
 # A voxel belongs to its nearest vertex within this distance, as people's folds lie that far from the mean one.
 REACH_MM = 6.0

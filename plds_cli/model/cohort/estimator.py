@@ -1,6 +1,6 @@
 """The estimator of a group, through the stages of one scan's."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,10 +15,11 @@ from plds_cli.model.core.oblique import oblique
 from plds_cli.model.core.records import Array, Data, Dynamics, Evidence, Penalties, PerScan, Progress, Search
 from plds_cli.model.core.rotation import order_and_sign, varimax
 from plds_cli.model.core.settings import AUTO, Settings
-from plds_cli.model.core.spectrum import leading_spectrum, merged_components
+from plds_cli.model.core.spectrum import leading_spectrum, pooled_components
 from plds_cli.model.core.stages import Trace, rounding_error, warm_up_rule
 from plds_cli.model.core.start import SvdModel, noise_floor, start_model
 from plds_cli.model.fixed_maps import FixedMapsProblem, noise_under
+from plds_cli.model.networks.reliability import n_components
 from plds_cli.model.selection.smoothness import choose_smoothness
 from plds_cli.model.selection.sparsity import GRID, Validation, with_lambda_a
 
@@ -40,23 +41,24 @@ class Start:
     """A scan's principal components."""
 
     svd: SvdModel
-    maps: Array  # (p, up to 2d + 10) scaled by their singular values
-    sizes: Array  # those
+    maps: Array  # (p, k) scaled by their singular values
 
     @classmethod
-    def of(cls, data: Data, d: int) -> "Start":
-        spectrum = leading_spectrum(data, 2 * d + 10)
-        maps = project(data, spectrum.scores[:, : 2 * d + 10])
-        return cls(start_model(data, d, spectrum), maps, np.linalg.norm(maps, axis=0))
-
-    def levelled(self, rows: slice = slice(None)) -> Array:
-        """Return these `rows` of the maps, of the same total size, with none counting for more than the d-th.
+    def of(cls, data: Data, d: int, level: bool) -> "Start":
+        """With `level`, the maps keep their total size, and none counts for more than the d-th.
 
         A group's leading components are then those that many scans share, not those that are huge in one.
         """
-        capped = np.minimum(self.sizes, self.sizes[: self.svd.states.shape[1]].min())
-        factors = capped / (self.sizes + 1e-30) * np.linalg.norm(self.sizes) / np.linalg.norm(capped)
-        return np.asarray(self.maps[rows] * factors)
+        spectrum = leading_spectrum(data, count := n_components(d))
+        svd, maps = start_model(data, d, spectrum), project(data, spectrum.scores[:, :count])
+        if level:
+            capped = np.minimum(sizes := np.linalg.norm(maps, axis=0), sizes[:d].min())
+            maps *= capped / (sizes + 1e-30) * np.linalg.norm(sizes) / np.linalg.norm(capped)
+        return cls(svd, maps)
+
+
+def principal_of(start: Callable[[], Start], rows: slice = slice(None)) -> Array:
+    return start().maps[rows]
 
 
 def _introduce(L: Any, data: Data, svd: SvdModel) -> tuple[ScanParameters, float, float, Search | None]:
@@ -102,7 +104,7 @@ def _under_fixed_maps(
     Each scan finds its dynamics alone. The maps take the scale at which the innovations' mean variance is 1.
     """
     study, scales, validations = problem.study, list[Array](), list[Validation]()
-    searched = (settings.lambda_a == AUTO and k % -(-len(scans) // VALIDATED) == 0 for k in range(len(scans)))
+    searched = (settings.lambda_a == AUTO and rank % -(-len(scans) // VALIDATED) == 0 for rank in study.ranks)
     settled = study.new_list()
     for dynamics, evidence, scan_scale, scan_validations in study.map_scans(
         partial(_settle, problem.share(C), settings), zip(scans, searched, strict=True)
@@ -159,24 +161,13 @@ def _finished(problem: CohortProblem, C: Array, scans: PerScan[ScanParameters], 
 
 
 def estimate_cohort(
-    study: Study,
-    starts: Iterable[Start],
-    shape: tuple[int, int, int],
-    settings: Settings,
-    lattice: Lattice | None,
-    progress: Progress,
+    study: Study, starts: Sequence[Callable[[], Start]], settings: Settings, lattice: Lattice | None, progress: Progress
 ) -> CohortEstimate:
-    """Return the fit of a group, by the stages of `estimate`. `shape` is (scans, p, d)."""
-    count, p, d = shape
-    L = lattice.laplacian if lattice and settings.smoothness else None
-    svds, fixed = study.new_list(), settings.rotation == "oblique"
-
-    def principal_maps(start: Start) -> Array:
-        svds.append(start.svd)
-        progress("Merging", len(svds), count)
-        return start.levelled() if fixed else start.maps
-
-    C = merged_components(map(principal_maps, starts))[:, :d].copy()
+    """Return the fit of a group with dense maps, by the stages of `estimate`, given a call for each scan's start."""
+    count, d, fixed = len(starts), starts[0]().svd.states.shape[1], settings.rotation == "oblique"
+    L, svds = lattice.laplacian if lattice and settings.smoothness else None, (start().svd for start in starts)
+    C = pooled_components([partial(principal_of, start) for start in starts], n_components(d))[:, :d].astype(float)
+    C, p = C * np.where(np.einsum("pd,pd,pd->d", C, C, C) < 0, -1, 1), len(C)
     scans, values, rounding, chosen = study.new_list(), 0.0, 0.0, []
     for parameters, size, error, search in study.map_scans(
         partial(_introduce, L if settings.smoothness == AUTO else None), svds

@@ -4,7 +4,7 @@ An iteration visits each scan once. The visit smooths its states, updates its A,
 that C needs. Updating R before C makes this a conditional M-step, so the objective still never rises.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, TypeVar
@@ -36,6 +36,7 @@ Item = TypeVar("Item")
 @dataclass(frozen=True)
 class Study:
     map_scans: MapScans
+    ranks: Sequence[int]  # each scan's place in an order that follows from the data, by which some scans are chosen
     new_list: Callable[[], PerScan[Any]] = list
 
     def listed(self, items: Iterable[Item]) -> PerScan[Item]:

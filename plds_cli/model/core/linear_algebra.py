@@ -22,3 +22,8 @@ def fisher_z(centred: Array, most: float) -> Array:
     unit = centred / np.where(norms > 0, norms, np.nan)
     r = np.clip(unit.T @ unit, -most, most)
     return np.log((1 + r) / (1 - r)) / 2  # faster than arctanh
+
+
+def gaussian_correlation(mm: Array, fwhm: Array | float) -> Array:
+    """Return the correlation, at these distances, of white noise that was smoothed by a Gaussian."""
+    return np.asarray(np.exp2(-2 * np.square(mm / fwhm)))

@@ -1,14 +1,15 @@
 """Principal components of the data, from the smaller Gram matrix."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from plds_cli.model.core.emission import project
+from plds_cli.model.core.linear_algebra import unit_columns
 from plds_cli.model.core.records import Array, Data, Timeline
-from plds_cli.threads import for_blocks, map_blocks, threaded_blas
+from plds_cli.threads import map_blocks, threaded_blas
 
 # Eigenvalues under this share of the largest are zeros left by cleaning, or by storing the scan in single precision.
 NULL = 1e-9
@@ -109,23 +110,30 @@ def informative(spectrum: Spectrum, timeline: Timeline) -> Array:
     return spectrum.eigenvalues[: max(count, 2)]
 
 
-def _reduce(maps: Array, count: int) -> None:
-    """Overwrite the first `count` columns of `maps` with the leading scaled principal components of them all."""
-    p, width = maps.shape
-    gram = sum(map_blocks(lambda block: maps[block].T @ maps[block], p, p * width**2), np.zeros((width, width)))
-    axes = np.linalg.eigh(gram)[1][:, ::-1][:, :count].copy()
-    for_blocks(lambda block: np.copyto(maps[block, :count], maps[block] @ axes), p, p * axes.size)
+def principal_maps(Y: Array, count: int) -> Array:
+    """Return up to `count` leading principal maps of the centred (T, p) `Y`, scaled by their singular values."""
+    data = Data(Y, Timeline.of(len(Y)))
+    return project(data, leading_spectrum(data, count).scores[:, :count])
 
 
-def merged_components(scans: Iterable[Array]) -> Array:
-    """Return the leading scaled principal maps of those of all scans: incremental group PCA (Smith et al. 2014).
+def pooled_components(scans: Sequence[Callable[[], Array]], count: int) -> Array:
+    """Return up to `count` leading principal maps of all scans end to end, given a call for each scan's own.
 
-    As many are kept as the scan with the most has.
+    All are scaled by their singular values. This is subspace iteration on the sum of the scans' covariances, so one
+    scan is in memory at a time, and their order has no say. Each pass ends in Nyström's approximation of that sum.
     """
-    both, kept = np.zeros((0, 0)), 0
-    for maps in scans:
-        if both.shape[1] != kept + maps.shape[1]:
-            both = np.hstack([both[:, :kept].reshape(len(maps), kept), np.empty(maps.shape)])
-        both[:, kept:] = maps
-        _reduce(both, kept := max(kept, maps.shape[1]))
-    return both[:, :kept]
+    first = scans[0]()
+    if len(scans) == 1:
+        return first[:, :count]
+    (p, _), dtype = first.shape, first.dtype
+    maps = np.random.default_rng(0).standard_normal((p, min(p, count + OVERSAMPLING)))
+    null = SINGLE_CLEAR / 10 if dtype == np.float32 else NULL
+    for _ in range(POWER_STEPS):
+        basis, product = unit_columns(maps).astype(dtype), np.zeros(maps.shape)
+        with threaded_blas(first.size * count):
+            for own in (scan() for scan in scans):
+                product += own @ (own.T @ basis)
+        values, axes = _decompose(basis.T @ product, null)
+        maps = product @ (axes / np.sqrt(values))
+        maps = maps @ _decompose(maps.T @ maps, null)[1]
+    return maps[:, :count].astype(dtype)

@@ -3,18 +3,23 @@
     y(t + h) = C F^h x + rho^h (y - C x)
 
 x is the filtered state, F a transition matrix made for prediction, and rho the persistence of what the maps leave of
-each voxel. Fits of release 0.1 have A in place of F, and a share `blend` of the first term from each voxel's AR(1).
+each voxel.
+Sparse maps leave out much that can be forecast, so their fits have principal components for C here.
+Fits of release 0.1 have A in place of F, and a share `blend` of the first term from each voxel's AR(1).
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plds_cli.model.core.dynamics import transitions
-from plds_cli.model.core.kalman import Filtered, recur, run_filter
-from plds_cli.model.core.records import Array, Data, Dynamics
+from plds_cli.model.core.dynamics import LEAST_INNOVATION, transitions
+from plds_cli.model.core.em import CONVERGED
+from plds_cli.model.core.emission import evidence_of
+from plds_cli.model.core.kalman import Filtered, recur, run_filter, smooth
+from plds_cli.model.core.records import Array, Data, Dynamics, Emission, Evidence, Penalties
 from plds_cli.model.core.residuals import Residuals, degrees_of_freedom
-from plds_cli.model.core.stages import FittedModel
+from plds_cli.model.core.stages import FittedModel, Trace
+from plds_cli.model.core.start import SvdModel, noise_floor
 from plds_cli.model.forecast.tuning import persistence, transition
 from plds_cli.threads import threaded_blas
 
@@ -42,6 +47,24 @@ class Forecaster:
 
     def restricted(self, keep: Array | slice) -> "Forecaster":
         return replace(self, **{name: getattr(self, name)[keep] for name in ("rho", "ar1", "noise", "noise_ar1")})
+
+
+@dataclass(frozen=True)
+class Principal:
+    """The model on a scan's principal maps, less those maps, which the fit keeps as its baseline's."""
+
+    dynamics: Dynamics
+    R: Array
+    evidence: Evidence
+
+
+def principal_model(data: Data, svd: SvdModel, maps: Array) -> FittedModel:
+    """Return the model whose C is the principal `maps` of `svd`, with their VAR. No EM is needed, as F is tuned."""
+    spread = np.square(svd.states).mean(axis=0)
+    dynamics = replace(svd.dynamics, Q=svd.innovations + np.diag(LEAST_INNOVATION * spread))
+    emission = Emission(maps, np.maximum(svd.noise, noise_floor(data, svd.noise)))
+    evidence, trace = evidence_of(data, emission), Trace(Penalties(), np.zeros(0), np.zeros(0), CONVERGED, {})
+    return FittedModel(dynamics, emission, evidence, smooth(dynamics, evidence, data.timeline), trace)
 
 
 def make_forecaster(data: Data, fitted: FittedModel, residuals: Residuals, cleaned: int) -> Forecaster:

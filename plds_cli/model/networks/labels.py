@@ -1,12 +1,15 @@
 """Signal, artefact or noise, by the features of Pruim et al. (2015) and Griffanti et al. (2017)."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from plds_cli.model.core.linear_algebra import unit_columns
 from plds_cli.model.core.records import Array, Timeline
+from plds_cli.model.core.residuals import lag_one
+from plds_cli.model.networks.places import LEFT, RIGHT
+from plds_cli.model.networks.reliability import Repeats
 from plds_cli.threads import map_blocks
 
 SIGNAL, ARTEFACT, NOISE = "signal", "artefact", "noise"
@@ -30,8 +33,9 @@ SIGNS = {
     "motion": Sign(0.5, 0.7, "follows head motion"),
     "position": Sign(0.7, 0.88, "follows the head's position, as slow head motion does"),
 }
-# With this much evidence, or a reliability under `POOR`, a network that is signal is called doubtful.
+# With this much evidence, or a reliability under `POOR` or that of noise, a network that is signal is called doubtful.
 SOME_EVIDENCE, POOR = 0.25, 0.2
+SPECKLE = 0.5  # a map whose neighbours correlate less has more variance from voxel to voxel than in any shape
 # BOLD has little power above this. At a long TR, or an unknown one, it is half the highest frequency instead.
 BOLD_HZ = 0.125
 LONGEST_TR = 3.0  # beyond it, all that a scan holds is within the band of BOLD, so this is no sign
@@ -52,28 +56,36 @@ class Components:
     resembles: tuple[str, ...] = ()  # in a template's space, the known system that each map is like, or ""
     resemblance: Array | None = None
     titles: tuple[str, ...] = ()  # the user's own names
+    chance: float | None = None  # the mean reliability of the maps of noise
+    neighbour_r: Array | None = None  # each estimated map's correlation between neighbours
+    sides: tuple[str, ...] = ()  # where the midline is known
+    areas: tuple[str, ...] = ()  # in a template's space, the area that holds most of each map, or ""
+    peaks: Array | None = None  # (d, 3) in mm
+    timescales: Array | None = None  # in seconds
 
     @property
     def called(self) -> list[str]:
-        """What a page calls each network beside its name, or ""."""
-        blank = [""] * len(self.labels)
-        return [title or like for title, like in zip(self.titles or blank, self.resembles or blank, strict=True)]
+        """What a page calls each network beside its name, or "": its area, or else the system that it is like."""
+
+        def name(title: str, area: str, system: str, side: str) -> str:
+            return title or f"{side} " * (side in (LEFT, RIGHT) and bool(area or system)) + (area or system)
+
+        parts = self.titles, self.areas, self.resembles, self.sides
+        return list(map(name, *(part or [""] * len(self.labels) for part in parts)))
 
     def of_nodes(self, kept: list[int]) -> "Components":
-        def some(values: tuple[str, ...]) -> tuple[str, ...]:
-            return tuple(values[k] for k in kept if values)
+        def some(values: Any) -> Any:
+            if isinstance(values, dict):
+                return {name: some(each) for name, each in values.items()}
+            if isinstance(values, tuple):
+                return tuple(values[k] for k in kept if values)
+            return values[kept] if isinstance(values, np.ndarray) else values
 
-        measures = {name: values[kept] for name, values in self.measures.items()}
-        resemblance = None if self.resemblance is None else self.resemblance[kept]
-        return Components(
-            self.reliability[kept],
-            some(self.labels),
-            some(self.reasons),
-            measures,
-            some(self.resembles),
-            resemblance,
-            some(self.titles),
-        )
+        return Components(**some(vars(self)))
+
+    @property
+    def unreal(self) -> Array:
+        return np.array(self.labels) == NOISE
 
     @property
     def artefacts(self) -> Array:
@@ -111,6 +123,11 @@ def temporal_measures(series: Array, timeline: Timeline, tr: float | None) -> di
     return measures
 
 
+def timescales(series: Array, timeline: Timeline, tr: float | None) -> Array:
+    """Return the seconds in which each time course's autocorrelation falls to 1 / e, at the rate of its first lag."""
+    return -(tr or np.nan) / np.log(np.maximum(lag_one(series, timeline), 1e-300))
+
+
 def _largest_correlation(first: Array, second: Array) -> Array:
     return np.abs(unit_columns(first).T @ unit_columns(second)).max(axis=1)
 
@@ -132,7 +149,7 @@ def position_measure(series: Array, timeline: Timeline, motion: Array) -> Array:
     return _largest_correlation(series[timeline.observed], left[timeline.observed])
 
 
-def _verdict(measures: dict[str, float], reliability: float) -> tuple[str, str]:
+def _verdict(measures: dict[str, float], reliability: float, chance: float) -> tuple[str, str]:
     """Return one network's label and the reason for it."""
     evidence = {
         name: (value - SIGNS[name].clean) / (SIGNS[name].limit - SIGNS[name].clean) for name, value in measures.items()
@@ -144,21 +161,33 @@ def _verdict(measures: dict[str, float], reliability: float) -> tuple[str, str]:
     )
     if total >= 1:
         return ARTEFACT, "; ".join(signs)
-    doubts = signs * (total >= SOME_EVIDENCE) + [f"hardly repeats ({reliability:.2f})"] * (reliability < POOR)
+    doubts = signs * (total >= SOME_EVIDENCE)
+    if reliability < POOR:
+        doubts.append(f"hardly repeats ({reliability:.2f})")
+    elif reliability < chance:
+        doubts.append(f"repeats no better than noise ({reliability:.2f} against {chance:.2f})")
     return SIGNAL, f"{DOUBT}: {'; '.join(doubts)}" if doubts else "shows no sign of an artefact"
 
 
-def labelled(reliability: Array, measures: dict[str, Array], variances: Array, above_noise: int | None) -> Components:
-    """Return the labels. Where d reaches into the noise, the surplus networks are the weakest ones."""
-    surplus = np.argsort(variances, kind="stable")[
-        : 0 if above_noise is None else len(reliability) - above_noise
-    ].tolist()
-    weak = NOISE, f"only {above_noise} components stand above the noise, and it is weaker than those"
-    verdicts = [
-        weak
-        if k in surplus
-        else _verdict({name: float(values[k]) for name, values in measures.items()}, float(repeated))
-        for k, repeated in enumerate(reliability)
-    ]
-    labels, reasons = zip(*verdicts, strict=True)
-    return Components(reliability, labels, reasons, measures)
+def labelled(
+    repeats: Repeats,
+    measures: dict[str, Array],
+    variances: Array,
+    above_noise: int | None,
+    neighbour_r: Array | None = None,
+) -> Components:
+    """Return the labels. Speckle is noise, and where d reaches into the noise, so are the weakest networks."""
+    d = len(variances)
+    surplus = np.argsort(variances, kind="stable")[: 0 if above_noise is None else d - above_noise].tolist()
+
+    def verdict(k: int) -> tuple[str, str]:
+        if k in surplus:
+            return NOISE, f"only {above_noise} components stand above the noise, and it is weaker than those"
+        own = {name: float(values[k]) for name, values in measures.items()}
+        label, reason = _verdict(own, float(repeats.reliability[k]), repeats.chance or 0)
+        if label == SIGNAL and neighbour_r is not None and neighbour_r[k] < SPECKLE:
+            return NOISE, f"its map is speckle: neighbours correlate at only {neighbour_r[k]:.2f}"
+        return label, reason
+
+    labels, reasons = zip(*map(verdict, range(d)), strict=True)
+    return Components(repeats.reliability, labels, reasons, measures, chance=repeats.chance, neighbour_r=neighbour_r)

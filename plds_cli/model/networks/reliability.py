@@ -1,72 +1,118 @@
-"""How well each network comes back when the two halves of a scan are fitted apart."""
+"""How well each network comes back when two halves of the data are fitted apart, and how well noise would."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from plds_cli.model.core.emission import project
+from plds_cli.model.core.dictionary import learn_dictionary
 from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.oblique import oblique
-from plds_cli.model.core.records import Array, Data, Emission, Timeline
-from plds_cli.model.core.spectrum import leading_spectrum, merged_components
+from plds_cli.model.core.records import Array, Data, Emission
+from plds_cli.model.core.spectrum import pooled_components, principal_maps
+from plds_cli.model.networks.chance import Noise
 from plds_cli.threads import together
 
-# Each half is fitted on this many voxels, or this many for each map, and its frame is found only this closely.
+# Each half is fitted on this many voxels, or this many for each map, and its maps are found only this closely.
 SAMPLE, SAMPLE_PER_MAP, ROUGHLY = 3000, 20, 1e-2
+
+
+@dataclass(frozen=True)
+class Repeats:
+    reliability: Array  # (d,) the correlation between the maps of the two halves that are most like each network's
+    chance: float | None = None  # its mean for the maps of noise; None for maps that were not estimated from the halves
+
+
+def sample_size(d: int) -> int:
+    return max(SAMPLE, SAMPLE_PER_MAP * d)
+
+
+def every_few(p: int, d: int) -> slice:
+    return slice(None, None, 1 + p // sample_size(d))
+
+
+def n_components(d: int) -> int:
+    """The principal components that stand for a scan, or a half of one, when d maps are sought."""
+    return 2 * d + 10
 
 
 def _unit(maps: Array) -> Array:
     centred = maps - maps.mean(axis=0) * (len(maps) > maps.shape[1] + 1)
-    return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+    return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-30)
 
 
-def _own_maps(Y: Array, R: Array, d: int) -> Array:
-    """Principal components, weighed by the voxels' noise and turned to the oblique frame."""
-    half = Data(Y * (R**-0.5).astype(Y.dtype), Timeline.of(len(Y)))
-    C = project(half, leading_spectrum(half, d).scores[:, :d]).astype(np.float64)
-    return C @ oblique(C, np.ones(len(C)), None, ROUGHLY) * np.sqrt(R)[:, None] if C.size else np.zeros((len(R), 1))
+def rough_maps(components: Array, d: int, sparse: bool) -> Array:
+    """Return up to d maps, sparse or in the oblique frame, from principal maps."""
+    if not components.size:
+        return np.zeros((len(components), 1))
+    if sparse:
+        typical = np.sqrt(np.square(components).sum(axis=1).mean())
+        return learn_dictionary(components / typical, d, ROUGHLY)[0]
+    C = components[:, :d].astype(np.float64)
+    return C @ oblique(C, np.ones(len(C)), None, ROUGHLY)
 
 
-def reliability(data: Data, emission: Emission, states: Array, shared: bool, seeded: bool = False) -> Array:
-    """(d,) the correlation between the maps of the two halves that are most like each network's.
+def _agreement(C: Array, halves: Sequence[Array]) -> Array:
+    first, second = (maps[:, np.abs(_unit(C).T @ maps).argmax(axis=1)] for maps in map(_unit, halves))
+    return np.clip(np.abs(np.einsum("pd,pd->d", first, second, dtype=float)), 0, 1)
 
-    Where the maps are `shared` with other scans or given, each half's maps are its regression on the time courses.
-    Where they are `seeded`, they are its regression on each one alone, given their mean.
-    """
-    p, d = emission.C.shape
-    some, rows = slice(None, None, 1 + p // max(SAMPLE, SAMPLE_PER_MAP * d)), np.flatnonzero(data.timeline.observed)
-    whole = _unit(emission.C[some])
+
+def repeats(C: Array, halves: Sequence[Callable[[], Array]], noise: Noise, sparse: bool) -> Repeats:
+    """Return how the maps `C` repeat, given a call for the maps of each half. `noise` then goes the same way."""
+    d, count = C.shape[1], n_components(C.shape[1])
+
+    def by_chance() -> Array:
+        apart = [noise.components(half, count) for half in (0, 1)]
+        whole = principal_maps(np.hstack(apart).T, count)
+        return _agreement(rough_maps(whole, d, sparse), [rough_maps(each, d, sparse) for each in apart])
+
+    found, chance = together(lambda: _agreement(C, [half() for half in halves]), by_chance)
+    return Repeats(found, float(chance.mean()))
+
+
+def _centred_halves(Y: Array) -> list[Array]:
+    return [half - half.mean(axis=0) for half in np.array_split(Y, 2)]
+
+
+def scan_repeats(C: Array, Y: Array, noise: Noise, sparse: bool, sd: Array | float = 1.0) -> Repeats:
+    """Return how `C` repeats between the first and second half of `Y`, whose voxels are weighed by their noise `sd`."""
 
     def maps_of(half: Array) -> Array:
-        Y = data.Y[:, some][half]
-        Y = Y - Y.mean(axis=0)
-        if seeded:
-            seeds = states[half] - states[half].mean(axis=0)
-            mean = _unit((seeds / np.maximum(seeds.std(axis=0), 1e-300)).mean(axis=1, keepdims=True))
-            return _unit(Y.T @ (seeds - mean @ (mean.T @ seeds)))
-        if shared:
-            return _unit(least_squares(states[half].T @ states[half], Y.T @ states[half]))
-        maps = _unit(_own_maps(Y, emission.R[some], d))
-        return maps[:, np.abs(whole.T @ maps).argmax(axis=1)]
+        components = principal_maps((half / sd).astype(Y.dtype), n_components(C.shape[1]))
+        return rough_maps(components, C.shape[1], sparse) * np.reshape(sd, (-1, 1))
 
-    agreement = np.einsum("pd,pd->d", *together(*(partial(maps_of, half) for half in np.array_split(rows, 2))))
-    return np.clip(agreement if shared else np.abs(agreement), 0, 1)
+    return repeats(C, [partial(maps_of, half) for half in _centred_halves(Y)], noise, sparse)
 
 
-def group_reliability(C: Array, halves: Sequence[Iterable[Callable[[slice], Array]]]) -> Array:
-    """Return (d,), the same for a group's maps, between two halves of its people that are fitted apart.
+def group_repeats(
+    C: Array, scans: Sequence[Callable[[], Array]], halves: Sequence[int], noise: Noise, sparse: bool
+) -> Repeats:
+    """Return how `C` repeats between the `halves` of a group, given a call for each scan's principal maps."""
 
-    Each of the `halves` yields a function for each of its scans, which gives rows of the scan's principal maps.
+    def maps_of(half: int) -> Array:
+        own = [scan for scan, its in zip(scans, halves, strict=True) if its == half]
+        return rough_maps(pooled_components(own, n_components(C.shape[1])), C.shape[1], sparse)
+
+    return repeats(C, [partial(maps_of, half) for half in (0, 1)], noise, sparse)
+
+
+def regressed_repeats(data: Data, emission: Emission, states: Array, seeded: bool) -> Repeats:
+    """Return how maps that are given, or shared with other scans, repeat as each half's regression on the `states`.
+
+    Where they are `seeded`, that is the regression on each time course alone, given their mean.
     """
-    p, d = C.shape
-    some = slice(None, None, 1 + p // max(SAMPLE, SAMPLE_PER_MAP * d))
-    whole, matched = _unit(C[some]), []
-    for half in halves:
-        maps = merged_components(rows_of(some) for rows_of in half)[:, :d]
-        turned = _unit(maps @ oblique(maps, np.ones(len(maps)), None, ROUGHLY))
-        matched.append(turned[:, np.abs(whole.T @ turned).argmax(axis=1)])
-    return np.clip(np.abs(np.einsum("pd,pd->d", *matched)), 0, 1)
+    seen = data.timeline.observed
+
+    def maps_of(Y: Array, courses: Array) -> Array:
+        if not seeded:
+            return least_squares(courses.T @ courses, Y.T @ courses)
+        seeds = courses - courses.mean(axis=0)
+        mean = _unit((seeds / np.maximum(seeds.std(axis=0), 1e-300)).mean(axis=1, keepdims=True))
+        return np.asarray(Y.T @ (seeds - mean @ (mean.T @ seeds)))
+
+    halves = _centred_halves(data.Y[:, every_few(*emission.C.shape)][seen]), np.array_split(states[seen], 2)
+    return Repeats(halves_agreement(*together(*(partial(maps_of, *half) for half in zip(*halves, strict=True)))))
 
 
 def halves_agreement(first: Array, second: Array) -> Array:

@@ -14,16 +14,26 @@ LEAST_LIKENESS = 0.27
 SAMPLE = 30_000  # elements that give a correlation to two digits
 
 
+def map_scales(C: Array) -> Array:
+    """Return the unit of each map, in which its core begins at `CORE`."""
+    peaks = np.maximum(C.max(axis=0), -C.min(axis=0))
+    return np.asarray(np.minimum(np.sqrt(np.einsum("p...,p...->...", C, C) / len(C)), peaks / (2 * CORE)).clip(1e-30))
+
+
 def standardised(C: Array) -> Array:
-    """Return the (p, d) maps on the scale on which their cores begin at `CORE`."""
-    scale = np.minimum(np.sqrt(np.square(C).mean(axis=0)), np.abs(C).max(axis=0) / (2 * CORE))
-    return np.asarray(C / np.maximum(scale, 1e-300))
+    """Return the (p, d) maps in their own `map_scales`."""
+    return np.asarray(C / map_scales(C))
 
 
 def cores(C: Array) -> Array:
     """Return the `standardised` maps in their cores, of either sign, and 0 elsewhere."""
     values = standardised(C)
     return values * (np.abs(values) >= CORE)
+
+
+def core_squares(C: Array) -> Array:
+    """Return the squares of the `standardised` maps in their positive cores, and 0 elsewhere."""
+    return np.asarray(np.square(values := standardised(C)) * (values >= CORE))
 
 
 def likeness(C: Array, templates: Array) -> Array:
@@ -42,12 +52,18 @@ class Systems:
     names: list[str]
     n_cortical: int  # so many of the first names are networks of the cortex
 
+    def _share(self, C: Array, inside: Array) -> Array:
+        core = core_squares(C[self.rows])
+        return np.asarray(core[inside].sum(axis=0) / np.maximum(core.sum(axis=0), 1e-300))
+
     def share(self, C: Array, name: str) -> Array:
         """Return the share of the squares of each map's core that lies in one system."""
-        core = np.square(values := standardised(C[self.rows])) * (values >= CORE)
-        return np.asarray(
-            core[self.codes == 1 + self.names.index(name)].sum(axis=0) / np.maximum(core.sum(axis=0), 1e-300)
-        )
+        return self._share(C, self.codes == 1 + self.names.index(name))
+
+    def cortical(self, C: Array) -> Array:
+        """Return whether each map lies in the cortex more than in the other known parts."""
+        beyond = self.codes > self.n_cortical
+        return self._share(C, (self.codes > 0) & ~beyond) > self._share(C, beyond)
 
     def resembled(self, C: Array) -> tuple[tuple[str, ...], Array]:
         """Return the system that each map is most like, or "" where that likeness is weak, and the correlation.

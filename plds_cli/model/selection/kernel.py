@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import scipy
 
+from plds_cli.model.core.linear_algebra import gaussian_correlation
 from plds_cli.model.core.records import Array
 
 # Neighbours are counted around this many voxels, and their distances are rounded to this share of the voxels' spacing.
@@ -30,11 +31,6 @@ class Geometry:
 
     def thinned(self, step: int) -> Self:
         return type(self)(self.positions[::step], self.known)
-
-
-def _correlation(mm: Array, fwhm: Array | float) -> Array:
-    """Return the correlation, at these distances, of white noise that was smoothed by a Gaussian."""
-    return np.asarray(np.exp2(-2 * np.square(mm / fwhm)))
 
 
 class Kernels:
@@ -62,7 +58,7 @@ class Kernels:
         step = max(ROUNDING * self.spacing, 1e-3)
         grid = step * np.arange(2 * WIDEST_MM / step + 2)
         counts = np.array([np.bincount(np.rint(mm / step).astype(int), minlength=len(grid)) for mm in near])
-        kernel = _correlation(grid[:, None], self.widths)
+        kernel = gaussian_correlation(grid[:, None], self.widths)
         top = (counts @ kernel).max(axis=0)[:, None]
         half_d = np.maximum(np.log2(top / (counts @ np.square(kernel)).mean(axis=0)[:, None]), 0.01)
         self._law = top, p / top / scipy.special.gamma(half_d + 1), 1 / half_d
@@ -80,7 +76,7 @@ class Kernels:
     def make_exact_at(self, fwhm: float) -> None:
         """In a small mask, whose shape sets each leading eigenvalue, correct the formula by the true ones."""
         if len(every := np.arange(len(self._positions))) <= MOST_EXACT:
-            exact = np.linalg.eigvalsh(_correlation(self._distances(every), fwhm))[::-1]
+            exact = np.linalg.eigvalsh(gaussian_correlation(self._distances(every), fwhm))[::-1]
             shares = np.array([np.interp(fwhm, self.widths, unit) for unit in np.eye(N_WIDTHS)])
             self._correction += np.log(np.maximum(exact, np.exp(LOG_ZERO))) - shares @ self.log_eigenvalues(every)
 

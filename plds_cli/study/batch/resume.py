@@ -77,11 +77,16 @@ def finished_info(job: Job) -> dict[str, Any]:
 
 
 def former_defaults(folder: Path, given: dict[str, Any]) -> dict[str, Any]:
-    """A folder that release 0.1 began goes on with the defaults of that release, so that all its fits are alike."""
-    kept = {name: value for name, value in FORMER_DEFAULTS.items() if name not in given}
-    records = (record_of(fit, "fit") for fit in folder.glob(f"*{names.FIT_SUFFIX}"))
-    if not kept or given.get("overwrite") or not any(info and "outliers" not in info["options"] for info in records):
+    """A folder that an earlier release began goes on with that release's defaults, so that all its fits are alike."""
+    stored = [info["options"] for fit in folder.glob(f"*{names.FIT_SUFFIX}") if (info := record_of(fit, "fit"))]
+    # The default rotation changed in the release that brought `outliers`.
+    kept = {
+        name: value
+        for name, value in FORMER_DEFAULTS.items()
+        if name not in given and any({"rotation": "outliers"}.get(name, name) not in options for options in stored)
+    }
+    if not kept or given.get("overwrite"):
         return {}
     listed = " ".join(f"{flag(name)} {value}" for name, value in kept.items())
-    log.info(f"{folder} holds fits of plds 0.1, so it goes on with {listed}. Add --overwrite to redo them all.")
+    log.info(f"{folder} holds fits of an earlier plds, so it goes on with {listed}. Add --overwrite to redo them all.")
     return kept

@@ -70,12 +70,12 @@ def _written(
     earlier: list[str],
 ) -> dict[str, Any]:
     """Write the scan's own fit, with its own graph and forecasts, and return its record."""
-    job, start = scan.job, baseline_model(dataset.data, len(plan.nodes.names)) if plan.nodes else scan.start().svd
+    job, start = scan.job, baseline_model(dataset.data, fitted.emission.C.shape[1])
     with log.collect_warnings() as warnings:
         warnings += earlier
         warn_of_noise("The group", len(shared.names), shared.above_noise)
         fit = assess(dataset, fitted, replace(plan, start=start), job.options, networks)
-        known = {"inputs": input_records(dataset.files), "frame": shared.frame, **job.known}
+        known = {"inputs": input_records(dataset.files), "frame": shared.frame, "blur_fwhm": shared.blur, **job.known}
         return finish(fit, job.options, Destination.claim(job.folder, "fit", True), warnings, **known).info
 
 
@@ -97,6 +97,8 @@ def measure(shared: SharedMaps, item: tuple[CachedScan, ScanParameters | None]) 
             Settings.of(job.options),
             nodes=shared.nodes and shared.nodes.part(columns),
             above_noise=shared.above_noise,
+            neighbours=shared.neighbours,
+            is_sparse=shared.sparse,
         )
         series, networks = (
             fitted.evidence.series,

@@ -1,7 +1,7 @@
 """What a group says of its networks: their z-maps, labels and names, and how people's own maps vary."""
 
 from collections import Counter
-from itertools import compress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,12 @@ from plds_cli.model.core.records import Array
 from plds_cli.model.graph.records import Edges
 from plds_cli.model.networks.labels import MAP_Z, Components
 from plds_cli.model.networks.personal import Prior, squared_errors
-from plds_cli.model.networks.reliability import SAMPLE, group_reliability, halves_agreement
+from plds_cli.model.networks.reliability import SAMPLE, Repeats, halves_agreement
 from plds_cli.model.networks.resemblance import CORE, standardised
 from plds_cli.model.population.means import SubjectMeans, mean_over_gaps
 from plds_cli.results.disk_list import DiskList
 from plds_cli.steps.label import judged
 from plds_cli.study.group.measuring import MeasuredScan
-from plds_cli.study.group.reading import Scans
 from plds_cli.study.group.sharing import SharedMaps
 
 TEMPORAL = ("high_frequency", "spikes", "motion", "position")
@@ -35,11 +34,10 @@ def placed(values: Array, shape: tuple[int, ...], *places: Array | slice) -> Arr
 class PooledNetworks:
     """Sums over the scans of `subjects`, which are added in that order."""
 
-    def __init__(self, shared: SharedMaps, subjects: list[str]) -> None:
+    def __init__(self, shared: SharedMaps, subjects: list[str], halves: list[int]) -> None:
         self.shared, self.subjects, self.maps = shared, subjects, SubjectMeans(subjects)
         self._variances, self._temporal = list[Array](), list[dict[str, Array]]()
-        self._scans_of, people = Counter(subjects), {subject: k for k, subject in enumerate(dict.fromkeys(subjects))}
-        self._halves = [(people[subject] if len(people) > 1 else k) % 2 for k, subject in enumerate(subjects)]
+        self._scans_of, self._halves, self._timescales = Counter(subjects), halves, list[Array]()
         self._sampled = DiskList[Array](), DiskList[Array]()  # of given nodes, some of each half's own maps
         self._z: Any = 0.0
         self._errors: Any = 0.0
@@ -51,6 +49,8 @@ class PooledNetworks:
         self._temporal.append(
             {name: placed(values, (d,), scan.columns) for name, values in components.measures.items()}
         )
+        assert components.timescales is not None
+        self._timescales.append(placed(components.timescales, (d,), scan.columns))
         if own_maps is None or zmaps is None:
             return None
         rows = np.searchsorted(self.shared.voxels.index, scan.index)
@@ -80,29 +80,25 @@ class PooledNetworks:
             return None
         return Prior.of(self.maps.mean, people * np.square(self.maps.error), self._errors / people)
 
-    def _reliability(self, scans: Scans) -> Array:
-        if not self.shared.nodes:
-            halves = (compress(scans.kept, np.equal(self._halves, half)) for half in (0, 1))
-            return group_reliability(self.shared.C, [(scan.start().levelled for scan in half) for half in halves])
+    def _repeats(self) -> Repeats:
+        if self.shared.repeats:
+            return self.shared.repeats
         if not all(map(len, self._sampled)):
-            return np.full(len(self.shared.names), np.nan)
-        return halves_agreement(*map(mean_over_gaps, self._sampled))
+            return Repeats(np.full(len(self.shared.names), np.nan))
+        return Repeats(halves_agreement(*map(mean_over_gaps, self._sampled)))
 
-    def components(self, scans: Scans) -> Components:
+    def components(self) -> Components:
         """Return the labels, from the group's own maps and the median scan's time courses."""
         shared, temporal = self.shared, {}
         for name in TEMPORAL:
             if values := [scan[name] for scan in self._temporal if name in scan]:
-                temporal[name] = np.ma.median(np.ma.masked_invalid(values), axis=0).filled(np.nan)
+                temporal[name] = _median(values)
         # The group's z-maps grow with its size, so the signs of an artefact are read in the maps' cores.
         like_z, is_atlas = standardised(shared.C) * (MAP_Z / CORE), bool(shared.nodes and shared.nodes.labels)
-        return judged(
-            shared.voxels,
-            shared.C,
-            like_z,
-            is_atlas,
-            temporal,
-            self._reliability(scans),
-            self.variances,
-            shared.above_noise,
-        )
+        ranking = self._repeats(), self.variances, shared.above_noise
+        components = judged(shared.voxels, shared.C, like_z, is_atlas, shared.neighbours, temporal, *ranking)
+        return replace(components, timescales=_median(self._timescales))
+
+
+def _median(scans: list[Array]) -> Array:
+    return np.asarray(np.ma.median(np.ma.masked_invalid(scans), axis=0).filled(np.nan))

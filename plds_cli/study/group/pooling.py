@@ -21,6 +21,7 @@ from plds_cli.model.population.graph import PooledEstimates
 from plds_cli.model.population.means import mean_over_gaps
 from plds_cli.model.population.responses import ScanResponses, StudyResponses
 from plds_cli.options.commands import GroupOptions
+from plds_cli.options.groups import DENSE, SPARSE
 from plds_cli.results import names
 from plds_cli.results.disk_list import DiskList
 from plds_cli.results.fit import named_edges
@@ -44,11 +45,11 @@ FEW_SUBJECTS = 5
 class _Sums:
     """What is kept of the scans so far, on the group's elements and nodes. The large parts go into `folder`."""
 
-    def __init__(self, shared: SharedMaps, subjects: list[str], folder: Path, light: bool) -> None:
+    def __init__(self, shared: SharedMaps, subjects: list[str], halves: list[int], folder: Path, light: bool) -> None:
         self.shared, self.light = shared, light
         self.rows, self.records, self.courses = list[Outcome](), list[dict[str, Any]](), DiskList[TimeCourses]()
         self.scales, self.outside, self.A = list[Array](), list[Outside](), DiskList[Array]()
-        self.networks, self.common = PooledNetworks(shared, subjects), shared.voxels.index
+        self.networks, self.common = PooledNetworks(shared, subjects, halves), shared.voxels.index
         self.background: Array | None = None
         self.subjects, self.responses = subjects, list[ScanResponses]()
         self._moments = RowFile(folder, names.MOMENTS, len(subjects), np.float16)
@@ -72,8 +73,8 @@ class _Sums:
         if (own_maps := self.networks.add(scan)) is not None and self.light:  # otherwise they are in the scan's own fit
             self._own_maps.append(own_maps)
 
-    def measures(self, scans: Scans, options: GroupOptions) -> Measures:
-        shared, components = self.shared, self.networks.components(scans)
+    def measures(self, options: GroupOptions) -> Measures:
+        shared, components = self.shared, self.networks.components()
         return Measures(
             nodes=tuple(shared.names),
             frame=shared.frame,
@@ -92,6 +93,7 @@ class _Sums:
             prior=self.networks.prior(),
             options=to_json(asdict(options)),
             jackknifed=True,
+            sparse=shared.sparse,
             responses=StudyResponses.of(self.responses, self.subjects) if self.responses else None,
         )
 
@@ -103,7 +105,7 @@ def _subjects(scans: Scans) -> list[str]:
         log.info(
             f"{len(unknown)} scan(s), such as {unknown[0]}, name no subject, so each counts as one. See --subjects."
         )
-    subjects = [job.member.subject or job.name for job in jobs]
+    subjects = [job.person for job in jobs]
     if (people := len(set(subjects))) < FEW_SUBJECTS:
         log.warn(
             f"The group has {people} subject(s), so its graph and z-maps can show little of a population."
@@ -128,7 +130,10 @@ def pool(
 ) -> Group:
     """Return the group, with people as the random effect."""
     subjects, d, trace = _subjects(scans), len(shared.names), shared.trace
-    sums, estimates = _Sums(shared, subjects, folder, options.light), PooledEstimates(subjects, DiskList)
+    sums, estimates = (
+        _Sums(shared, subjects, scans.halves(), folder, options.light),
+        PooledEstimates(subjects, DiskList),
+    )
     for scan in measured:
         sums.add(scan)
         announce(scan.row, len(sums.rows), len(subjects))
@@ -141,7 +146,7 @@ def pool(
                 raise PldsError(f"The estimate of the scans' edges failed. {result}")
             yield result
 
-    measures = sums.measures(scans, options)
+    measures = sums.measures(options)
     mapper = on_workers if isinstance(workers, Parallel) else map_ahead
     connectomes = connectomes_of(sums.courses, log.progress, estimates, mapper)
     graph = estimates.graph(options.fdr, map_overlap(shared.C, lattice(shared.voxels.space, shared.voxels.index)))
@@ -175,6 +180,8 @@ def pool(
         "n_subjects": len(set(subjects)),
         **edge_counts(graph),
         "median_icc": _median_icc(edges),
+        "maps": SPARSE if shared.sparse else None if shared.nodes else DENSE,
+        "blur_fwhm": shared.blur,
         "dim_reason": shared.scree and shared.scree.reason,
     }
     group = Group(

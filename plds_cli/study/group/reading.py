@@ -17,12 +17,12 @@ from plds_cli.inputs.masks.columns import with_column_atlas
 from plds_cli.inputs.masks.grids import locate, require_same
 from plds_cli.inputs.masks.regridding import in_template
 from plds_cli.inputs.spaces import Grid, Regions, Space
-from plds_cli.model.cohort.estimator import Start
 from plds_cli.model.core.records import Array, Data, Timeline
+from plds_cli.model.networks.chance import slowness
 from plds_cli.options.commands import GroupOptions
 from plds_cli.options.groups import AUTO
 from plds_cli.results.maps import MapWriter
-from plds_cli.results.staging import replacing, writing
+from plds_cli.results.staging import writing
 from plds_cli.results.study import Outcome
 from plds_cli.steps.read import clean, read
 from plds_cli.steps.task import contrasts_of
@@ -42,6 +42,7 @@ class CachedScan:
     inputs: list[str]
     sideways: bool
     n_voxels: int  # before it is cut
+    slowness: float  # the mean autocorrelation of its voxels
     stage: str = "whole"  # or common, once it is cut to the common voxels
 
     def path(self, suffix: str) -> Path:
@@ -61,16 +62,14 @@ class CachedScan:
         rest = replace(dataset, data=Data(np.zeros((0, 0)), self.timeline), runs=runs)
         self.path(".pickle").write_bytes(pickle.dumps((rest, warnings)))
 
-    def start(self) -> Start:
-        """Return its principal components, which are computed once for each set of voxels and kept beside it."""
-        if not (path := self.path(".start")).exists():
-            start = Start.of(self.data(), self.job.options.dim)
-            with writing(path.parent), replacing(path) as file:
-                np.save(self.path(".maps.npy"), start.maps)
-                file.write_bytes(pickle.dumps((start.svd, start.sizes)))
-            return start
-        svd, sizes = pickle.loads(path.read_bytes())
-        return Start(svd, np.asarray(np.load(self.path(".maps.npy"), mmap_mode="r")), sizes)
+    def keep(self, components: Any) -> None:
+        """Store its principal components, which the estimate of the maps comes back to."""
+        with writing(self.path("").parent):
+            self.path(".components").write_bytes(pickle.dumps(components, pickle.HIGHEST_PROTOCOL))
+
+    def components(self) -> Any:
+        with self.path(".components").open("rb") as file:
+            return pickle.load(file)
 
     def index(self) -> Array:
         return np.asarray(pickle.loads(self.path(".pickle").read_bytes())[0].index)
@@ -86,6 +85,19 @@ class Scans:
     voxels: MapWriter  # those that all of them have, or with given nodes, that any has
     failed: list[Outcome]
 
+    def ranked(self) -> list[CachedScan]:
+        """Return the scans in an order that their names have no say in, for wherever only some of them are used."""
+        return sorted(self.kept, key=lambda scan: scan.slowness)
+
+    def ranks(self) -> list[int]:
+        place = {scan.job.name: k for k, scan in enumerate(self.ranked())}
+        return [place[scan.job.name] for scan in self.kept]
+
+    def halves(self) -> list[int]:
+        """Return 0 or 1 for each scan, which divides the people evenly, or the scans if they are of one person."""
+        people = {person: k for k, person in enumerate(dict.fromkeys(scan.job.person for scan in self.ranked()))}
+        return [k % 2 for k in ([people[scan.job.person] for scan in self.kept] if len(people) > 1 else self.ranks())]
+
     def narrowed(self, kept: list[CachedScan], failed: list[Outcome]) -> "Scans":
         """Return those that are `kept`, after telling of the new failures."""
         _tell_of(failed, len(kept))
@@ -99,10 +111,6 @@ def _tell_of(failed: list[Outcome], usable: int) -> None:
         raise PldsError(f"A group needs at least two scans, and {usable} of {usable + len(failed)} could be used.")
 
 
-def _has_start(job: Job) -> bool:
-    return not job.options.nodes and job.options.dim != AUTO
-
-
 def _read(job: Job, grid: Grid | None = None) -> tuple[CachedScan, Space, Array]:
     with log.collect_warnings() as warnings:
         dataset = clean(read([job.member.source], job.options, grid), job.options)
@@ -113,10 +121,9 @@ def _read(job: Job, grid: Grid | None = None) -> tuple[CachedScan, Space, Array]
         list(dataset.input_mean),
         dataset.runs[0].source.sideways,
         len(dataset.index),
+        slowness(dataset.data),
     )
     cached.save(dataset, warnings)
-    if _has_start(job):
-        cached.start()  # a scan too short for d fails here, alone
     return cached, dataset.space, dataset.index
 
 
@@ -139,8 +146,6 @@ def _restrict(space: Space, common: Array, inputs: list[str], cached: CachedScan
     narrowed.save(
         replace(dataset, data=data, space=space, index=common, transforms=transforms, background=background), warnings
     )
-    if _has_start(cached.job):
-        narrowed.start()
     return narrowed
 
 
@@ -262,7 +267,7 @@ def read_all(jobs: list[Job], options: GroupOptions, workers: Workers) -> Scans:
             f"Using the {len(voxels.index)} {voxels.space.unit} that all scans have; the largest has {largest}."
             + _least_covered(scans, voxels.space)
         )
-    if len(voxels.index) <= (jobs[0].options.dim if _has_start(jobs[0]) else 1):
+    if len(voxels.index) <= (1 if options.nodes or jobs[0].options.dim == AUTO else jobs[0].options.dim):
         raise PldsError(
             f"The scans have only {len(voxels.index)} {voxels.space.unit} in common. Check their registration."
         )

@@ -1,0 +1,54 @@
+"""Where a network lies: its peak, its side of the brain, its anatomical area, and the voxels in which it leads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from plds_cli.model.core.records import Array
+from plds_cli.model.networks.resemblance import core_squares
+
+LEFT, RIGHT, BOTH = "left", "right", "both"
+ONE_SIDED = 0.8  # the share of a core's squares that makes a network left or right
+# An area gives its name if it holds this share of a core's squares on the cortex. A blob of 15 mm reaches into three
+# or four of Glasser's areas. Failing that, a region does if it holds this share.
+IN_AREA, IN_REGION = 0.25, 0.5
+
+
+def sides(C: Array, rightwards: Array) -> tuple[str, ...]:
+    """Return the side of each map. `rightwards` is 1 for the elements on the right, -1 on the left, and 0 between."""
+    balance = (rightwards @ squares / max(squares.sum(), 1e-300) for squares in map(core_squares, C.T))
+    return tuple(BOTH if abs(each) < 2 * ONE_SIDED - 1 else RIGHT if each > 0 else LEFT for each in balance)
+
+
+@dataclass(frozen=True)
+class Areas:
+    """The areas of the cortex, at points that cover it evenly."""
+
+    rows: Array  # the maps' element at each point
+    codes: Array  # and its area, as a place in `names`
+    names: Sequence[str]
+    regions: Sequence[str]  # that each area is part of
+
+    def holding(self, C: Array) -> list[str]:
+        """Return the area that holds most of each map, or failing that the region, or ""."""
+        regions, region_of = np.unique(self.regions, return_inverse=True)
+
+        def name(squares: Array) -> str:
+            shares = np.bincount(self.codes, squares, len(self.names)) / max(squares.sum(), 1e-300)
+            if shares.max() >= IN_AREA:
+                return self.names[int(shares.argmax())]
+            shares = np.bincount(region_of, shares)
+            return str(regions[shares.argmax()]) if shares.max() >= IN_REGION else ""
+
+        return [name(core_squares(values)[self.rows]) for values in C.T]
+
+
+def parcellation(strengths: Array, least: Array | float, unreal: Array) -> Array:
+    """Return (p,), 1 + the network that is strongest in each element.
+
+    It is 0 where that network is under its `least` strength, or is one of the `unreal`.
+    """
+    winners, least = strengths.argmax(axis=1), np.broadcast_to(least, len(unreal))
+    counts = (np.take_along_axis(strengths, winners[:, None], 1)[:, 0] >= least[winners]) & ~unreal[winners]
+    return np.where(counts, winners + 1, 0)

@@ -16,7 +16,7 @@ from plds_cli.model.core.dictionary import learn_dictionary, nonnegative_lasso
 from plds_cli.model.core.emission import project
 from plds_cli.model.core.lattice import columns_at_once
 from plds_cli.model.core.neighbours import Neighbours
-from plds_cli.model.core.records import Array, Data
+from plds_cli.model.core.records import Array, Data, Progress
 from plds_cli.model.core.spectrum import leading_spectrum, pooled_components
 from plds_cli.model.core.start import check_dimension
 from plds_cli.model.networks.chance import Noise, independent_volumes
@@ -34,7 +34,7 @@ VOLUMES_AT_ONCE = 16  # that one thread blurs
 
 @dataclass(frozen=True)
 class SparseMaps:
-    C: Array  # (p, d) in the units of the data, for time courses of unit variance
+    C: Array  # (p, d) in the units of the blurred data, for time courses of unit variance
     repeats: Repeats
     blur: float  # the FWHM in mm that was added, in the median scan
 
@@ -93,7 +93,7 @@ class MapSearch:
         return Reduced(scores, project(sampled, scores), sd, blur, fwhm, volumes, independent), sample
 
     def moments(self, weights: Array, data: Data, scan: Reduced) -> list[Array]:
-        """Return a scan's sums: of time courses times blurred voxels and themselves, and of squares, plain and blurred.
+        """Return a scan's sums of products: time courses by blurred voxels, and each of those by itself.
 
         The time courses are the sampled voxels times `weights`. Blurring their d maps is the same as blurring the data.
         """
@@ -104,33 +104,27 @@ class MapSearch:
             products[:, maps] = blur(products[:, maps]) / scan.sd[:, None]
 
         for_blocks(visit, self.d, 50 * products.size, columns_at_once(self.d))
-        return [products, courses.T @ courses, data.sum_squares, scan.volumes * np.square(scan.sd, dtype=float)]
+        return [products, courses.T @ courses, scan.volumes * np.square(scan.sd, dtype=float)]
 
-    def maps(
-        self, components: Array, volumes: int, visit: Callable[[Any], Iterable[list[Array]]]
-    ) -> tuple[Array, Array]:
-        """Return the (p, d) maps, and the variance that each has in the blurred data.
-
-        `components` are the principal maps of all the `volumes`, and `visit` maps a function over the scans.
-        """
+    def maps(self, components: Array, volumes: int, visit: Callable[[Any], Iterable[list[Array]]]) -> Array:
+        """Return the (p, d) maps, from the principal maps of all the `volumes`. `visit` maps a function over scans."""
         Z = components / volumes**0.5
         weights = Z / np.square(Z).sum(axis=0) @ learn_dictionary(Z, self.d)[1].T.astype(Z.dtype)
         sums = reduce(lambda sums, more: list(map(np.add, sums, more)), visit(partial(self.moments, weights)))
-        products, gram, squares, blurred_squares = sums
+        products, gram, squares = sums
         norms = np.sqrt(gram.diagonal())
         products /= (norms * volumes**0.5).astype(products.dtype)
         C = nonnegative_lasso(products, gram / np.outer(norms, norms))
-        strengths = np.einsum("pd,pd,p->d", C, C, blurred_squares / volumes)
         C *= np.sqrt(squares / volumes).astype(C.dtype)[:, None]
-        return C, strengths
+        return C
 
     def noise(self, fwhm: float, volumes: float) -> Noise:
         return Noise(self.neighbours.positions[self.rows[: sample_size(self.d)]], fwhm, volumes)
 
 
-def _ordered(C: Array, strengths: Array, repeats: Repeats, blur: float) -> SparseMaps:
+def _ordered(C: Array, repeats: Repeats, blur: float) -> SparseMaps:
     """Return the maps with the strong ones that repeat first."""
-    order = np.argsort(-strengths * repeats.reliability, kind="stable")
+    order = np.argsort(-np.einsum("pd,pd->d", C, C, dtype=float) * repeats.reliability, kind="stable")
     return SparseMaps(C.take(order, axis=1), replace(repeats, reliability=repeats.reliability[order]), blur)
 
 
@@ -138,9 +132,9 @@ def scan_maps(data: Data, search: MapSearch) -> SparseMaps:
     """Return the maps of one scan."""
     (scan, sample), few = search.reduced(data), sample_size(search.d)
     sample = sample[data.timeline.observed, :few]
-    C, strengths = search.maps(scan.maps, scan.volumes, lambda function: [function(data, scan)])
+    C = search.maps(scan.maps, scan.volumes, lambda function: [function(data, scan)])
     noise = search.noise(scan.fwhm, scan.independent)
-    return _ordered(C, strengths, scan_repeats(C[search.rows[:few]], sample, noise, sparse=True), scan.blur)
+    return _ordered(C, scan_repeats(C[search.rows[:few]], sample, noise, sparse=True), scan.blur)
 
 
 def group_maps(
@@ -148,6 +142,7 @@ def group_maps(
     halves: Sequence[int],
     search: MapSearch,
     map_scans: Callable[[Callable[[Data, Reduced], Any]], Iterator[Any]],
+    progress: Progress,
 ) -> SparseMaps:
     """Return the maps that scans share, given a call for each one's components, and the half that it is in."""
 
@@ -156,10 +151,8 @@ def group_maps(
 
     facts = ((each.blur, each.fwhm, each.volumes, each.independent) for each in (scan() for scan in scans))
     (blur, fwhm, volumes, independent), few = np.transpose(list(facts)), sample_size(search.d)
-    components = pooled_components([partial(principal, k) for k in range(len(scans))], search.count)
-    C, strengths = search.maps(components, int(volumes.sum()), map_scans)
+    components = pooled_components([partial(principal, k) for k in range(len(scans))], search.count, progress)
+    C = search.maps(components, int(volumes.sum()), map_scans)
     fewer = [partial(principal, k, few) for k in range(len(scans))]
     noise = search.noise(float(np.median(fwhm)), independent.sum())
-    return _ordered(
-        C, strengths, group_repeats(C[search.rows[:few]], fewer, halves, noise, sparse=True), float(np.median(blur))
-    )
+    return _ordered(C, group_repeats(C[search.rows[:few]], fewer, halves, noise, sparse=True), float(np.median(blur)))

@@ -9,14 +9,13 @@ import nibabel as nib
 import numpy as np
 
 from plds_cli.inputs.spaces import Cifti, Hemispheres, Surface, is_image
+from plds_cli.model.core.neighbours import GOLDEN
 from plds_cli.model.core.records import Array
 from plds_cli.model.networks.labels import MAP_Z, Components
 from plds_cli.model.networks.places import parcellation
 from plds_cli.model.networks.resemblance import CORE, map_scales
 from plds_cli.results import names
 from plds_cli.results.maps import MapWriter
-
-GOLDEN = 0.618  # hues this far apart never come back to the same place
 
 
 def parcels(C: Array, zmaps: Array | None, components: Components | None, sparse: bool, z: float = MAP_Z) -> Array:

@@ -26,7 +26,7 @@ from plds_cli.threads import blocks
 
 Columns = Mapping[str, Any]  # a table, as a sequence of values under each heading
 # These are text even where they look like numbers.
-TEXT_COLUMNS = ("name", "source", "target", "subject", "session", "task", "input", "title")
+TEXT_COLUMNS = ("name", "source", "target", "subject", "session", "task", "input", "title", "side", "area")
 LIBRARIES = ("numpy", "scipy", "nibabel", "h5py")
 
 

@@ -123,6 +123,7 @@ def described_networks(dataset: Dataset, fitted: FittedModel, plan: Plan, placed
         zmaps = z_maps(data, fitted.posterior.means, scipy.linalg.block_diag(*dataset.designs()))
         maps = own_maps(data, fitted.posterior.means) if has_own else zmaps
     strengths = series[data.timeline.observed].var(axis=0) * fitted.evidence.J.diagonal()
+    strengths = -np.arange(d) if plan.is_sparse else strengths  # sparse maps come from the best to the worst
     measures, ranking = (
         time_course_measures(dataset, series),
         (strengths, plan.scree.above_noise if plan.scree else plan.above_noise),

@@ -13,8 +13,9 @@ from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.files import checksum, is_table, with_extension
 from plds_cli.inputs.masks.grids import locate, onto_space, require_same
 from plds_cli.inputs.masks.nodes import COLUMNS, Nodes, column_nodes, image_nodes, renamed, usable
+from plds_cli.inputs.scans.bundles import with_other_side
 from plds_cli.inputs.scans.images import Source
-from plds_cli.inputs.spaces import Regions, Space, element_names
+from plds_cli.inputs.spaces import Hemispheres, Regions, Space, element_names
 from plds_cli.model.core.emission import evidence_of
 from plds_cli.model.core.records import Array, Emission
 from plds_cli.model.fixed_maps import noise_under
@@ -29,7 +30,7 @@ from plds_cli.results.maps import MapWriter
 from plds_cli.results.measures import has_measures, read_measures
 from plds_cli.results.model_file import load_fit, model_path
 from plds_cli.results.ownership import made_by, record_of
-from plds_cli.results.text import plain
+from plds_cli.results.text import plain, read_columns
 from plds_cli.text_files import check_file
 
 # The options that must be a group's own for a later scan to be comparable, and the share of voxels that may differ.
@@ -138,6 +139,18 @@ def _of_fit(
     return replace(nodes, maps=_placed(path, voxels, nodes.maps, name, space, index, resample)), frame, prior, sparse
 
 
+def _of_image(path: Path, name: object, space: Space, index: Array, options: ScanOptions) -> Nodes:
+    """Return the nodes of an atlas or of maps. A result's own parcellation keeps its names, and both its sides."""
+    table, stem = path.with_name(names.COMPONENTS), path.name.split(".")[0]
+    is_ours = stem in (names.LABELS + side for side in ("", *names.HEMISPHERES)) and table.is_file()
+    source = with_other_side(path) if is_ours and stem != names.LABELS and isinstance(space, Hemispheres) else path
+    nodes = image_nodes(source, name, space, index, options.resample_mask, options.node_map)
+    called = read_columns(table).get("name", []) if is_ours else []
+    if not nodes.numbers or max(nodes.numbers) > len(called):
+        return nodes
+    return replace(nodes, names=tuple(called[label - 1] for label in nodes.numbers))
+
+
 def series_under(result: Fit | Group, dataset: Dataset) -> Array:
     """Return (T, d), a scan's time courses under the maps of a result, by least squares weighted for its noise."""
     voxels = MapWriter(result.space, result.index) if isinstance(result, Fit) else result.measures.voxels
@@ -164,7 +177,7 @@ def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) 
             "An image takes an atlas, maps or a fit, and a table takes a fit or --nodes columns."
         )
     else:
-        nodes = image_nodes(Path(options.nodes), name, space, index, options.resample_mask, options.node_map)
+        nodes = _of_image(Path(options.nodes), name, space, index, options)
         frame = checksum(with_extension(Path(options.nodes)))[:16] + (options.node_map or "")
     if options.dim not in (AUTO, len(nodes.names)):
         raise PldsError(f"-d is {options.dim}, but --nodes {options.nodes} has {len(nodes.names)} nodes. Leave out -d.")

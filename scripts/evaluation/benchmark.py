@@ -81,11 +81,15 @@ def thirty(Y: Array, d: int, threads: int, pairs: Lattice | None = None, **optio
 
 
 def against(line: str, peer: str, threads: int) -> Array:
-    """Ours runs before and after the peer, so that a slow spell of the machine falls on both."""
-    before, other = ours(line, threads), at_its_best(["env", WITHOUT_AVX512, *PEERS, "canica", *peer.split()], threads)
+    """Ours runs before and after the peers, so that a slow spell of the machine falls on all."""
+    before, names = ours(line, threads), ("CanICA", "DictLearning")
+    others = [at_its_best(["env", WITHOUT_AVX512, *PEERS, name, *peer.split()], threads) for name in names]
     own = np.median([before, ours(line, threads), ours(line, threads)], axis=0)
-    print(f"plds {own[0]:.2f} s, {own[1]:.0f} MB; CanICA {other[0]:.1f} s, {other[1]:.0f} MB")
-    print(f"{other[0] / own[0]:.1f}× faster, 1/{other[1] / own[1]:.1f} of the memory")
+    print(f"plds {own[0]:.2f} s, {own[1]:.0f} MB")
+    for name, (seconds, peak) in zip(names, others, strict=True):
+        print(
+            f"{name} {seconds:.1f} s, {peak:.0f} MB: {seconds / own[0]:.1f}× the time, {peak / own[1]:.1f}× the memory"
+        )
     return own
 
 
@@ -98,7 +102,7 @@ def second_job(line: str, cores: int) -> None:
 
 
 def brains(threads: int) -> None:
-    """Twenty real brains at 55,000 voxels, and CanICA with its `transform`."""
+    """Twenty real brains at 55,000 voxels, and the peers with their `transform`."""
     fine_study()
     line = "group brains --mask brains/mask.nii.gz -d 20 --light -o brains_out"
     against(f"{line} --jobs {threads}", "brains brains/mask.nii.gz 20 0", threads)
@@ -136,7 +140,7 @@ def whole_brain(threads: int) -> None:
     print(f"at 4 mm: fit {fit:.1f} s, report {page:.1f} s: {page / fit:.2f}×")
     fine_scan()
     against(FINE_FIT, "fine.nii.gz brain.nii.gz 30 6", threads)
-    maps, inside = plds.load_fit("fine.plds"), nib.load("ica.nii.gz").get_fdata().reshape(-1, 30)
+    maps, inside = plds.load_fit("fine.plds"), nib.load("CanICA.nii.gz").get_fdata().reshape(-1, 30)
     agreement = np.abs(np.corrcoef(maps.C.T, inside[maps.index].T)[:30, 30:]).max(axis=1)
     print(f"each map's best match among CanICA's: median r {np.median(agreement):.2f}")
     print(
@@ -145,11 +149,11 @@ def whole_brain(threads: int) -> None:
 
 
 def share(threads: int) -> None:
-    """What the frame, the edge tests, reliability and the labels take of a command, with what they alone import."""
+    """What the maps, the edge tests and the labels take of a command, with what they alone import."""
     parts = {
-        "frame": ["model.estimator:_oblique_maps"],
+        "maps and reliability": ["steps.choose:scan_maps"],
         "tests": ["steps.graph:scan_graph"],
-        "reliability and labels": ["steps.assess:described_networks"],
+        "z-maps and labels": ["steps.pipeline:described_networks"],
     }
     paper_scan()
     fine_scan()

@@ -9,6 +9,7 @@ import logging
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -20,6 +21,7 @@ from plds_cli.model.comparison.distances import match_columns
 from plds_cli.model.core.records import Array
 from plds_cli.model.simulation import SPIKE_SHARE
 from scripts.evaluation.beds import DATA, FIRST_SEED, Canvas
+from scripts.evaluation.maps import ALPHAS, agreement
 from scripts.evaluation.tables import heading, row
 
 SEEDS, TR, BAND = range(FIRST_SEED, FIRST_SEED + 5), 2.0, (0.01, 0.1)
@@ -107,14 +109,21 @@ def canica_maps(scan: Path, mask: Path) -> Array:
     return ica.fit(scan).components_img_.get_fdata()
 
 
-def matched(first: Array, second: Array) -> float:
-    return np.abs(match_columns(first, second).correlation).mean()
+def dict_learning_maps(scan: Path, mask: Path, alpha: float) -> Array:
+    from nilearn.decomposition import DictLearning
+
+    model = DictLearning(n_components=D, mask=mask, smoothing_fwhm=FWHM, alpha=alpha, random_state=0)
+    return model.fit(scan).components_img_.get_fdata()
+
+
+METHODS = {"plds": plds_maps, "CanICA": canica_maps}
+METHODS |= {f"DictLearning, alpha {alpha}": partial(dict_learning_maps, alpha=alpha) for alpha in ALPHAS}
 
 
 def maps(canvas: Canvas) -> None:
     smith, runs = nib.load(DATA / "atlases/smith_rsn10.nii.gz").get_fdata(), ("rest", "localizer", "feedback")
     heading("Method", "Measure", "Best blur, mm", *runs, "Mean", "Mean without blur")
-    for name, method in {"plds": plds_maps, "CanICA": canica_maps}.items():
+    for name, method in METHODS.items():
         found = np.empty((2, len(BLURS_MM), len(runs)))
         for k, run in enumerate(runs):
             scan, mask = (DATA / "wholebrain" / run / file for file in ("bold.nii.gz", "mask.nii.gz"))
@@ -126,7 +135,7 @@ def maps(canvas: Canvas) -> None:
             for j, mm in enumerate(BLURS_MM):
                 sd = (*(mm / np.array(image.header.get_zooms()[:3])), 0)
                 whole, *halves = (ndimage.gaussian_filter(each, sd)[inside] for each in fitted)
-                found[:, j, k] = matched(smith[inside], whole), matched(*halves)
+                found[:, j, k] = agreement(smith[inside], whole), agreement(*halves)
         for measure, own in zip(("r with Smith's ten", "split-half r"), found, strict=True):
             best = own.mean(axis=1).argmax()
             row(name, measure, BLURS_MM[best], *own[best], f"{own[best].mean():.3f}", f"{own[0].mean():.3f}")
@@ -137,10 +146,10 @@ def retest(_: Canvas) -> None:
     mask = DATA / "retest/mask.nii.gz"
     inside, zooms = nib.load(mask).get_fdata() > 0, np.array(nib.load(mask).header.get_zooms()[:3])
     heading("r between runs", *(f"Blur of {mm} mm" for mm in BLURS_MM))
-    for name, method in {"plds": plds_maps, "CanICA": canica_maps}.items():
+    for name, method in METHODS.items():
         runs = [method(DATA / f"retest/run{k}.nii.gz", mask) for k in (1, 2)]
         blurred = ([ndimage.gaussian_filter(run, (*(mm / zooms), 0))[inside] for run in runs] for mm in BLURS_MM)
-        row(name, *(float(matched(*pair)) for pair in blurred))
+        row(name, *(float(agreement(*pair)) for pair in blurred))
 
 
 def task(_: Canvas) -> None:
@@ -153,7 +162,7 @@ def task(_: Canvas) -> None:
     stimuli = compute_regressor((onsets, durations, np.ones(len(onsets))), "spm", TR * np.arange(Y.shape[1]))[0][:, 0]
     smith = nib.load(DATA / "atlases/smith_rsn10.nii.gz").get_fdata()[inside]
     heading("r with the task", "Medial visual", "Polar visual", "Lateral visual")
-    for name, method in {"plds": plds_maps, "CanICA": canica_maps}.items():
+    for name, method in METHODS.items():
         C = method(scan, mask)[inside]
         series = np.linalg.lstsq(C, np.nan_to_num(Y))[0][match_columns(smith, C).second[:3]]
         row(name, *np.abs(np.corrcoef(stimuli, series)[0, 1:]))

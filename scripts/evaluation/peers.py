@@ -1,6 +1,6 @@
 """Run one peer for benchmark.py, in a process of its own.
 
-peers.py canica SCANS MASK D FWHM JOBS   fit and save the maps; for a folder of scans, their time courses too
+peers.py CanICA SCANS MASK D FWHM JOBS   or DictLearning: save the maps; for a folder of scans, find time courses too
 peers.py nilearn_study FOLDER JOBS       test a study of tables
 peers.py NAME DATA.npy D                 print the seconds of a graph or of 30 EM iterations, and any log-likelihood
 """
@@ -16,12 +16,12 @@ import numpy as np
 ITERATIONS = 30
 
 
-def canica(scans: str, mask: str, d: int, fwhm: float, jobs: int) -> None:
-    from nilearn.decomposition import CanICA
+def decomposition(name: str, scans: str, mask: str, d: int, fwhm: float, jobs: int) -> None:
+    import nilearn.decomposition
 
-    images = sorted(Path(scans).glob("sub-*")) or scans
-    model = CanICA(n_components=d, mask=mask, smoothing_fwhm=fwhm or None, random_state=0, n_jobs=jobs).fit(images)
-    model.components_img_.to_filename("ica.nii.gz")
+    images, kind = sorted(Path(scans).glob("sub-*")) or scans, getattr(nilearn.decomposition, name)
+    model = kind(n_components=d, mask=mask, smoothing_fwhm=fwhm or None, random_state=0, n_jobs=jobs).fit(images)
+    model.components_img_.to_filename(f"{name}.nii.gz")
     if images != scans:
         model.transform(images)
 
@@ -111,8 +111,8 @@ def pcmci(Y: np.ndarray, _: int) -> tuple[float, float]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     name, *arguments = sys.argv[1:]
-    if name == "canica":
-        canica(arguments[0], arguments[1], int(arguments[2]), float(arguments[3]), int(arguments[4]))
+    if name in ("CanICA", "DictLearning"):
+        decomposition(name, arguments[0], arguments[1], int(arguments[2]), float(arguments[3]), int(arguments[4]))
     elif name == "nilearn_study":
         nilearn_study(arguments[0], int(arguments[1]))
     else:

@@ -87,8 +87,16 @@ def test_the_report_of_an_mni_scan_works_offline_from_the_folder_alone(show):
     assert page.input_value("#viewer-map") == "2"
     assert page.locator("#edge-table tbody tr:visible").count() == sum("PLDS_02" in row.values() for row in supported)
     assert page.locator("#carpet img").count() == 2
+    assert page.locator("main .card").first.get_attribute("id") == "parcellation"
+    assert "noise would give" in page.inner_text("#network-0")
+
+
+def test_the_labels_of_dense_maps_are_where_each_has_the_largest_z(scene):
+    cli("fit scan.nii.gz --mask mask.nii.gz -d 3 --maps dense -o out")
     z = nib.load("out/zmaps.nii.gz").get_fdata()
     assert_array_equal(nib.load("out/labels.nii.gz").get_fdata(), (z.argmax(axis=3) + 1) * (z.max(axis=3) >= 3.1))
+    cli("report out --z-threshold 6")
+    assert_array_equal(nib.load("out/labels.nii.gz").get_fdata(), (z.argmax(axis=3) + 1) * (z.max(axis=3) >= 6))
 
 
 @pytest.mark.parametrize("kind", ["table", "gifti", "dense", "parcels", "slice", "one", "many"])

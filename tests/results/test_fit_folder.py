@@ -24,8 +24,8 @@ def test_the_folder_holds_what_the_contract_names(scene):
     scan.to_filename("scan.nii.gz")
     cli("fit scan.nii.gz --mask mask.nii.gz")
     assert sorted(os.listdir("scan.plds")) == [
-        "components.tsv", "connectivity.tsv", "fit.json", "graph.tsv", "maps.nii.gz", "mask.nii.gz", "mean.nii.gz",
-        "model.h5", "noise.nii.gz", "timecourses.tsv", "zmaps.nii.gz", "zmaps_thresholded.nii.gz",
+        "components.tsv", "connectivity.tsv", "fit.json", "graph.tsv", "labels.nii.gz", "maps.nii.gz", "mask.nii.gz",
+        "mean.nii.gz", "model.h5", "noise.nii.gz", "timecourses.tsv", "zmaps.nii.gz", "zmaps_thresholded.nii.gz",
     ]  # fmt: skip
     with h5py.File("scan.plds/model.h5") as file:
         assert {"format_version", "lambda_a", "lambda_c", "smoothness", "stop_reason", "loglik"} <= set(file.attrs)
@@ -78,7 +78,7 @@ def test_files_that_are_not_our_models_say_which(scene):
     plds.fit(scene.series, "newer", dim=2)
     Path("cut.h5").write_bytes(Path("newer/model.h5").read_bytes()[:5000])
     with h5py.File("newer/model.h5", "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     with h5py.File("other.h5", "w") as file:
         file["A"] = np.eye(2)
     Path("folder").mkdir()

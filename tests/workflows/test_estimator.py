@@ -60,7 +60,8 @@ def test_a_group_in_memory_is_the_one_on_disk_and_serves_every_function(rng):
     paths = save_study("study", subjects=3, volumes=60)
     cli("group study --mask mask.nii.gz -d 3 -o out")
     stored, group = plds.load_group("out"), plds.group(in_memory(paths), mask=nib.load("mask.nii.gz"), dim=3)
-    assert_allclose(group.maps_img().get_fdata(), nib.load("out/maps.nii.gz").get_fdata(), atol=1e-4)
+    order = matched(stored.C, group.C)[0]  # which rests on how the maps repeat between people, who have no names here
+    assert_allclose(group.maps_img().get_fdata()[..., order], nib.load("out/maps.nii.gz").get_fdata(), atol=1e-4)
     assert_allclose(stored.img("zmaps_thresholded").get_fdata(), nib.load("out/zmaps_thresholded.nii.gz").get_fdata())
     pd.testing.assert_frame_equal(stored.graph_table(), pd.read_csv("out/graph.tsv", sep="\t"), check_dtype=False)
     assert [(row["name"], row["subject"]) for row in stored] == [

@@ -42,8 +42,10 @@ def test_real_scans_fit_by_default_and_the_same_again(data, folder, scan):
 def test_a_real_scan_from_nitime_fits():
     import nitime
 
-    fit = plds.fit(Path(nitime.__file__).parent / "data/fmri1.nii.gz", dim=4, drop_first=1)
-    assert 0.1 < fit.info["variance_explained"] < 0.9
+    scan = Path(nitime.__file__).parent / "data/fmri1.nii.gz"
+    sparse, dense = (plds.fit(scan, dim=4, drop_first=1, maps=maps) for maps in ("auto", "dense"))
+    assert 0.1 < dense.info["variance_explained"] < 0.9
+    assert 0 < sparse.info["variance_explained"] < dense.info["variance_explained"]  # they fit less of the noise
 
 
 def test_runs_are_pooled_on_one_grid_however_each_is_stored(scene):

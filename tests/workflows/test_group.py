@@ -1,5 +1,6 @@
 import os
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -31,9 +32,8 @@ def test_objective_is_the_sum_over_scans_and_falls(rng, rotation, lambda_c, smoo
     options = Estimation(rotation=rotation, lambda_a=3, lambda_c=lambda_c, smoothness=smoothness, max_iter=15, tol=0)
     pairs = Lattice(np.array([[0, 1], [1, 2]]), 6, 3.0) if smoothness else None
     found = estimate_cohort(
-        Study(lambda f, arguments: map(f, scans, arguments)),
-        [Start.of(scan, 2) for scan in scans],
-        (2, 6, 2),
+        Study(lambda f, arguments: map(f, scans, arguments), [0, 1]),
+        [partial(Start.of, scan, 2, level=False) for scan in scans],
         options,
         pairs,
         no_progress,
@@ -114,9 +114,13 @@ def test_processes_give_the_same_fits_and_bad_scans_are_left_out(scene):
 
 
 def test_kirby21_scans_are_identified_from_their_graphs_alone(data):
-    plds.group(data / "kirby21", "out", dim=20)
-    found = plds.compare(sorted(Path("out").glob("*.plds")), metric="connectivity").identification["connectivity"]
-    assert found.rate >= 0.8
+    """The count at any one d moves by two of 20 with the least change in the maps, so this takes the mean of five."""
+    rates = []
+    for d in (14, 18, 20, 22, 26):
+        plds.group(data / "kirby21", f"d{d}", dim=d)
+        found = plds.compare(sorted(Path(f"d{d}").glob("*.plds")), metric="connectivity", permutations=9)
+        rates.append(found.identification["connectivity"].rate)
+    assert np.mean(rates) >= 0.8
 
 
 def test_a_disk_list_gives_back_its_items_in_order_and_holds_none_in_memory(rng):

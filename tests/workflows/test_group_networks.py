@@ -13,7 +13,7 @@ import plds_cli as plds
 from plds_cli.errors import PldsError
 from plds_cli.model.cohort.estimator import Start
 from plds_cli.model.core.records import Data, Timeline
-from plds_cli.model.core.spectrum import merged_components
+from plds_cli.model.core.spectrum import pooled_components
 from plds_cli.model.networks.personal import Prior, personal_maps
 from plds_cli.model.networks.resemblance import cores
 
@@ -91,8 +91,8 @@ def test_one_scans_huge_artefact_does_not_take_a_shared_networks_place(rng):
     for k in range(8):
         Y = rng.standard_normal((80, 2)) @ C.T + rng.standard_normal((80, 300))
         Y += 30 * (k == 0) * np.outer(rng.standard_normal(80), rng.standard_normal(300))
-        scans.append(Start.of(Data(Y / Y.std(axis=0), Timeline.of(80)), 2).levelled())
-    merged = merged_components(scans)
+        scans.append(Start.of(Data(Y / Y.std(axis=0), Timeline.of(80)), 2, level=True).maps.copy)
+    merged = pooled_components(scans, 14)
     assert np.linalg.svd(np.linalg.qr(C)[0].T @ np.linalg.qr(merged[:, :2])[0])[1].min() > 0.95
 
 
@@ -100,6 +100,9 @@ def test_one_scans_huge_artefact_does_not_take_a_shared_networks_place(rng):
 def test_merging_scans_of_a_low_rank_is_the_pca_of_them_all(rng, widths):
     basis = rng.standard_normal((5000, 2))
     scans = [basis @ rng.standard_normal((2, width)) for width in widths]
-    merged, (left, singular, _) = merged_components(scans), np.linalg.svd(np.hstack(scans), full_matrices=False)
-    assert merged.shape == (5000, max(widths))
+    merged, (left, singular, _) = (
+        pooled_components([scan.copy for scan in scans], 5),
+        np.linalg.svd(np.hstack(scans), full_matrices=False),
+    )
+    assert merged.shape == (5000, 2)
     np.testing.assert_allclose(np.abs(merged[:, :2]), np.abs(left[:, :2] * singular[:2]), atol=1e-9)

@@ -100,7 +100,16 @@ def test_a_group_on_workers_is_the_same_and_shows_every_pass(spread, monkeypatch
         if name.suffix in (".npy", ".tsv"):
             assert Path("here", name).read_bytes() == Path("there", name).read_bytes(), name
     assert Path("there/report.html").read_text().count("image/svg+xml") >= 2
-    for stage in ("Reading", "Common voxels", "Merging", "Estimating", "Scans", "Choosing controls", "Edges"):
+    for stage in (
+        "Reading",
+        "Common voxels",
+        "Reducing",
+        "Merging",
+        "Estimating",
+        "Scans",
+        "Choosing controls",
+        "Edges",
+    ):
         assert set(steps[stage]) == {(done, 6) for done in range(1, 7)}, stage
 
 

@@ -65,8 +65,8 @@ def known_areas(space: Space, index: Array) -> Areas | None:
         rows, codes = np.arange(len(index)), on_mesh[index]
     else:
         return None
-    known, names = (rows >= 0) & (codes > 0), [f"{region} (area {area})" for area, region in _REGION_OF.items()]
-    return Areas(rows[known], codes[known] - 1, names, list(_REGION_OF.values()))
+    known = (rows >= 0) & (codes > 0)
+    return Areas(rows[known], codes[known] - 1, list(_REGION_OF), list(_REGION_OF.values()))
 
 
 def rightwards(space: Space, index: Array) -> Array | None:

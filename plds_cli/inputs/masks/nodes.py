@@ -16,7 +16,9 @@ from plds_cli.inputs.files import scan_name, with_extension
 from plds_cli.inputs.masks.grids import onto_space
 from plds_cli.inputs.masks.node_names import is_background, read_node_names
 from plds_cli.inputs.masks.selection import PATCHY, agreement, whole_labels
+from plds_cli.inputs.scans.bundles import Bundle
 from plds_cli.inputs.scans.images import open_image
+from plds_cli.inputs.scans.series import open_bundle
 from plds_cli.inputs.spaces import Regions, Space, element_names
 from plds_cli.model.core.records import Array
 
@@ -93,9 +95,11 @@ def _check_not_blurred(path: Path, values: Array) -> None:
         )
 
 
-def image_nodes(path: Path, name: object, space: Space, index: Array, resample: bool, choice: str | None) -> Nodes:
+def image_nodes(
+    source: Path | Bundle, name: object, space: Space, index: Array, resample: bool, choice: str | None
+) -> Nodes:
     """Return the regions of one volume of whole numbers, or else a map for each volume. `choice` picks a volume."""
-    image = open_image(path)
+    path, image = Path(source), open_bundle(source) if isinstance(source, Bundle) else open_image(source)
     limits.check_limit(path, image.length, limits.MAX_NODES, "maps to use as nodes")
     limits.check_memory(path, 8 * image.length * (image.space.size + len(index)), "Use fewer maps")
     tables, titles = names_inside(path, image.length)

@@ -62,7 +62,7 @@ def gathered(scans: Sequence[Scan]) -> list[Scan]:
     return list(paired(joined, side_of)) if all(map(is_path, joined)) and len(joined) > 1 else joined
 
 
-def _open_bundle(bundle: Bundle) -> Source:
+def open_bundle(bundle: Bundle) -> Source:
     first, *rest = sources = [open_image(path) for path in bundle.paths]
     if bundle.hemispheres:
         left, right = first.space, rest[0].space
@@ -106,7 +106,7 @@ def open_scan(scan: Scan, orientation: str = AUTO) -> Source:
     if hasattr(scan, "select_dtypes"):
         return from_frame(scan, orientation)
     if isinstance(scan, Bundle):
-        source = _open_bundle(scan)
+        source = open_bundle(scan)
     elif hasattr(scan, "to_file_map"):
         stored = getattr(getattr(scan, "dataobj", None), "file_like", None)
         source = from_image(Path(stored if isinstance(stored, str) else "image"), scan)

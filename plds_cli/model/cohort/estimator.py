@@ -166,7 +166,9 @@ def estimate_cohort(
     """Return the fit of a group with dense maps, by the stages of `estimate`, given a call for each scan's start."""
     count, d, fixed = len(starts), starts[0]().svd.states.shape[1], settings.rotation == "oblique"
     L, svds = lattice.laplacian if lattice and settings.smoothness else None, (start().svd for start in starts)
-    C = pooled_components([partial(principal_of, start) for start in starts], n_components(d))[:, :d].astype(float)
+    C = pooled_components([partial(principal_of, start) for start in starts], n_components(d), progress)[:, :d].astype(
+        float
+    )
     C, p = C * np.where(np.einsum("pd,pd,pd->d", C, C, C) < 0, -1, 1), len(C)
     scans, values, rounding, chosen = study.new_list(), 0.0, 0.0, []
     for parameters, size, error, search in study.map_scans(

@@ -15,8 +15,7 @@ VARIANCE_PER_FWHM = 1 / (8 * np.log(2))  # of a Gaussian, over its squared full 
 MOST_MOVED = 6 / 7
 # Smoothness is measured on this many pairs of neighbours, and this many pairs of volumes.
 PROBED_PAIRS, PROBED_VOLUMES = 2000, 100
-# The first three negative powers of the root of x⁴ = x + 1. Their multiples fill a cube most evenly (Roberts 2018).
-_STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4)
+GOLDEN = (5**0.5 - 1) / 2  # whose multiples fill the unit interval most evenly
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,13 @@ class Neighbours:
 
     @cached_property
     def _phases(self) -> Array:
-        return np.asarray(self.positions @ _STRIDES / self.spacing)
+        """For each element, its place along a curve that fills the space (Morton's), times the golden ratio."""
+        cells = np.rint((self.positions - self.positions.min(axis=0)) * (2 / self.spacing)).astype(np.int64)
+        every, bits = np.arange(cells.max() + 1), np.arange(int(cells.max()).bit_length())
+        interleaved = (every[:, None] >> bits & 1) @ 8**bits
+        phases = np.empty(len(cells))
+        phases[np.argsort(interleaved[cells] @ [4, 2, 1], kind="stable")] = GOLDEN * np.arange(len(cells))
+        return phases
 
     def spread(self, count: int) -> Array:
         """Return up to `count` rows that cover the space evenly, as do the first of them.

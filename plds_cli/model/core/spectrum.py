@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from plds_cli.model.core.emission import project
 from plds_cli.model.core.linear_algebra import unit_columns
-from plds_cli.model.core.records import Array, Data, Timeline
+from plds_cli.model.core.records import Array, Data, Progress, Timeline, no_progress
 from plds_cli.threads import map_blocks, threaded_blas
 
 # Eigenvalues under this share of the largest are zeros left by cleaning, or by storing the scan in single precision.
@@ -116,7 +116,7 @@ def principal_maps(Y: Array, count: int) -> Array:
     return project(data, leading_spectrum(data, count).scores[:, :count])
 
 
-def pooled_components(scans: Sequence[Callable[[], Array]], count: int) -> Array:
+def pooled_components(scans: Sequence[Callable[[], Array]], count: int, progress: Progress = no_progress) -> Array:
     """Return up to `count` leading principal maps of all scans end to end, given a call for each scan's own.
 
     All are scaled by their singular values. This is subspace iteration on the sum of the scans' covariances, so one
@@ -131,8 +131,9 @@ def pooled_components(scans: Sequence[Callable[[], Array]], count: int) -> Array
     for _ in range(POWER_STEPS):
         basis, product = unit_columns(maps).astype(dtype), np.zeros(maps.shape)
         with threaded_blas(first.size * count):
-            for own in (scan() for scan in scans):
+            for done, own in enumerate((scan() for scan in scans), start=1):
                 product += own @ (own.T @ basis)
+                progress("Merging", done, len(scans))
         values, axes = _decompose(basis.T @ product, null)
         maps = product @ (axes / np.sqrt(values))
         maps = maps @ _decompose(maps.T @ maps, null)[1]

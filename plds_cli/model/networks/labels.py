@@ -8,7 +8,7 @@ import numpy as np
 from plds_cli.model.core.linear_algebra import unit_columns
 from plds_cli.model.core.records import Array, Timeline
 from plds_cli.model.core.residuals import lag_one
-from plds_cli.model.networks.places import LEFT, RIGHT
+from plds_cli.model.networks.places import LEFT, ONE_AREA, RIGHT
 from plds_cli.model.networks.reliability import Repeats
 from plds_cli.threads import map_blocks
 
@@ -65,13 +65,18 @@ class Components:
 
     @property
     def called(self) -> list[str]:
-        """What a page calls each network beside its name, or "": its area, or else the system that it is like."""
+        """What a page calls each network beside its name, or "".
 
-        def name(title: str, area: str, system: str, side: str) -> str:
-            return title or f"{side} " * (side in (LEFT, RIGHT) and bool(area or system)) + (area or system)
+        That is its area, or else the system that it is like, or else its region. Only signal has an area or region.
+        """
+
+        def name(label: str, title: str, area: str, system: str, side: str) -> str:
+            area = area if label == SIGNAL else ""
+            place = area if ONE_AREA in area else system or area
+            return title or (f"{side} {place}" if place and side in (LEFT, RIGHT) else place)
 
         parts = self.titles, self.areas, self.resembles, self.sides
-        return list(map(name, *(part or [""] * len(self.labels) for part in parts)))
+        return list(map(name, self.labels, *(part or [""] * len(self.labels) for part in parts)))
 
     def of_nodes(self, kept: list[int]) -> "Components":
         def some(values: Any) -> Any:

@@ -13,6 +13,7 @@ ONE_SIDED = 0.8  # the share of a core's squares that makes a network left or ri
 # An area gives its name if it holds this share of a core's squares on the cortex. A blob of 15 mm reaches into three
 # or four of Glasser's areas. Failing that, a region does if it holds this share.
 IN_AREA, IN_REGION = 0.25, 0.5
+ONE_AREA = " (area "  # follows the region in the name of a single area
 
 
 def sides(C: Array, rightwards: Array) -> tuple[str, ...]:
@@ -37,7 +38,7 @@ class Areas:
         def name(squares: Array) -> str:
             shares = np.bincount(self.codes, squares, len(self.names)) / max(squares.sum(), 1e-300)
             if shares.max() >= IN_AREA:
-                return self.names[int(shares.argmax())]
+                return f"{self.regions[(k := int(shares.argmax()))]}{ONE_AREA}{self.names[k]})"
             shares = np.bincount(region_of, shares)
             return str(regions[shares.argmax()]) if shares.max() >= IN_REGION else ""
 

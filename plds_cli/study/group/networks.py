@@ -95,7 +95,11 @@ class PooledNetworks:
                 temporal[name] = _median(values)
         # The group's z-maps grow with its size, so the signs of an artefact are read in the maps' cores.
         like_z, is_atlas = standardised(shared.C) * (MAP_Z / CORE), bool(shared.nodes and shared.nodes.labels)
-        ranking = self._repeats(), self.variances, shared.above_noise
+        ranking = (
+            self._repeats(),
+            -np.arange(len(shared.names)) if shared.sparse else self.variances,
+            shared.above_noise,
+        )
         components = judged(shared.voxels, shared.C, like_z, is_atlas, shared.neighbours, temporal, *ranking)
         return replace(components, timescales=_median(self._timescales))
 

@@ -118,7 +118,7 @@ def _sparse(scans: Scans, d: int, neighbours: Neighbours, workers: Workers) -> _
 
     search = MapSearch.of(neighbours, d)
     scans = _prepared(scans, partial(_reduced, search), workers)
-    found = group_maps([scan.components for scan in scans.kept], scans.halves(), search, map_scans)
+    found = group_maps([scan.components for scan in scans.kept], scans.halves(), search, map_scans, log.progress)
     return scans, _estimate_on_nodes(scans, found.C.astype(float), workers), found.repeats, found.blur
 
 

@@ -40,7 +40,7 @@ def test_two_hemispheres_are_one_scan(form, ending):
     cli(f"fit {right} {left} -d 2 -o both --report")
     found = plds.load_fit("both")
     assert (len(found.C), len(found.states)) == (84, 60)
-    np.testing.assert_allclose(found.C, plds.fit(series, dim=2).C, atol=1e-3)
+    np.testing.assert_allclose(found.C, plds.fit(series, dim=2, maps="sparse").C, atol=1e-3)
     written = np.vstack([values_of(f"both/maps_hemi-{side}{ending}") for side in "LR"])
     np.testing.assert_allclose(written, found.C, atol=1e-6)
     assert len(found.maps_img()) == 2

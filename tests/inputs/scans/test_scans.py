@@ -120,7 +120,9 @@ def test_cifti_comes_back_as_cifti(scene, kind, intents):
     cli(f"fit a.{kind}tseries.nii -d 3")
     cli("predict a.plds --steps 2", *["--band-region", "parcel 3"] * (kind == "p"))
     maps, forecast = nib.load(f"a.plds/maps.{kind}scalar.nii"), nib.load(f"a.forecast/forecast.{kind}tseries.nii")
-    assert_allclose(maps.get_fdata().T, plds.fit(scene.series, dim=3).C, atol=1e-6)
+    assert_allclose(
+        maps.get_fdata().T, plds.fit(scene.series, dim=3, maps="sparse" if kind == "d" else "dense").C, atol=1e-6
+    )
     assert maps.header.get_axis(1) == axis == plds.load_fit("a.plds").space.axis
     assert (maps.nifti_header["intent_code"], forecast.nifti_header["intent_code"]) == intents
     assert forecast.header.get_axis(0).step == 0.72
@@ -131,7 +133,7 @@ def test_gifti_comes_back_as_gifti_and_a_surface_roi_is_a_mask(scene):
     surface(scene.series).to_filename("a.func.gii")
     cli("fit a.func.gii -d 3")
     maps = nib.load("a.plds/maps.func.gii")
-    assert_allclose(np.column_stack(maps.agg_data()), plds.fit(scene.series, dim=3).C, atol=1e-6)
+    assert_allclose(np.column_stack(maps.agg_data()), plds.fit(scene.series, dim=3, maps="sparse").C, atol=1e-6)
     assert maps.meta["AnatomicalStructurePrimary"] == "CortexLeft"
     surface([np.arange(n) < 100]).to_filename("roi.shape.gii")
     assert fit("a.func.gii", mask="roi.shape.gii").index.tolist() == list(range(100))

@@ -25,7 +25,7 @@ def test_surplus_networks_are_unreliable_and_labelled_noise():
         rows("scan.plds/components.tsv"),
         match_columns(scene.system.C, plds.load_fit("scan.plds").C).second,
     )
-    assert list(table[0]) == ["name", "variance", "reliability", "label", "reason", "high_frequency", "spikes"]
+    assert list(table[0])[:7] == ["name", "variance", "reliability", "label", "reason", "high_frequency", "spikes"]
     for k, row in enumerate(table):
         assert row["label"] == ("signal" if k in planted else "noise")
         assert float(row["reliability"]) > 0.6 if k in planted else float(row["reliability"]) < 0.4

@@ -15,6 +15,7 @@ from plds_cli.inputs.cleaning.displacement import measured_motion
 from plds_cli.inputs.spaces import Grid
 from plds_cli.model.core.records import Timeline
 from plds_cli.model.networks.labels import labelled
+from plds_cli.model.networks.reliability import Repeats
 from plds_cli.model.networks.responses import task_responses
 from plds_cli.model.networks.variance import variance_shares
 from tests.support import rows
@@ -65,7 +66,7 @@ def test_a_realigned_scan_is_not_warned_of_and_its_task_is_found_though_the_even
 
 def test_a_network_near_a_limit_or_that_hardly_repeats_is_doubtful_and_two_signs_add_up():
     measures = {"rim": np.array([0.3, 0.68, 0.3, 0.7]), "high_frequency": np.array([0.1, 0.1, 0.1, 0.42])}
-    found = labelled(np.array([0.8, 0.8, 0.1, 0.8]), measures, np.ones(4), None)
+    found = labelled(Repeats(np.array([0.8, 0.8, 0.1, 0.8])), measures, np.ones(4), None)
     assert found.labels == ("signal", "signal", "signal", "artefact")
     assert found.doubtful.tolist() == [False, True, True, False]
 

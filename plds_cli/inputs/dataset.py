@@ -17,6 +17,7 @@ from plds_cli.inputs.cleaning.regression import Transform, make_design, regress_
 from plds_cli.inputs.cleaning.runs import LEAST_VOLUMES, Run, blank_volumes, plan_runs
 from plds_cli.inputs.cleaning.spikes import spikes
 from plds_cli.inputs.files import with_extension
+from plds_cli.inputs.masks.areas import area_codes
 from plds_cli.inputs.masks.grids import require_same
 from plds_cli.inputs.masks.regridding import regridded
 from plds_cli.inputs.masks.selection import Selection, select_voxels
@@ -89,6 +90,7 @@ def _get_ready(space: Space) -> None:
         import_module(name)
     if isinstance(space, Grid) and space.in_mni:
         template_systems()
+        area_codes()
 
 
 def read_scans(

@@ -12,6 +12,7 @@ from plds_cli.model.core.dynamics import LEAST_INNOVATION, correlation, sparse_d
 from plds_cli.model.core.em import Descent, Stopping, iterate
 from plds_cli.model.core.emission import LEAST_NOISE, evidence_of
 from plds_cli.model.core.kalman import smooth
+from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.records import (
     Array,
     Data,
@@ -24,11 +25,11 @@ from plds_cli.model.core.records import (
     Timeline,
     no_progress,
 )
-from plds_cli.model.core.residuals import lag_one, residuals_of
+from plds_cli.model.core.residuals import lag_one, residual_squares
 from plds_cli.model.core.settings import AUTO, Settings
 from plds_cli.model.core.stages import stop_rule
 from plds_cli.model.selection.sparsity import penalty_scale
-from plds_cli.threads import threaded_blas
+from plds_cli.threads import map_blocks, threaded_blas
 
 # The d² weights gain half a nat each by chance, and EM can crawl after a tenth of that for hundreds of iterations.
 # So the tolerance is taken over at least this many values for each.
@@ -109,7 +110,8 @@ def _size(data: Data, d: int) -> float:
 
 def noise_under(data: Data, C: Array) -> Array:
     """Return (p,), each voxel's residual variance after least squares on the maps, corrected for its leverage."""
-    basis = np.linalg.qr(C)[0]
-    series = evidence_of(data, Emission(basis, np.ones(len(C))), np.float64).H
-    left = residuals_of(data, basis, series).sum_squares / np.maximum(1 - np.square(basis).sum(axis=1), LEAST_NOISE)
+    evidence = evidence_of(data, Emission(C, np.ones(len(C))))
+    inverse = least_squares(evidence.J, np.eye(len(evidence.J)))
+    parts = map_blocks(lambda some: np.einsum("pd,pd->p", C[some] @ inverse, C[some]), len(C), C.size * len(inverse))
+    left = residual_squares(data, C, evidence.series) / np.maximum(1 - np.concatenate(list(parts)), LEAST_NOISE)
     return np.maximum(left, LEAST_NOISE * data.sum_squares) / data.timeline.n_observed

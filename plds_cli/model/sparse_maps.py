@@ -20,15 +20,15 @@ from plds_cli.model.core.records import Array, Data, Progress
 from plds_cli.model.core.spectrum import leading_spectrum, pooled_components
 from plds_cli.model.core.start import check_dimension
 from plds_cli.model.networks.chance import Noise, independent_volumes
-from plds_cli.model.networks.reliability import Repeats, group_repeats, n_components, sample_size, scan_repeats
-from plds_cli.threads import for_blocks, map_blocks
+from plds_cli.model.networks.reliability import Halves, Repeats, group_halves, n_components, sample_size, scan_halves
+from plds_cli.threads import beside, for_blocks, map_blocks
 
 # The data is blurred until its noise has this FWHM, which is what the usual kernel of 6 mm makes of a raw human scan.
 # Tiny voxels, as of a mouse, go only as far as this many of themselves.
 SMOOTH_MM, SMOOTH_VOXELS = 7.0, 3.5
 COMPONENTS = 100  # at the least. Fewer make the weaker maps repeat less well, and more change nothing.
-# The time courses are sought on this many voxels, or this many for each map. In a whole brain they are 6 mm apart.
-SEARCHED, SEARCHED_PER_MAP = 8000, 100
+# The time courses are sought on this many voxels, or this many for each map. In a brain they are about 7 mm apart.
+SEARCHED, SEARCHED_PER_MAP = 6000, 100
 VOLUMES_AT_ONCE = 16  # that one thread blurs
 
 
@@ -68,12 +68,14 @@ class MapSearch:
 
     def _blurred(self, data: Data, fwhm: float) -> tuple[Array, Array]:
         """Return the (T, n) sampled voxels of the blurred data, and the sum of squares of every blurred voxel."""
+        # Where the voxels are only sampled, single precision is ample, and twice as fast.
+        dtype = data.Y.dtype if len(self.rows) == data.Y.shape[1] else np.dtype(np.float32)
         if not fwhm:
-            return data.Y.take(self.rows, axis=1), data.sum_squares
-        blur, sample = self.neighbours.blur(fwhm, data.Y.dtype), np.empty((len(data.Y), len(self.rows)), data.Y.dtype)
+            return data.Y.take(self.rows, axis=1).astype(dtype, copy=False), data.sum_squares
+        blur, sample = self.neighbours.blur(fwhm, dtype), np.empty((len(data.Y), len(self.rows)), dtype)
 
         def visit(volumes: slice) -> Array:
-            blurred = blur(data.Y[volumes].T)
+            blurred = blur(data.Y[volumes].T.astype(dtype, order="C"))
             sample[volumes] = blurred[self.rows].T
             return np.asarray(np.einsum("pt,pt->p", blurred, blurred))
 
@@ -121,20 +123,20 @@ class MapSearch:
     def noise(self, fwhm: float, volumes: float) -> Noise:
         return Noise(self.neighbours.positions[self.rows[: sample_size(self.d)]], fwhm, volumes)
 
-
-def _ordered(C: Array, repeats: Repeats, blur: float) -> SparseMaps:
-    """Return the maps with the strong ones that repeat first."""
-    order = np.argsort(-np.einsum("pd,pd->d", C, C, dtype=float) * repeats.reliability, kind="stable")
-    return SparseMaps(C.take(order, axis=1), replace(repeats, reliability=repeats.reliability[order]), blur)
+    def ordered(self, C: Array, halves: Halves, blur: float) -> SparseMaps:
+        """Return the maps with the strong ones that repeat first."""
+        repeats = halves.repeats(C[self.rows[: sample_size(self.d)]])
+        order = np.argsort(-np.einsum("pd,pd->d", C, C, dtype=float) * repeats.reliability, kind="stable")
+        return SparseMaps(C.take(order, axis=1), replace(repeats, reliability=repeats.reliability[order]), blur)
 
 
 def scan_maps(data: Data, search: MapSearch) -> SparseMaps:
     """Return the maps of one scan."""
-    (scan, sample), few = search.reduced(data), sample_size(search.d)
-    sample = sample[data.timeline.observed, :few]
-    C = search.maps(scan.maps, scan.volumes, lambda function: [function(data, scan)])
-    noise = search.noise(scan.fwhm, scan.independent)
-    return _ordered(C, scan_repeats(C[search.rows[:few]], sample, noise, sparse=True), scan.blur)
+    scan, sample = search.reduced(data)
+    sample, noise = sample[data.timeline.observed, : sample_size(search.d)], search.noise(scan.fwhm, scan.independent)
+    with beside(partial(scan_halves, sample, search.d, noise, sparse=True)) as halves:
+        C = search.maps(scan.maps, scan.volumes, lambda function: [function(data, scan)])
+        return search.ordered(C, halves(), scan.blur)
 
 
 def group_maps(
@@ -151,8 +153,8 @@ def group_maps(
 
     facts = ((each.blur, each.fwhm, each.volumes, each.independent) for each in (scan() for scan in scans))
     (blur, fwhm, volumes, independent), few = np.transpose(list(facts)), sample_size(search.d)
-    components = pooled_components([partial(principal, k) for k in range(len(scans))], search.count, progress)
-    C = search.maps(components, int(volumes.sum()), map_scans)
     fewer = [partial(principal, k, few) for k in range(len(scans))]
     noise = search.noise(float(np.median(fwhm)), independent.sum())
-    return _ordered(C, group_repeats(C[search.rows[:few]], fewer, halves, noise, sparse=True), float(np.median(blur)))
+    with beside(partial(group_halves, fewer, halves, search.d, noise, sparse=True)) as apart:
+        components = pooled_components([partial(principal, k) for k in range(len(scans))], search.count, progress)
+        return search.ordered(search.maps(components, int(volumes.sum()), map_scans), apart(), float(np.median(blur)))

@@ -47,7 +47,7 @@ def store(group: h5py.Group, name: str, value: Any) -> None:
     elif isinstance(value, np.ndarray | tuple):
         array = np.asarray(value)
         # The maps of an atlas, and the matrices that follow from them, are nearly all zeros.
-        sparse = array.size > COMPRESSED_FROM and 4 * np.count_nonzero(array) < array.size
+        sparse = array.size > COMPRESSED_FROM and 8 * np.count_nonzero(array) < array.size
         packing = {"compression": "gzip", "compression_opts": 1} if sparse else {}
         group.create_dataset(name, data=array.view(np.uint8) if array.dtype == bool else array, **packing)
     else:

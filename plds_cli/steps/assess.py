@@ -7,7 +7,7 @@ import numpy as np
 from plds_cli.inputs.dataset import Dataset
 from plds_cli.inputs.files import scan_name
 from plds_cli.model.core.records import Array, Dynamics
-from plds_cli.model.core.residuals import residuals_of
+from plds_cli.model.core.residuals import residual_squares, residuals_of
 from plds_cli.model.core.stages import FittedModel, Trace
 from plds_cli.model.forecast.forecaster import Principal, make_forecaster, principal_model
 from plds_cli.model.forecast.scoring import SvdBaseline
@@ -96,21 +96,15 @@ def assess(dataset: Dataset, fitted: FittedModel, plan: Plan, options: ScanOptio
     """Return the `Fit` of an estimate. `describe.described` then completes its record."""
     data, emission, states = dataset.data, fitted.emission, fitted.posterior.means
     timeline, series = data.timeline, fitted.evidence.series
-    residuals = residuals_of(data, emission.C, states)
     zmaps, own_maps, components = networks
     assert zmaps is not None and plan.start
-    svd, principal = SvdBaseline(plan.start.maps(data).astype(np.float32, copy=False), plan.start.dynamics), None
-    if plan.is_sparse:
-        own = principal_model(data, plan.start, svd.maps)
-        principal, left = (
-            Principal(own.dynamics, own.emission.R, own.evidence),
-            residuals_of(data, svd.maps, own.posterior.means),
-        )
-        forecaster = make_forecaster(data, own, left, dataset.n_cleaning)
-    else:
-        forecaster = make_forecaster(data, fitted, residuals, dataset.n_cleaning)
+    graph = tested(dataset, fitted, plan, options.fdr)  # first, as it needs the most memory
+    svd = SvdBaseline(plan.start.maps(data).astype(np.float32, copy=False), plan.start.dynamics)
+    ahead = principal_model(data, plan.start, svd.maps) if plan.is_sparse else fitted  # the model that forecasts
+    residuals = residuals_of(data, ahead.emission.C, ahead.posterior.means)
+    left = residual_squares(data, emission.C, states) if plan.is_sparse else residuals.sum_squares
     counts = [timeline.observed[rows].sum() for rows in timeline.runs]
-    explained = 1 - residuals.sum_squares.sum() / data.sum_squares.sum()
+    explained = 1 - left.sum() / data.sum_squares.sum()
     shares = explained * variance_shares(emission.C, states[timeline.observed])
     info = scan_record(dataset) | {"variance_explained": explained, "variance_by_network": shares}
     info |= {"frame": plan.nodes.frame} if plan.nodes else {}
@@ -134,15 +128,15 @@ def assess(dataset: Dataset, fitted: FittedModel, plan: Plan, options: ScanOptio
         background=dataset.background,
         runs=_training_runs(dataset),
         evidence=fitted.evidence,
-        forecaster=forecaster,
+        forecaster=make_forecaster(data, ahead, residuals, dataset.n_cleaning),
         scree=plan.scree,
         sweep=plan.sweep,
-        graph=tested(dataset, fitted, plan, options.fdr),
+        graph=graph,
         nodes=plan.nodes.names if plan.nodes else (),
         components=components,
         carpet=_carpet(dataset, zmaps),
         svd=svd,
-        principal=principal,
+        principal=Principal(ahead.dynamics, ahead.emission.R, ahead.evidence) if plan.is_sparse else None,
         own_maps=own_maps,
         personal_maps=personal_maps(own_maps, zmaps, prior) if prior and own_maps is not None else None,
         atlas_labels=plan.nodes.labels if plan.nodes else (),

@@ -17,8 +17,7 @@ from plds_cli.model.core.records import Array, Data
 from plds_cli.model.core.stages import FittedModel
 from plds_cli.model.networks import labels, places
 from plds_cli.model.networks.chance import Noise, independent_volumes
-from plds_cli.model.networks.reliability import Repeats, every_few, regressed_repeats, scan_repeats
-from plds_cli.model.networks.resemblance import Systems
+from plds_cli.model.networks.reliability import Repeats, every_few, regressed_repeats, scan_halves
 from plds_cli.model.networks.seeds import needs_seeds, seed_maps
 from plds_cli.model.networks.zmaps import own_maps, z_maps
 from plds_cli.results.maps import MapWriter
@@ -52,19 +51,19 @@ def time_course_measures(dataset: Dataset, series: Array) -> dict[str, Array]:
     return measures
 
 
-def _located(components: labels.Components, voxels: MapWriter, C: Array, systems: Systems | None) -> labels.Components:
-    """Return the components with their peaks and sides, and in a template's space, with their systems and areas."""
+def _located(components: labels.Components, voxels: MapWriter, C: Array, cortical: Array) -> labels.Components:
+    """Return the components with their peaks and sides, and the areas of those that are known to be `cortical`."""
     space, index = voxels.space, voxels.index
     if not is_image(space):
         return components
-    components = replace(components, peaks=coordinates(space, index[C.argmax(axis=0)]))
-    if (sides := rightwards(space, index)) is not None:
-        components = replace(components, sides=places.sides(C, sides))
-    if systems is None or (areas := known_areas(space, index)) is None:
-        return components
-    (resembles, resemblance), cortical = systems.resembled(C), systems.cortical(C)
-    named = tuple(area if is_cortex else "" for area, is_cortex in zip(areas.holding(C), cortical, strict=True))
-    return replace(components, resembles=resembles, resemblance=resemblance, areas=named)
+    cores, sides, areas = places.positive_cores(C), rightwards(space, index), known_areas(space, index)
+    held = zip(areas.holding(cores, len(C)), cortical, strict=True) if areas else ()
+    return replace(
+        components,
+        peaks=coordinates(space, index[[core.peak for core in cores]]),
+        sides=() if sides is None else places.sides(cores, sides),
+        areas=tuple(area if is_cortical else "" for area, is_cortical in held),
+    )
 
 
 def judged(
@@ -84,17 +83,25 @@ def judged(
     """
     space, index, blank = voxels.space, voxels.index, np.full(C.shape[1], np.nan)
     outer, systems = rim(space, index) if isinstance(space, Grid) else None, known_systems(space, index)
+    shares = systems.shares(C) if systems else blank
     if isinstance(space, Grid) and outer is not None:
         regions = {"rim": outer, "ventricles": ventricles(space, index)}
-        shares = {
+        inside = {
             name: blank if is_atlas else labels.shares_inside(zmaps, region)
             for name, region in regions.items()
             if region is not None
         }
-        measures = shares | measures
-        measures |= {"white_matter": blank if is_atlas else systems.share(C, WHITE_MATTER)} if systems else {}
+        white = (
+            {"white_matter": blank if is_atlas else shares[1 + systems.names.index(WHITE_MATTER)]} if systems else {}
+        )
+        measures = inside | measures | white
     neighbour_r = neighbours.correlation(C) if neighbours and len(neighbours.pairs) else None
-    return _located(labels.labelled(repeats, measures, variances, above_noise, neighbour_r), voxels, C, systems)
+    verdicts = labels.labelled(repeats, measures, variances, above_noise, neighbour_r)
+    if systems is None:
+        return _located(verdicts, voxels, C, np.zeros(C.shape[1], bool))
+    resembles, resemblance = systems.resembled(C)
+    verdicts = replace(verdicts, resembles=resembles, resemblance=resemblance)
+    return _located(verdicts, voxels, C, systems.cortical(shares))
 
 
 def _repeats(data: Data, fitted: FittedModel, plan: Plan, seeded: bool) -> Repeats:
@@ -104,9 +111,8 @@ def _repeats(data: Data, fitted: FittedModel, plan: Plan, seeded: bool) -> Repea
         return regressed_repeats(data, fitted.emission, fitted.evidence.series, seeded)
     C, some = fitted.emission.C, every_few(*fitted.emission.C.shape)
     noise = Noise(plan.neighbours.positions[some], plan.neighbours.smoothness(data), independent_volumes(data))
-    return scan_repeats(
-        C[some], data.Y[:, some][data.timeline.observed], noise, False, np.sqrt(fitted.emission.R[some])
-    )
+    Y, sd = data.Y[:, some][data.timeline.observed], np.sqrt(fitted.emission.R[some])
+    return scan_halves(Y, C.shape[1], noise, False, sd).repeats(C[some])
 
 
 def described_networks(dataset: Dataset, fitted: FittedModel, plan: Plan, placed: bool = True) -> Networks:

@@ -30,8 +30,9 @@ def fit_gaussian(
     dataset = replace(dataset, space=with_column_atlas(dataset.space, options.column_atlas, options.column_names))
     with beside(partial(input_records, dataset.files)) as inputs:
         fitted, plan = estimate(dataset, choose(dataset, options))
-        fit = assess(dataset, fitted, plan, options, described_networks(dataset, fitted, plan))
-        del dataset, plan, fitted  # the results take the place of the data in memory
+        networks, plan = described_networks(dataset, fitted, plan), replace(plan, neighbours=None)  # which are large
+        fit = assess(dataset, fitted, plan, options, networks)
+        del dataset, plan, fitted, networks  # the results take the place of the data in memory
         return finish(fit, options, destination, warnings, inputs=inputs(), **known)
 
 

@@ -44,7 +44,7 @@ _REGION_OF = {area: region for region, areas in REGIONS.items() for area in area
 
 
 @cache
-def _codes() -> Array:
+def area_codes() -> Array:
     """Return 1 + the area of each vertex of the HCP's mesh, or 0."""
     codes, areas = np.zeros(2 * hcp.VERTICES, np.uint8), hcp.atlas(hcp.GLASSER)
     for code, area in enumerate(_REGION_OF, start=1):
@@ -60,8 +60,8 @@ def known_areas(space: Space, index: Array) -> Areas | None:
         voxels = np.rint(apply_affine(np.linalg.inv(space.affine), hcp.midthickness() / space.mm)).astype(int)
         within = ((voxels >= 0) & (voxels < space.shape)).all(axis=1)
         rows = space.fill(index, np.arange(1, len(index) + 1), np.int32)[tuple(voxels[within].T)] - 1
-        codes = _codes()[within]
-    elif (on_mesh := hcp.on_surface(_codes(), space)) is not None:
+        codes = area_codes()[within]
+    elif (on_mesh := hcp.on_surface(area_codes(), space)) is not None:
         rows, codes = np.arange(len(index)), on_mesh[index]
     else:
         return None

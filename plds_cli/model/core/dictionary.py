@@ -17,12 +17,12 @@ from plds_cli.threads import blocks, for_blocks
 # third of a real scan's loadings then stay. Half of it leaves the maps a pedestal, and twice it splits networks.
 THRESHOLD = 0.08
 # The search ends when no entry of D moves by more in a step, or after this many steps.
-SETTLED, MOST_STEPS = 1e-4, 500
+SETTLED, MOST_STEPS = 3e-4, 500
 START_TOL = 1e-5  # varimax only has to bring the search near
 MAPS_AT_ONCE = 16  # share one matrix product in a sweep
-# The lasso's steps are stretched by this factor, which halves their number where time courses correlate.
-OVER_RELAXATION = 1.4
-LASSO_TOL, MOST_SWEEPS, LASSO_VOXELS = 2e-4, 300, 8192
+# The lasso's steps are stretched by this factor, which saves a third of them where time courses correlate.
+OVER_RELAXATION = 1.25
+LASSO_TOL, MOST_SWEEPS, LASSO_VOXELS = 5e-4, 300, 8192
 
 
 def _sweep(C: Array, pull: Array, gram: Array, stretch: float = 1.0) -> float:
@@ -45,10 +45,11 @@ def _sweep(C: Array, pull: Array, gram: Array, stretch: float = 1.0) -> float:
 def nonnegative_lasso(correlations: Array, gram: Array) -> Array:
     """Return the best (p, d) C for fixed time courses, from their `correlations` with the voxels. Those are spent.
 
-    A map that would be empty keeps the voxel that is nearest to joining it, as its time course needs one.
+    A map that would be empty keeps a voxel that is near to joining it, as its time course needs one of its own.
     """
     gram, d = gram.astype(correlations.dtype), len(gram)
-    nearest = np.argpartition(-correlations, min(d, len(correlations) - 1), axis=0)[:d]
+    step = 1 + len(correlations) // LASSO_VOXELS
+    some = correlations[::step].copy()
 
     def solve(block: slice) -> None:
         pull = np.subtract(correlations[block].T, THRESHOLD, order="C")
@@ -59,10 +60,8 @@ def nonnegative_lasso(correlations: Array, gram: Array) -> Array:
         correlations[block] = C.T
 
     for_blocks(solve, len(correlations), 30 * correlations.size * d, LASSO_VOXELS)
-    taken: list[int] = []
     for k in np.flatnonzero(~correlations.any(axis=0)):
-        taken.append(next(voxel for voxel in nearest[:, k] if voxel not in taken))
-        correlations[taken[-1], k] = THRESHOLD
+        correlations[(row := some[:, k].argmax()) * step, k], some[row] = THRESHOLD, -np.inf
     return correlations
 
 

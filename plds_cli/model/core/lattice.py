@@ -24,7 +24,8 @@ def graph_matrix(pairs: Array, size: int, links: Array | float, diagonal: float,
 
     ends, every, links = pairs.T, np.arange(size, dtype=pairs.dtype), np.broadcast_to(links, len(pairs))
     degrees = sum(np.bincount(end, links, size) for end in ends)
-    values = np.concatenate([-links, -links, diagonal + degrees], dtype=dtype)
+    values = np.concatenate([links, links, -diagonal - degrees], dtype=dtype)
+    values *= -1
     places = np.concatenate([*ends, every]), np.concatenate([*ends[::-1], every])
     return sparse.csr_array((values, places), shape=(size, size))
 

@@ -9,6 +9,7 @@ import numpy as np
 from plds_cli.model.core.lattice import diffused, graph_matrix
 from plds_cli.model.core.linear_algebra import gaussian_correlation, unit_columns
 from plds_cli.model.core.records import Array, Data
+from plds_cli.threads import map_blocks
 
 VARIANCE_PER_FWHM = 1 / (8 * np.log(2))  # of a Gaussian, over its squared full width at half maximum
 # A step of diffusion moves at most this share of a voxel to its neighbours. All of it would leave a chequerboard.
@@ -67,14 +68,15 @@ class Neighbours:
 
     def correlation(self, maps: Array) -> Array:
         """Return (d,), the correlation of each of the (p, d) maps between neighbours."""
-        first, second = self.pairs.T.astype(np.intp, order="C")
 
-        def of_map(values: Array) -> float:
-            a, b = (values := (values - values.mean()).astype(np.float32)).take(first), values.take(second)
-            shared = a.mean() * b.mean() * len(a)
-            return float((a @ b - shared) / max((a @ a + b @ b) / 2 - shared, 1e-30))
+        def sums(block: slice) -> Array:
+            first, second = (maps.take(end, axis=0) for end in self.pairs[block].T)
+            products = (np.einsum("nd,nd->d", *ends) for ends in ((first, second), (first, first), (second, second)))
+            return np.array([np.einsum("nd->d", first) + np.einsum("nd->d", second), *products], float)
 
-        return np.array([of_map(values) for values in maps.T])
+        totals = sum(map_blocks(sums, len(self.pairs), 10 * len(self.pairs) * maps.shape[1]), np.zeros((4, 1)))
+        twice_mean, product, *squares = totals / len(self.pairs)
+        return np.asarray((product - twice_mean**2 / 4) / np.maximum(sum(squares) / 2 - twice_mean**2 / 4, 1e-300))
 
 
 def _lowest(values: Array, count: int) -> Array:

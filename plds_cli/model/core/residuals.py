@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plds_cli.model.core.records import Array, Data, Timeline
-from plds_cli.threads import cached_width, for_blocks
+from plds_cli.threads import cached_width, for_blocks, map_blocks
 
 MOST_PERSISTENT = 0.995
 
@@ -47,6 +47,18 @@ def residuals_of(data: Data, C: Array, states: Array) -> Residuals:
 
     for_blocks(visit, len(C), Y.size * (10 + C.shape[1]), cached_width(len(Y)))
     return result
+
+
+def residual_squares(data: Data, C: Array, states: Array) -> Array:
+    """Return the `sum_squares` of `residuals_of` alone, in half the time."""
+    seen = (states * data.timeline.observed[:, None]).astype(data.Y.dtype)
+
+    def visit(block: slice) -> Array:
+        left = seen @ C[block].T.astype(seen.dtype, copy=False)
+        left -= data.Y[:, block]
+        return np.asarray(np.einsum("tp,tp->p", left, left), float)
+
+    return np.concatenate(list(map_blocks(visit, len(C), data.Y.size * C.shape[1], cached_width(len(seen)))))
 
 
 def degrees_of_freedom(timeline: Timeline, d: int, cleaned: int) -> int:

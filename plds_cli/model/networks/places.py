@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from plds_cli.model.core.records import Array
-from plds_cli.model.networks.resemblance import core_squares
+from plds_cli.model.networks.resemblance import CORE, map_scales
 
 LEFT, RIGHT, BOTH = "left", "right", "both"
 ONE_SIDED = 0.8  # the share of a core's squares that makes a network left or right
@@ -16,9 +17,23 @@ IN_AREA, IN_REGION = 0.25, 0.5
 ONE_AREA = " (area "  # follows the region in the name of a single area
 
 
-def sides(C: Array, rightwards: Array) -> tuple[str, ...]:
+class Core(NamedTuple):
+    """Where a map is strong."""
+
+    rows: Array
+    squares: Array  # of the map there
+    peak: int  # the row of its largest value
+
+
+def positive_cores(C: Array) -> list[Core]:
+    rows, maps = np.divmod(np.flatnonzero(np.minimum(CORE * map_scales(C), C.max(axis=0)) <= C), C.shape[1])
+    values, members = C[rows, maps].astype(float), (maps == k for k in range(C.shape[1]))
+    return [Core(rows[own], np.square(values[own]), rows[own][values[own].argmax()]) for own in members]
+
+
+def sides(cores: Sequence[Core], rightwards: Array) -> tuple[str, ...]:
     """Return the side of each map. `rightwards` is 1 for the elements on the right, -1 on the left, and 0 between."""
-    balance = (rightwards @ squares / max(squares.sum(), 1e-300) for squares in map(core_squares, C.T))
+    balance = (rightwards[core.rows] @ core.squares / max(core.squares.sum(), 1e-300) for core in cores)
     return tuple(BOTH if abs(each) < 2 * ONE_SIDED - 1 else RIGHT if each > 0 else LEFT for each in balance)
 
 
@@ -31,18 +46,19 @@ class Areas:
     names: Sequence[str]
     regions: Sequence[str]  # that each area is part of
 
-    def holding(self, C: Array) -> list[str]:
-        """Return the area that holds most of each map, or failing that the region, or ""."""
+    def holding(self, cores: Sequence[Core], size: int) -> list[str]:
+        """Return the area that holds most of each map of `size` elements, or failing that the region, or ""."""
         regions, region_of = np.unique(self.regions, return_inverse=True)
 
-        def name(squares: Array) -> str:
+        def name(core: Core) -> str:
+            squares = np.bincount(core.rows, core.squares, size)[self.rows]
             shares = np.bincount(self.codes, squares, len(self.names)) / max(squares.sum(), 1e-300)
             if shares.max() >= IN_AREA:
                 return f"{self.regions[(k := int(shares.argmax()))]}{ONE_AREA}{self.names[k]})"
             shares = np.bincount(region_of, shares)
             return str(regions[shares.argmax()]) if shares.max() >= IN_REGION else ""
 
-        return [name(core_squares(values)[self.rows]) for values in C.T]
+        return list(map(name, cores))
 
 
 def parcellation(strengths: Array, least: Array | float, unreal: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from plds_cli.model.networks.chance import Noise
 from plds_cli.threads import together
 
 # Each half is fitted on this many voxels, or this many for each map, and its maps are found only this closely.
-SAMPLE, SAMPLE_PER_MAP, ROUGHLY = 3000, 20, 1e-2
+SAMPLE, SAMPLE_PER_MAP, ROUGHLY = 2000, 20, 1e-2
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def rough_maps(components: Array, d: int, sparse: bool) -> Array:
         return np.zeros((len(components), 1))
     if sparse:
         typical = np.sqrt(np.square(components).sum(axis=1).mean())
-        return learn_dictionary(components / typical, d, ROUGHLY)[0]
+        return learn_dictionary((components / typical).astype(np.float32), d, ROUGHLY)[0]
     C = components[:, :d].astype(np.float64)
     return C @ oblique(C, np.ones(len(C)), None, ROUGHLY)
 
@@ -58,43 +59,54 @@ def _agreement(C: Array, halves: Sequence[Array]) -> Array:
     return np.clip(np.abs(np.einsum("pd,pd->d", first, second, dtype=float)), 0, 1)
 
 
-def repeats(C: Array, halves: Sequence[Callable[[], Array]], noise: Noise, sparse: bool) -> Repeats:
-    """Return how the maps `C` repeat, given a call for the maps of each half. `noise` then goes the same way."""
-    d, count = C.shape[1], n_components(C.shape[1])
+@dataclass(frozen=True)
+class Halves:
+    """The maps of two halves that were fitted apart."""
 
-    def by_chance() -> Array:
-        apart = [noise.components(half, count) for half in (0, 1)]
-        whole = principal_maps(np.hstack(apart).T, count)
-        return _agreement(rough_maps(whole, d, sparse), [rough_maps(each, d, sparse) for each in apart])
+    maps: list[Array]
+    chance: float
 
-    found, chance = together(lambda: _agreement(C, [half() for half in halves]), by_chance)
-    return Repeats(found, float(chance.mean()))
+    @classmethod
+    def of(cls, halves: Sequence[Callable[[], Array]], d: int, noise: Noise, sparse: bool) -> Self:
+        """Return them, given a call for each half's maps. `noise` goes the same way, with a fit of its whole too."""
+
+        def by_chance() -> float:
+            apart = [noise.components(half, n_components(d)) for half in (0, 1)]
+            whole = rough_maps(principal_maps(np.hstack(apart).T, n_components(d)), d, sparse)
+            return float(_agreement(whole, [rough_maps(each, d, sparse) for each in apart]).mean())
+
+        tasks: list[Callable[[], Any]] = [lambda: [half() for half in halves], by_chance]
+        maps, chance = together(*tasks)
+        return cls(maps, chance)
+
+    def repeats(self, C: Array) -> Repeats:
+        return Repeats(_agreement(C, self.maps), self.chance)
 
 
 def _centred_halves(Y: Array) -> list[Array]:
     return [half - half.mean(axis=0) for half in np.array_split(Y, 2)]
 
 
-def scan_repeats(C: Array, Y: Array, noise: Noise, sparse: bool, sd: Array | float = 1.0) -> Repeats:
-    """Return how `C` repeats between the first and second half of `Y`, whose voxels are weighed by their noise `sd`."""
+def scan_halves(Y: Array, d: int, noise: Noise, sparse: bool, sd: Array | float = 1.0) -> Halves:
+    """Return the maps of the first and the second half of `Y`, whose voxels are weighed by their noise `sd`."""
 
     def maps_of(half: Array) -> Array:
-        components = principal_maps((half / sd).astype(Y.dtype), n_components(C.shape[1]))
-        return rough_maps(components, C.shape[1], sparse) * np.reshape(sd, (-1, 1))
+        components = principal_maps((half / sd).astype(Y.dtype), n_components(d))
+        return rough_maps(components, d, sparse) * np.reshape(sd, (-1, 1))
 
-    return repeats(C, [partial(maps_of, half) for half in _centred_halves(Y)], noise, sparse)
+    return Halves.of([partial(maps_of, half) for half in _centred_halves(Y)], d, noise, sparse)
 
 
-def group_repeats(
-    C: Array, scans: Sequence[Callable[[], Array]], halves: Sequence[int], noise: Noise, sparse: bool
-) -> Repeats:
-    """Return how `C` repeats between the `halves` of a group, given a call for each scan's principal maps."""
+def group_halves(
+    scans: Sequence[Callable[[], Array]], halves: Sequence[int], d: int, noise: Noise, sparse: bool
+) -> Halves:
+    """Return the maps of the two `halves` of a group, given a call for each scan's principal maps."""
 
     def maps_of(half: int) -> Array:
         own = [scan for scan, its in zip(scans, halves, strict=True) if its == half]
-        return rough_maps(pooled_components(own, n_components(C.shape[1])), C.shape[1], sparse)
+        return rough_maps(pooled_components(own, n_components(d)), d, sparse)
 
-    return repeats(C, [partial(maps_of, half) for half in (0, 1)], noise, sparse)
+    return Halves.of([partial(maps_of, half) for half in (0, 1)], d, noise, sparse)
 
 
 def regressed_repeats(data: Data, emission: Emission, states: Array, seeded: bool) -> Repeats:

@@ -31,11 +31,6 @@ def cores(C: Array) -> Array:
     return values * (np.abs(values) >= CORE)
 
 
-def core_squares(C: Array) -> Array:
-    """Return the squares of the `standardised` maps in their positive cores, and 0 elsewhere."""
-    return np.asarray(np.square(values := standardised(C)) * (values >= CORE))
-
-
 def likeness(C: Array, templates: Array) -> Array:
     """Return (d, k), the correlation of the positive side of each map with each of the (p, k) `templates`."""
     step = 1 + len(C) // SAMPLE
@@ -52,18 +47,15 @@ class Systems:
     names: list[str]
     n_cortical: int  # so many of the first names are networks of the cortex
 
-    def _share(self, C: Array, inside: Array) -> Array:
-        core = core_squares(C[self.rows])
-        return np.asarray(core[inside].sum(axis=0) / np.maximum(core.sum(axis=0), 1e-300))
+    def shares(self, C: Array) -> Array:
+        """Return (1 + systems, d), the share of the squares of each map's core in no system, and in each."""
+        core = np.square(values := standardised(C[self.rows])) * (values >= CORE)
+        inside = self.codes == np.arange(1 + len(self.names))[:, None]
+        return np.asarray(inside.astype(core.dtype) @ core / np.maximum(core.sum(axis=0), 1e-30))
 
-    def share(self, C: Array, name: str) -> Array:
-        """Return the share of the squares of each map's core that lies in one system."""
-        return self._share(C, self.codes == 1 + self.names.index(name))
-
-    def cortical(self, C: Array) -> Array:
-        """Return whether each map lies in the cortex more than in the other known parts."""
-        beyond = self.codes > self.n_cortical
-        return self._share(C, (self.codes > 0) & ~beyond) > self._share(C, beyond)
+    def cortical(self, shares: Array) -> Array:
+        """Return whether each map lies in the cortex more than in the other known parts, given its `shares`."""
+        return np.asarray(shares[1 : 1 + self.n_cortical].sum(axis=0) > shares[1 + self.n_cortical :].sum(axis=0))
 
     def resembled(self, C: Array) -> tuple[tuple[str, ...], Array]:
         """Return the system that each map is most like, or "" where that likeness is weak, and the correlation.

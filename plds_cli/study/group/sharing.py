@@ -24,7 +24,7 @@ from plds_cli.model.core.records import Array, Data
 from plds_cli.model.core.settings import Settings
 from plds_cli.model.core.stages import Trace
 from plds_cli.model.networks.chance import Noise, independent_volumes
-from plds_cli.model.networks.reliability import Repeats, every_few, group_repeats
+from plds_cli.model.networks.reliability import Repeats, every_few, group_halves
 from plds_cli.model.selection.dimension import Dimension, group_dimension, spread_evenly
 from plds_cli.model.sparse_maps import MapSearch, Reduced, group_maps
 from plds_cli.options.commands import GroupOptions
@@ -133,7 +133,7 @@ def _dense(scans: Scans, d: int, neighbours: Neighbours, workers: Workers) -> _E
     facts = np.array([(neighbours.smoothness(data := scan.data()), independent_volumes(data)) for scan in scans.kept])
     noise = Noise(neighbours.positions[some], float(np.median(facts[:, 0])), facts[:, 1].sum())
     principal = [partial(principal_of, start, some) for start in starts]
-    return scans, cohort, group_repeats(cohort.shared.C[some], principal, scans.halves(), noise, sparse=False), None
+    return scans, cohort, group_halves(principal, scans.halves(), d, noise, False).repeats(cohort.shared.C[some]), None
 
 
 def _estimated(scans: Scans, workers: Workers) -> tuple[Scans, SharedMaps, CohortEstimate]:

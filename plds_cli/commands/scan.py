@@ -49,7 +49,7 @@ def select_dim(scans: tuple[str, ...], as_json: bool, **options: Any) -> None:
 @command(
     FitOptions,
     "plds fit scan.nii.gz --mask motor.nii.gz",
-    "plds fit scan.nii.gz --mask motor.nii.gz -d 6 --smoothness auto --report -o smooth.plds",
+    "plds fit scan.nii.gz --mask motor.nii.gz -d 6 --maps dense --report -o dense.plds",
     "plds fit scan.nii.gz retest.nii.gz --mask motor.nii.gz -o pooled.plds",
 )
 @click.argument("scans", nargs=-1, required=True, metavar="SCAN...")

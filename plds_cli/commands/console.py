@@ -108,3 +108,12 @@ def show_json(value: Any) -> None:
     from plds_cli.results.text import to_json
 
     show(to_json(value))
+
+
+def beyond_edges(info: dict[str, Any], indent: int) -> list[str]:
+    """Return the lines under a count of edges: what the plain test adds, and why a kind of edge has none."""
+    from textwrap import wrap
+
+    more = info.get("plain_only_edges")
+    sentences = [*[f"{more} more pass only the plain test (q_plain)."] * bool(more), *info.get("no_edges", {}).values()]
+    return [" " * indent + line for sentence in sentences for line in wrap(sentence, 100 - indent)]

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import plds_cli
-from plds_cli.commands.console import show, show_json, show_table
+from plds_cli.commands.console import beyond_edges, show, show_json, show_table
 from plds_cli.commands.flags import command
 from plds_cli.errors import UsageError
 from plds_cli.options.commands import DimensionOptions, FitOptions, MaskOptions, PredictOptions, ReportOptions
@@ -94,6 +94,7 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
         f"  {'deviance' if result.counts else 'variance'} explained  {info['variance_explained']:.1%}",
         *[f"  labels              {labels}"] * bool(labels),
         f"  edges               {edges}",
+        *beyond_edges(info, 22),
         *follow,
         *[f"  this person's maps  {names.PERSONAL_MAPS}, in that folder"] * (result.personal_maps is not None),
         f"  spectral radius     {info['spectral_radius']:.3f}",

@@ -7,7 +7,7 @@ import click
 
 import plds_cli
 from plds_cli import log
-from plds_cli.commands.console import show, show_json, show_table
+from plds_cli.commands.console import beyond_edges, show, show_json, show_table
 from plds_cli.commands.flags import command
 from plds_cli.commands.scan import as_json
 from plds_cli.errors import PldsError
@@ -141,6 +141,7 @@ def group(sources: tuple[str, ...], output: str, **options: Any) -> None:
         f"  networks  {result.dim}: {labels}",
         f"  edges     {info['edges']} supported: {info['lagged_edges']} lagged ({info['leads']} leads), "
         f"{info['instant_edges']} same-volume",
+        *beyond_edges(info, 12),
         *([f"  maps      each person's own are the {names.PERSONAL_MAPS} in their folder"] if personal else []),
     ]
     if rows := result.tables.get(names.RESPONSES):

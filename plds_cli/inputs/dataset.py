@@ -12,11 +12,12 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs import limits
-from plds_cli.inputs.cleaning.displacement import UNALIGNED_MM, largest_excursion, measured_motion
+from plds_cli.inputs.cleaning.displacement import UNALIGNED_MM, HeadSample, largest_excursion, measured_motion
 from plds_cli.inputs.cleaning.regression import Transform, make_design, regress_out
 from plds_cli.inputs.cleaning.runs import LEAST_VOLUMES, Run, blank_volumes, plan_runs
 from plds_cli.inputs.cleaning.spikes import spikes
 from plds_cli.inputs.files import with_extension
+from plds_cli.inputs.masks.anatomy import is_whole_brain
 from plds_cli.inputs.masks.areas import area_codes
 from plds_cli.inputs.masks.grids import require_same
 from plds_cli.inputs.masks.regridding import regridded
@@ -65,7 +66,7 @@ class Dataset:
 
     def time_courses(self, series: Array) -> TimeCourses:
         """Return (T, d) combinations of the cleaned voxels, with what the tests of edges must know of the scan."""
-        return TimeCourses(series, self.data.timeline, self.n_cleaning)
+        return TimeCourses.of(series, self.data.timeline, self.designs())
 
     @property
     def name(self) -> str:
@@ -129,9 +130,21 @@ def read_scans(
     observed: list[Array] = []
     needs_background = isinstance(first.space, Grid) and (whole_mean or not first.space.in_mni)
     background = np.zeros(getattr(first.space, "shape", ()), np.float32, order="F") if needs_background else None
-    for run, part, index in zip(runs, parts, columns, strict=True):
+    for k, (run, part, index) in enumerate(zip(runs, parts, columns, strict=True)):
+        space = run.source.space
+        head = (
+            HeadSample(space, len(part)) if isinstance(space, Grid) and not is_whole_brain(space, len(index)) else None
+        )
         with beside(partial(_get_ready, first.space)) if threads_in_use() > 1 else nullcontext():
-            read_into(part, run.source, index, cleaning.drop_first, cleaning.fwhm, None if observed else background)
+            read_into(
+                part,
+                run.source,
+                index,
+                cleaning.drop_first,
+                cleaning.fwhm,
+                None if observed else background,
+                head.note if head else None,
+            )
         blank, censored = blank_volumes(part), run.censored[: len(part)]
         if (blank | censored).all():
             selection.check_overlap(run.source, 0)
@@ -142,6 +155,8 @@ def read_scans(
                 f"{run.source.path}: censored {len(newly_censored)} volume(s) that are all zero or NaN ({listed})."
             )
         observed.append(~(blank | censored))
+        if head:
+            runs[k] = replace(run, measured=head.motion(observed[-1]))
     files = [path for run in runs for path in (*(run.source.parts or [run.source.path]), *run.files)]
     files.append(with_extension(Path(voxels.mask or "")))
     return Raw(
@@ -160,7 +175,9 @@ def with_measured_motion(raw: Raw) -> Raw:
         return raw
     runs = []
     for run, rows in zip(raw.runs, raw.timeline.runs, strict=True):
-        motion = measured_motion(raw.Y[rows], raw.timeline.observed[rows], space, raw.selection.index)
+        motion = run.measured  # which a small mask has from the rest of the head
+        if is_whole_brain(space, len(raw.selection.index)):
+            motion = measured_motion(raw.Y[rows], raw.timeline.observed[rows], space, raw.selection.index)
         if motion is not None and (mm := largest_excursion(motion)) > UNALIGNED_MM:
             log.warn(
                 f"{run.source.path} needs motion correction: the head moves by about {mm:.1f} mm within its images, "

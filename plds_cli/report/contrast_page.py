@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from plds_cli.model.core.power import detectable_noncentrality
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.records import INSTANT, LAGGED, links
-from plds_cli.model.population.power import detectable_noncentrality
 from plds_cli.model.population.whitening import mean_correlation
 from plds_cli.options.commands import ContrastOptions, ReportOptions
 from plds_cli.report import sketches

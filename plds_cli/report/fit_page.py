@@ -70,7 +70,10 @@ def fit_page(
         correlation = np.atleast_2d(np.corrcoef(fit.states[timeline.observed].T))
     artefacts = fit.components.artefacts if fit.components else np.zeros(fit.dim, bool)
     layout = Layout.of(names, correlation, artefacts, glass_brain(Underlay.of(*place), fit.C), fit.components)
-    graph = tested_section(fit.graph.columns(), layout, fit.fdr) if fit.graph else untested_section(fit.A, layout)
+    silences = fit.info.get("no_edges", {}).values()
+    graph = (
+        tested_section(fit.graph.columns(), layout, fit.fdr, silences) if fit.graph else untested_section(fit.A, layout)
+    )
     labels = parcels(fit.C, fit.zmaps, fit.components, fit.sparse, threshold)
     html = render(
         "fit.html",

@@ -2,14 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from plds_cli.model.core.records import Array
-from plds_cli.model.graph.records import CORRELATION, INSTANT, LAGGED, Link, links, touches
+from plds_cli.model.graph.records import CORRELATION, INSTANT, LAGGED, Link, links, plain_only, touches
 from plds_cli.model.networks.labels import Components
 from plds_cli.model.networks.modules import Modules, modules_of
 from plds_cli.report import graph_drawing, palette
@@ -114,6 +114,9 @@ class GraphSection:
     rows: list[dict[str, Any]] = field(default_factory=list)
     total: int = 0  # supported edges, with those set aside
     untested: int = 0
+    plain_rows: list[dict[str, Any]] = field(default_factory=list)  # the edges that only the plain test supports
+    plain_total: int = 0
+    silences: Sequence[str] = ()
 
     @property
     def circle(self) -> graph_drawing.Drawing:
@@ -146,15 +149,27 @@ def untested_section(A: Array, layout: Layout) -> GraphSection:
     return GraphSection(layout, kept, total=len(kept))
 
 
-def tested_section(columns: dict[str, Array], layout: Layout, fdr: float) -> GraphSection:
-    """`columns` are those of a graph.tsv, with nodes by number."""
-    marked, supported = touches(columns, layout.aside), columns["supported"] == 1
-    clearest = np.flatnonzero(supported)
-    clearest = clearest[np.lexsort((-np.abs(columns["z"][clearest]), marked[clearest]))]
-    rows = [
+def _rows(columns: dict[str, Array], chosen: Array, p: Array, marked: Array) -> list[dict[str, Any]]:
+    """Return the clearest of the `chosen` rows, with those that are `marked` as touching an artefact last."""
+    clearest = np.flatnonzero(chosen)
+    return [
         {key: values[k].item() for key, values in columns.items()}
         | {"kind": KINDS[columns["kind"][k]], "aside": bool(marked[k])}
-        for k in clearest[:MOST_ROWS]
+        for k in clearest[np.lexsort((p[clearest], marked[clearest]))][:MOST_ROWS]
     ]
-    drawn = links({key: values[supported & ~marked] for key, values in columns.items()})
-    return GraphSection(layout, drawn, fdr, rows, len(clearest), int(np.isnan(columns["p"]).sum()))
+
+
+def tested_section(columns: dict[str, Array], layout: Layout, fdr: float, silences: Iterable[str] = ()) -> GraphSection:
+    """`columns` are those of a graph.tsv, with nodes by number."""
+    marked, supported, plain = touches(columns, layout.aside), columns["supported"] == 1, plain_only(columns, fdr)
+    return GraphSection(
+        layout,
+        links({key: values[supported & ~marked] for key, values in columns.items()}),
+        fdr,
+        _rows(columns, supported, -np.abs(columns["z"]), marked),
+        int(supported.sum()),
+        int(np.isnan(columns["p"]).sum()),
+        _rows(columns, plain, columns.get("p_plain", columns["p"]), marked),
+        int(plain.sum()),
+        list(silences),
+    )

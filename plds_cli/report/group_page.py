@@ -63,7 +63,7 @@ def group_page(
         shown,
         parcel_picture(shown, group.parcels(), measures.artefacts) if shown else None,
         layout.matrix("Mean correlation", "r", correlation),
-        tested_section(group.numbered_edges(), layout, group.fdr),
+        tested_section(group.numbered_edges(), layout, group.fdr, group.info.get("no_edges", {}).values()),
         group_methods(group),
         details,
         order,

@@ -86,16 +86,18 @@ def _nodes(options: Options, dim_reason: str | None, blur: float | None) -> list
     ]
 
 
-def _edges(leads: bool, overlap: bool) -> list[str]:
-    """Say how a scan's edges were estimated. Release 0.2 had no `leads`, and 0.3 no check of the `overlap`."""
+def _edges(leads: bool, overlap: bool, simulated: bool) -> list[str]:
+    """Say how a scan's edges were estimated. Release 0.2 had no `leads`, and before 0.5 no bias was `simulated`."""
     if not leads:
         return [FORMER_TESTS]
     return [
         "Lagged edges were estimated by regressing each time course on three lags of its own and on the previous "
         "volume of other nodes, chosen by forward selection.",
+        "Their bias was estimated from simulated scans with no lagged edge, cleaned in the same way, and subtracted."
+        * simulated,
         "Same-volume edges were partial correlations given neighbours chosen in the same way (after Meinshausen and "
         "Bühlmann, 2006), and had to hold in the innovations too"
-        + ", and to exceed the overlap of their maps" * overlap
+        + f", and{', if positive,' * simulated} to exceed the overlap of their maps" * overlap
         + ".",
     ]
 
@@ -153,10 +155,9 @@ def methods(fit: Fit) -> Paragraph:
         RESPONSES * bool(fit.responses),
     ]
     if graph := fit.graph:
-        leads, overlap = graph.lead is not None, graph.overlap is not None and graph.overlap.sum() > fit.dim
-        sentences += _edges(leads, bool(overlap)) + _tests(
-            graph.fdr, leads, "Both allowed for autocorrelation (Bartlett, 1935)"
-        )
+        leads, how = graph.lead is not None, "Both allowed for autocorrelation (Bartlett, 1935)"
+        sentences += _edges(leads, graph.allows_for_overlap, graph.lagged.p_plain is not None)
+        sentences += _tests(graph.fdr, leads, how)
     signal = "activity" if fit.counts else "the BOLD signal"
     sentences.append(f"A describes lagged dependence in {signal}; it is not proof of neural causation.")
     return _paragraph(
@@ -183,19 +184,19 @@ def _measuring(group: Group) -> list[str]:
     ]
 
 
-def _pooled_edges(jackknifed: bool, overlap: bool = False) -> list[str]:
+def _pooled_edges(jackknifed: bool, simulated: bool, overlap: bool = False) -> list[str]:
     jackknife = "Lagged weights were freed of their bias by a half-sample jackknife (Dhaene and Jochmans, 2015)."
-    return [*_edges(True, overlap), jackknife * jackknifed]
+    return [*_edges(True, overlap, simulated), jackknife * (jackknifed and not simulated)]
 
 
 def group_methods(group: Group) -> Paragraph:
-    overlap = any(group.tables[names.GRAPH].get("overlap", ()))
+    overlap = group.info.get("overlap_tested", any(group.tables[names.GRAPH].get("overlap", ())))
     return _paragraph(
         [
             *_measuring(group),
             LABELS.format("people") * bool(group.measures.jackknifed and len(group.C) > group.dim),
             f"{RESPONSES} The estimates were tested across subjects." * bool(group.measures.responses),
-            *_pooled_edges(group.measures.jackknifed, overlap),
+            *_pooled_edges(group.measures.jackknifed, group.measures.simulated, overlap),
             *_tests(group.fdr, True, "A subject's scans were averaged, each edge was tested across subjects"),
             "The edges describe dependence in the BOLD signal; they are not proof of neural causation.",
         ]
@@ -206,7 +207,10 @@ def contrast_methods(result: Contrast, group: Group, options: ContrastOptions) -
     adjusted = f", adjusting for {_listed(result.adjusted_for)}" if result.adjusted_for else ""
     sentences = [
         *_measuring(group),
-        *_pooled_edges(group.measures.jackknifed or not group.measures.light),
+        *_pooled_edges(
+            group.measures.jackknifed,
+            group.measures.simulated or not (group.measures.jackknifed or group.measures.light),
+        ),
         f"We tested {result.meaning} in {len(set(result.subjects))} subjects with a linear model{adjusted}, using "
         f"plds {__version__}.",
         f"These nodes were left out: {_listed(result.excluded)}." if result.excluded else "",

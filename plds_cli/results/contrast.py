@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from plds_cli.model.core.records import Array
+from plds_cli.model.core.significance import q_values
 from plds_cli.model.graph.records import INSTANT, LAGGED, correlation_columns, edge_indices, undirected_columns
 from plds_cli.model.population.caveats import NOISE, TR, fewest_clusters, global_shift, smallest_p
 from plds_cli.model.population.prediction import HeldOutScore
@@ -37,6 +38,7 @@ class Contrast:
     levels: list[str]  # in order; none for a number
     within: bool  # whether each subject is compared with itself
     nodes: list[str]
+    plain_p: Array  # of each edge's weight alone
     edges: Effects  # lagged, then same-volume
     maps: Effects | None  # (elements × networks), flat; None where the fits have no maps of their own
     voxels: MapWriter  # those elements
@@ -111,7 +113,8 @@ class Contrast:
         """The rows of `graph.tsv`, with nodes by number. An effect says nothing of direction."""
         places = [edge_indices(len(self.nodes), symmetric) for symmetric in (False, True)]
         kinds = np.repeat([LAGGED, INSTANT], [len(place[0]) for place in places])
-        return undirected_columns(np.hstack(places), kinds, vars(self.edges), self.fdr) | {"p_fwe": self.edges.p_fwe}
+        more = {"p_fwe": self.edges.p_fwe, "p_plain": self.plain_p, "q_plain": q_values(self.plain_p)}
+        return undirected_columns(np.hstack(places), kinds, vars(self.edges), self.fdr) | more
 
     def correlation_columns(self) -> dict[str, Array]:
         """The rows of `correlations.tsv`, with nodes by number."""

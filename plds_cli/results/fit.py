@@ -16,7 +16,7 @@ from plds_cli.model.forecast.drift import HeldConfounds
 from plds_cli.model.forecast.forecaster import Forecaster, Principal
 from plds_cli.model.forecast.scoring import SvdBaseline
 from plds_cli.model.graph.lags import TimeCourses
-from plds_cli.model.graph.records import Graph, touches
+from plds_cli.model.graph.records import PLAIN_COLUMNS, Graph, touches
 from plds_cli.model.networks.labels import Components
 from plds_cli.model.networks.responses import Responses
 from plds_cli.model.networks.zmaps import thresholded
@@ -42,6 +42,11 @@ class TrainingRun:
     def rows(self, times: Array, origin: int) -> Array:
         """The cleaning's regressors, with the confounds held as they were at `origin`."""
         return self.cleaning.design.rows(times, np.tile(self.confounds[origin], (len(times), 1)))
+
+    @property
+    def design(self) -> Array:
+        """The regressors that cleaning took out."""
+        return self.cleaning.design.rows(np.arange(len(self.confounds)), self.confounds)
 
     @property
     def held(self) -> HeldConfounds:
@@ -201,15 +206,16 @@ def time_courses(fit: Fit) -> TimeCourses:
     """Return the time courses on which a fit's edges are tested."""
     if not fit.evidence:
         raise PldsError(f"{fit.info['name']} is a fit of counts, whose edges are not tested.")
-    return TimeCourses(fit.evidence.series, fit.timeline, sum(run.cleaning.rank for run in fit.runs))
+    return TimeCourses.of(fit.evidence.series, fit.timeline, [run.design for run in fit.runs])
 
 
 def named_edges(columns: dict[str, Array], labels: Sequence[str], artefacts: Array) -> dict[str, Any]:
     """`columns` are those of a `Graph`. An edge is marked when either of its ends is an artefact."""
     named = {end: np.array(labels, object)[columns[end]].tolist() for end in ("source", "target")}
     table = columns | named | {"artefact": touches(columns, artefacts).astype(int)}
-    if "overlap" in table:  # scripts may count on the places of the other columns
-        table["overlap"] = table.pop("overlap")
+    for name in ("overlap", *PLAIN_COLUMNS):  # newer ones come last, as scripts may count on the others' places
+        if name in table:
+            table[name] = table.pop(name)
     return table
 
 

@@ -54,6 +54,8 @@ class Measures:
     options: str = "{}"  # those of the group, as JSON
     jackknifed: bool = False  # whether the halves of each scan were measured too, as they were not in release 0.3
     responses: StudyResponses | None = None
+    simulated: bool = False  # whether the bias of lagged weights was, as it was not before 0.5
+    has_map_bias: bool = False  # which is kept where the scans differ in length
     sparse: bool = False  # whether the maps are the sparse, non-negative ones
 
 

@@ -30,7 +30,7 @@ EDGES, MEAN_GRAPH, ICC = "edges.tsv", "mean_connectivity.tsv", "icc.tsv"
 
 EFFECT, Q_VALUES, P_FWE, VALUES = "effect", "one_minus_q", "one_minus_p_fwe", "values.tsv"
 CORRELATIONS, NODES, PREDICTIONS = "correlations.tsv", "nodes.tsv", "predictions.tsv"
-MEASURES, SCANS, MOMENTS = "measures", "scans.h5", "moments"
+MEASURES, SCANS, MOMENTS, MAP_BIAS = "measures", "scans.h5", "moments", "map_bias"
 PARTICIPANTS = "participants.tsv"
 
 STATES, STATES_MODEL, TRANSITIONS = "states.tsv", "states.h5", "transitions.tsv"

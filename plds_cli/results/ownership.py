@@ -15,7 +15,7 @@ _NETWORKS = (
 _MELODIC = (
     "melodic_IC", "mask", "mean", "melodic_mix", "melodic_FTmix", "labels.txt", "artefacts.txt", "stats/thresh_zstat{}",
 )  # fmt: skip
-_ARRAYS = ("correlations", "edges", "innovations", "noise", "halves", n.MOMENTS, n.OWN_MAPS)
+_ARRAYS = ("correlations", "edges", "innovations", "noise", "halves", n.MOMENTS, n.OWN_MAPS, n.MAP_BIAS)
 _MEASURES = (f"{n.MEASURES}/{n.SCANS}", *(f"{n.MEASURES}/{name}.npy" for name in _ARRAYS))
 # A name may be followed by a map's ending, and {} stands for a number or a metric.
 _WRITTEN = {

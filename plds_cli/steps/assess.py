@@ -98,7 +98,6 @@ def assess(dataset: Dataset, fitted: FittedModel, plan: Plan, options: ScanOptio
     timeline, series = data.timeline, fitted.evidence.series
     zmaps, own_maps, components = networks
     assert zmaps is not None and plan.start
-    graph = tested(dataset, fitted, plan, options.fdr)  # first, as it needs the most memory
     svd = SvdBaseline(plan.start.maps(data).astype(np.float32, copy=False), plan.start.dynamics)
     ahead = principal_model(data, plan.start, svd.maps) if plan.is_sparse else fitted  # the model that forecasts
     residuals = residuals_of(data, ahead.emission.C, ahead.posterior.means)
@@ -131,7 +130,7 @@ def assess(dataset: Dataset, fitted: FittedModel, plan: Plan, options: ScanOptio
         forecaster=make_forecaster(data, ahead, residuals, dataset.n_cleaning),
         scree=plan.scree,
         sweep=plan.sweep,
-        graph=graph,
+        graph=tested(dataset, fitted, plan, options.fdr),
         nodes=plan.nodes.names if plan.nodes else (),
         components=components,
         carpet=_carpet(dataset, zmaps),

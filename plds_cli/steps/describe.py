@@ -13,6 +13,7 @@ from plds_cli.inputs.files import scan_name
 from plds_cli.model.core.dynamics import spectral_radius
 from plds_cli.model.core.em import MAX_ITER
 from plds_cli.model.graph.records import edge_counts
+from plds_cli.model.graph.silence import silences
 from plds_cli.model.networks.labels import ARTEFACT, NOISE, SIGNAL
 from plds_cli.options.commands import ScanOptions
 from plds_cli.options.groups import DENSE, SPARSE
@@ -80,6 +81,7 @@ def described(fit: Fit, options: ScanOptions, warnings: list[str], **known: Any)
         "objective": fit.objective[-1],
         "loglik": fit.loglik,
         **_edge_counts(fit),
+        "no_edges": silences(fit.graph) if fit.graph else {},
         "nodes": fit.node_names,
         "maps": SPARSE if fit.sparse else None if fit.nodes else DENSE,
         "labels": {label: fit.components.labels.count(label) for label in (SIGNAL, ARTEFACT, NOISE) if fit.components},

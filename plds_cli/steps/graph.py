@@ -4,7 +4,6 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.inputs.dataset import Dataset
-from plds_cli.inputs.spaces import lattice
 from plds_cli.model.core.stages import FittedModel
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.graph.overlap import map_overlap
@@ -35,7 +34,7 @@ def _warn_of_motion(dataset: Dataset, courses: TimeCourses, graph: Graph) -> Non
 def tested(dataset: Dataset, fitted: FittedModel, plan: Plan, fdr: float) -> Graph:
     """Return the graph between the time courses of an estimate."""
     courses = dataset.time_courses(fitted.evidence.series)
-    overlap = map_overlap(fitted.emission.C, plan.lattice or lattice(dataset.space, dataset.index))
-    graph = scan_graph(courses, fdr, overlap)
+    same_data = not plan.nodes or plan.nodes.come_from(run.source.path for run in dataset.runs)
+    graph = scan_graph(courses, fdr, map_overlap(fitted.emission.C), same_data)
     _warn_of_motion(dataset, courses, graph)
     return graph

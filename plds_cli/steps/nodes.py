@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -57,6 +58,10 @@ class GivenNodes:
     frame: str  # the same for all fits on these nodes, whose graphs can then be compared edge by edge
     prior: Prior | None = None  # of the group that gave them, with NaN outside its mask
     sparse: bool = False  # whether they are the sparse maps of a fit or a group
+    scans: frozenset[str] = frozenset()  # the files that such maps were estimated from
+
+    def come_from(self, paths: Iterable[Path]) -> bool:
+        return any(path.is_file() and str(path.absolute()) in self.scans for path in paths)
 
     def part(self, columns: Array) -> "GivenNodes":
         """Return those of the nodes that one scan of a study has."""
@@ -116,27 +121,24 @@ def _placed(
     return np.where(rows[:, None] > 0, C[rows.astype(int) - 1], gap)
 
 
-def _of_fit(
-    path: Path, name: object, space: Space, index: Array, resample: bool
-) -> tuple[Nodes, str, Prior | None, bool]:
-    """Return an earlier fit's maps on the elements `index` of `space`, its frame, any prior, and if they are sparse."""
+def _of_fit(path: Path, name: object, space: Space, index: Array, resample: bool) -> tuple[Nodes, GivenNodes]:
+    """Return an earlier fit's maps on the elements `index` of `space`, and all else that it says of its nodes."""
     prior = None
     if path.name == names.SCANS:
         group = read_measures(path.parents[1])
         voxels, nodes, frame = group.voxels, Nodes(group.nodes, group.C, group.atlas_labels or None), group.frame
-        sparse = group.sparse
+        sparse, records, options = group.sparse, group.records, json.loads(group.options)
         if group.prior:
-            prior = Prior(
-                *(
-                    _placed(path, voxels, each, name, space, index, resample, np.nan)
-                    for each in vars(group.prior).values()
-                )
-            )
+            parts = vars(group.prior).values()
+            prior = Prior(*(_placed(path, voxels, each, name, space, index, resample, np.nan) for each in parts))
     else:
         fit = load_fit(path)
         voxels, frame = MapWriter(fit.space, fit.index), fit.info.get("frame") or frame_of(fit.C)
-        nodes, sparse = Nodes(tuple(fit.node_names), fit.C, fit.atlas_labels or None), fit.sparse
-    return replace(nodes, maps=_placed(path, voxels, nodes.maps, name, space, index, resample)), frame, prior, sparse
+        nodes = Nodes(tuple(fit.node_names), fit.C, fit.atlas_labels or None)
+        sparse, records, options = fit.sparse, [fit.info], fit.info["options"]
+    scans = frozenset(scan for record in records for scan in record.get("scans") or () if not options.get("nodes"))
+    maps = _placed(path, voxels, nodes.maps, name, space, index, resample)
+    return replace(nodes, maps=maps), GivenNodes((), maps, (), frame, prior, sparse, scans)
 
 
 def _of_image(path: Path, name: object, space: Space, index: Array, options: ScanOptions) -> Nodes:
@@ -165,12 +167,13 @@ def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) 
     """Return the nodes that `--nodes` names, on the elements `index` of `space`, or None without that option."""
     if options.nodes is None:
         return None
-    prior, sparse = None, False
+    earlier = None
     if options.nodes == COLUMNS:
         nodes = column_nodes(name, space, index)
         frame = frame_of(np.sort(element_names(space, np.arange(space.size))))
     elif model := _model_behind(options.nodes):
-        nodes, frame, prior, sparse = _of_fit(model, name, space, index, options.resample_mask)
+        nodes, earlier = _of_fit(model, name, space, index, options.resample_mask)
+        frame = earlier.frame
     elif isinstance(space, Regions) or is_table(options.nodes):
         raise PldsError(
             f"{options.nodes} cannot give nodes to {name} ({space}). "
@@ -183,14 +186,14 @@ def given_nodes(name: object, space: Space, index: Array, options: ScanOptions) 
         raise PldsError(f"-d is {options.dim}, but --nodes {options.nodes} has {len(nodes.names)} nodes. Leave out -d.")
     nodes = renamed(nodes, Path(options.node_names)) if options.node_names else nodes
     source = name if options.nodes == COLUMNS else options.nodes
-    kept = GivenNodes(*usable(nodes, names.networks(len(nodes.names)), source), frame, sparse=sparse)
-    if prior is None:
+    kept = GivenNodes(*usable(nodes, names.networks(len(nodes.names)), source), frame)
+    if earlier is None:
         return kept
-    columns = np.flatnonzero(nodes.maps.any(axis=0))
-    return replace(
-        kept,
-        prior=Prior(prior.mean[:, columns], prior.variance[:, columns]) if len(columns) == len(kept.names) else None,
+    prior, columns = earlier.prior, np.flatnonzero(nodes.maps.any(axis=0))
+    prior = (
+        Prior(prior.mean[:, columns], prior.variance[:, columns]) if prior and len(columns) == len(kept.names) else None
     )
+    return replace(kept, prior=prior, sparse=earlier.sparse, scans=earlier.scans)
 
 
 def warn_unless_like_group(dataset: Dataset, options: ScanOptions) -> None:

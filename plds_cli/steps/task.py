@@ -44,7 +44,7 @@ class Task:
     @classmethod
     def of_fit(cls, fit: Fit) -> "Task | None":
         contrasts = contrasts_of(list(fit.info.get("input_mean", ())), fit.info["options"].get("difference", ()))
-        designs = [run.cleaning.design.rows(np.arange(len(run.confounds)), run.confounds) for run in fit.runs]
+        designs = [run.design for run in fit.runs]
         drifts = [run.input_drift for run in fit.runs]
         return cls(contrasts, fit.timeline, fit.tr, designs, drifts) if contrasts and designs else None
 

@@ -96,9 +96,12 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
     maps = peaks = responses = None
     columns = [whole.node_names.index(name) for name in group.node_names]
     if len(group.measures.common):
-        own_maps = map(design.averaged, map_blocks_of(whole, columns, log.progress))
+        unbiased = unequal and whole.measures.has_map_bias
+        if unequal and not whole.measures.simulated:
+            log.warn("The maps of this group keep a bias that follows a scan's length. Run 'plds group' again.")
+        own_maps = map(design.averaged, map_blocks_of(whole, columns, unbiased, log.progress))
         maps = column_effects(tests.shuffles, own_maps, len(group.measures.common) * d)
-        peaks = design.averaged(values_at(whole, columns, clearest(maps, d)))
+        peaks = design.averaged(values_at(whole, columns, clearest(maps, d), unbiased))
     elif len(group.measures.C) > d:
         log.warn("Only edges were tested, as the fits have no maps of their own on one grid. Run 'plds group' again.")
     if task := study_responses(whole):
@@ -112,6 +115,7 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
         within=design.model.within,
         nodes=list(group.measures.nodes),
         edges=tests.edges,
+        plain_p=tests.plain_p,
         maps=maps,
         voxels=MapWriter(group.measures.voxels.space, group.measures.common),
         fdr=options.fdr,

@@ -51,7 +51,7 @@ def cleaned(scan: Array, observed: Array | None = None) -> TimeCourses:
     """After plds's default cleaning, but with only the given censoring."""
     timeline = Timeline.of(len(scan), observed)
     centred = (scan - scan[timeline.observed].mean(axis=0)) * (scan.std(axis=0) > 0) * timeline.observed[:, None]
-    return TimeCourses(centred, timeline, 1).without(np.arange(len(scan))[:, None])
+    return TimeCourses.of(centred, timeline).without(np.arange(len(scan))[:, None])
 
 
 def measured(scans: list[Array]) -> Connectomes:

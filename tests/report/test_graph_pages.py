@@ -9,9 +9,9 @@ import pytest
 from scipy import signal, stats
 
 import plds_cli as plds
+from plds_cli.model.core.power import detectable_noncentrality
 from plds_cli.model.graph.records import INSTANT, Link
 from plds_cli.model.networks.modules import modules_of
-from plds_cli.model.population.power import detectable_noncentrality
 from plds_cli.report.glass import glass_brain
 from plds_cli.report.graph_drawing import on_brain
 from plds_cli.report.quality import standing_out

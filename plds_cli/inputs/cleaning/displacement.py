@@ -6,7 +6,8 @@ on six such images gives its position. That is exact to about half a voxel, and 
 
 import numpy as np
 
-from plds_cli.inputs.masks.anatomy import WHOLE_BRAIN
+from plds_cli.inputs.masks.anatomy import is_whole_brain
+from plds_cli.inputs.masks.selection import BRAIN_INTENSITY
 from plds_cli.inputs.regressors.motion import HEAD_RADIUS_MM
 from plds_cli.inputs.spaces import Grid
 from plds_cli.model.core.records import Array
@@ -37,28 +38,73 @@ def _gradients(grid: Grid, index: Array, image: Array) -> tuple[Array, Array]:
 def measured_motion(Y: Array, observed: Array, grid: Grid, index: Array) -> Array | None:
     """Return (T, 6), the shifts and the rotations of one raw run, all in mm. Rotations are taken on a 50 mm sphere.
 
-    It is None where the voxels cannot show it: they are less than a brain, or their mean has been removed.
+    `index` is a whole brain. It is None where the voxels cannot show it, as their mean has been removed.
     """
-    if len(index) * np.prod(grid.zooms) < WHOLE_BRAIN:
-        return None
     seen = np.flatnonzero(observed)
     with np.errstate(invalid="ignore", over="ignore"):
         image = Y[seen[:: 1 + len(seen) // REFERENCE_VOLUMES]].mean(axis=0)
     rows, gradients = _gradients(grid, index, np.where(np.isfinite(image) & (image != 0), image, np.nan))
-    values = Y[:, rows].astype(np.float64)
-    usable = np.isfinite(values[seen]).all(axis=0)
-    rows, gradients, values = rows[usable], gradients[usable], values[:, usable]
-    spread = values[seen].std(axis=0)
-    if len(rows) < SAMPLE / 10 or not image[rows].std() > LEAST_CONTRAST * np.median(spread) > 0:
+    return _regressed(Y[:, rows], seen, image[rows], gradients, grid.positions(index[rows]))
+
+
+def _regressed(values: Array, seen: Array, image: Array, gradients: Array, places: Array) -> Array | None:
+    """Return the motion that the (T, n) `values` show, given their mean `image`, and its `gradients` at `places`."""
+    usable = np.isfinite(values[seen]).all(axis=0) & np.isfinite(gradients).all(axis=1)
+    if usable.sum() < SAMPLE / 10:
         return None
-    places = grid.positions(index[rows])
+    image, gradients, places, changes = image[usable], gradients[usable], places[usable], values[np.ix_(seen, usable)]
+    changes -= changes.mean(axis=0, dtype=float).astype(changes.dtype)
+    spread = np.sqrt(np.einsum("tn,tn->n", changes, changes, dtype=float) / len(seen))
+    if not image.std() > LEAST_CONTRAST * np.median(spread) > 0:
+        return None
     places = (places - places.mean(axis=0)) / HEAD_RADIUS_MM
     # The other five take up changes in overall brightness, and in its slope across the head.
-    brightness = image[rows, None] * np.column_stack([np.ones(len(rows)), places])
-    design = np.column_stack([-gradients, -np.cross(places, gradients), brightness, np.ones(len(rows))])
+    brightness = image[:, None] * np.column_stack([np.ones(len(image)), places])
+    design = np.column_stack([-gradients, -np.cross(places, gradients), brightness, np.ones(len(image))])
     weights = 1 / np.maximum(spread, np.median(spread))  # or vessels and the ventricles would decide
-    motion = (values[seen] - values[seen].mean(axis=0)) @ (np.linalg.pinv(design * weights[:, None])[:6] * weights).T
-    return np.column_stack([np.interp(np.arange(len(Y)), seen, parameter) for parameter in motion.T])
+    motion = changes @ (np.linalg.pinv(design * weights[:, None])[:6] * weights).T
+    return np.column_stack([np.interp(np.arange(len(values)), seen, parameter) for parameter in motion.T])
+
+
+class HeadSample:
+    """Voxels from all over the head, noted as a run is read, for a mask that is too small to show its motion."""
+
+    def __init__(self, grid: Grid, length: int) -> None:
+        self.grid, self.length = grid, length
+        self._places: Array | None = None  # (7, n) in a flat volume: the voxels, then their neighbours on either side
+        self._values, self._around = np.zeros((length, 0), np.float32), dict[int, Array]()
+
+    def _choose(self, volume: Array) -> Array:
+        """Return the places of bright voxels that were measured all around, or none if they are less than a brain."""
+        some = volume[:: 1 + volume.size // SAMPLE]
+        level = np.quantile(some[np.isfinite(some) & (some != 0)], 0.98) if np.nan_to_num(some).any() else np.inf
+        head, shape = np.flatnonzero(volume > BRAIN_INTENSITY * level), self.grid.shape
+        head = head[:: 1 + len(head) // SAMPLE] if is_whole_brain(self.grid, len(head)) else head[:0]
+        voxels = np.array(np.unravel_index(head, shape, order="F")).T
+        strides = np.cumprod([1, *shape[:2]])
+        places = head[((voxels > 0) & (voxels + 1 < shape)).all(axis=1)] + np.r_[0, strides, -strides][:, None]
+        return np.asarray(places[:, volume[places].all(axis=0)])
+
+    def note(self, t: int, volume: Array) -> None:
+        flat = volume.reshape(-1, order="F")
+        if self._places is None:
+            if not np.any(flat, where=np.isfinite(flat)):
+                return
+            self._places = self._choose(flat)
+            self._values = np.full((self.length, self._places.shape[1]), np.nan, np.float32)
+        self._values[t] = flat.take(self._places[0])
+        if t % (1 + self.length // REFERENCE_VOLUMES) == 0:
+            self._around[t] = flat.take(self._places).astype(np.float32)
+
+    def motion(self, observed: Array) -> Array | None:
+        """Return what `measured_motion` would of the whole head."""
+        if self._places is None or not (kept := [each for t, each in self._around.items() if observed[t]]):
+            return None
+        with np.errstate(invalid="ignore", over="ignore"):
+            image = sum(kept, np.zeros(self._places.shape)) / len(kept)
+            gradients = (image[1:4] - image[4:]).T / 2 @ np.linalg.inv(self.grid.affine[:3, :3])
+        index = np.ravel_multi_index(np.unravel_index(self._places[0], self.grid.shape, order="F"), self.grid.shape)
+        return _regressed(self._values, np.flatnonzero(observed), image[0], gradients, self.grid.positions(index))
 
 
 def largest_excursion(motion: Array) -> float:

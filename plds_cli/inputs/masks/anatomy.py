@@ -14,9 +14,13 @@ WHOLE_BRAIN, RIM_MM, LEAST_CORE = 6e5, 8.0, 0.3
 BOX, DARK = np.array([[-32, -52, 0], [32, 32, 32]]), 110
 
 
+def is_whole_brain(grid: Grid, count: int) -> bool:
+    return bool(count * np.prod(grid.zooms) >= WHOLE_BRAIN)
+
+
 def rim(grid: Grid, index: Array) -> Array | None:
     """Return True for each voxel near the mask's outer edge, or None unless the mask is a whole brain."""
-    if len(index) * np.prod(grid.zooms) < WHOLE_BRAIN:
+    if not is_whole_brain(grid, len(index)):
         return None
     from scipy import ndimage
 

@@ -6,7 +6,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from plds_cli.inputs.masks import hcp
-from plds_cli.inputs.masks.anatomy import WHOLE_BRAIN
+from plds_cli.inputs.masks.anatomy import is_whole_brain
 from plds_cli.inputs.scans.bundles import LEFT, RIGHT
 from plds_cli.inputs.spaces import Cifti, Grid, Hemispheres, Space, Surface
 from plds_cli.model.core.records import Array
@@ -75,7 +75,7 @@ def rightwards(space: Space, index: Array) -> Array | None:
     Outside a template's space, only a whole brain shows where its midline is.
     """
     if isinstance(space, Grid):
-        if not (space.in_mni or (space.code and len(index) * np.prod(space.zooms) >= WHOLE_BRAIN)):
+        if not (space.in_mni or (space.code and is_whole_brain(space, len(index)))):
             return None
         x = space.positions(index)[:, 0]
         return np.sign(np.round(x if space.in_mni else x - x.mean(), 3))

@@ -1,7 +1,7 @@
 """Read the chosen voxels of a scan, smoothed if asked."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -15,9 +15,18 @@ from plds_cli.threads import map_ahead
 
 
 def read_into(
-    out: Array, source: Source, index: Array, first: int = 0, fwhm: float | None = None, mean: Array | None = None
+    out: Array,
+    source: Source,
+    index: Array,
+    first: int = 0,
+    fwhm: float | None = None,
+    mean: Array | None = None,
+    watch: Callable[[int, Array], None] | None = None,
 ) -> None:
-    """Fill `out` with the elements `index` of the volumes from `first` on, and add their whole mean to `mean`."""
+    """Fill `out` with the elements `index` of the volumes from `first` on, and add their whole mean to `mean`.
+
+    `watch` is shown each of those volumes whole, with its row of `out`.
+    """
     space = source.space
     if fwhm and not isinstance(space, Grid):
         raise PldsError(f"--fwhm needs a volume image, and {source.path} is {space}. Smooth it beforehand.")
@@ -27,6 +36,8 @@ def read_into(
             if first <= t < first + len(out):
                 if mean is not None:
                     np.add(mean, volume / len(out), out=mean)
+                if watch:
+                    watch(t - first, volume)
                 yield volume
             log.progress("Reading", t + 1, source.length)
 

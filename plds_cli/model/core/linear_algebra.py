@@ -10,7 +10,7 @@ def unit_columns(columns: Array) -> Array:
     return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
 
 
-def orthonormal(columns: Array, least: float) -> Array:
+def orthonormal(columns: Array, least: float = 1e-6) -> Array:
     """Return an orthonormal basis of `columns`, without the directions whose singular value is `least` or less."""
     left, singular, _ = np.linalg.svd(columns, full_matrices=False)
     return left[:, singular > least]

@@ -5,12 +5,8 @@ import numpy as np
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.controls import Controls
 from plds_cli.model.graph.estimates import Estimate, Lagged, dof_or_nan
-from plds_cli.model.graph.lags import LagMatrix, TimeCourses
+from plds_cli.model.graph.lags import LagMatrix
 from plds_cli.model.graph.regression import Regressions, membership, regress, selection_z
-
-# Regressing out slow confounds or cosines biases the lagged weight of two nodes whose innovations correlate. In
-# simulations it stays under that correlation times this many times the regressors for each volume, and times this.
-BIAS_PER_SHARE, MOST_BIAS = 6.0, 0.25
 
 
 def _on_the_past(scan: LagMatrix, controls: Array) -> Regressions:
@@ -30,36 +26,22 @@ def _coefficients(scan: LagMatrix, regressions: Regressions, residuals: Array | 
     n_effective = scan.own_effective_n(profile)[:, None]
     dof = dof_or_nan(np.floor(n_effective) - regressions.n_controls - 1)
     # A control that was picked as the best of many takes more of the residual variance than one that was not.
-    own_lags = scan.columns.shape[1] // scan.d - 1
-    search = (selection_z(scan.d) ** 2 - 1) * np.maximum(regressions.n_controls - own_lags, 0)
+    search = (selection_z(scan.d) ** 2 - 1) * np.maximum(regressions.n_controls - scan.lags, 0)
     dof_share = dof / (n_effective + search)
     error = regressions.scale / np.sqrt(scan.effective_n(profile, scan.profile) * dof_share)
     return Estimate(_estimable(scan, regressions), error, dof)
 
 
-def without_bias(weights: Array, halves: list[TimeCourses], lags: int, controls: Controls) -> Array:
-    """Return (4a), twice the lagged `weights` of a scan less the mean of its halves' (Dhaene and Jochmans 2015).
-
-    A regression on its own past is biased by about one over the length. That is nothing beside one scan's error, but a
-    study's error shrinks and the bias does not.
-    """
-    parts = [LagMatrix.of(half, lags) for half in halves]
-    return 2 * weights - sum(_estimable(half, _on_the_past(half, controls.past)) for half in parts) / 2
-
-
-def less_cleaning(weight: Estimate, innovation_correlation: Estimate, confound_share: float) -> Estimate:
-    """Return (4b), the lagged `weight` moved towards zero by the bias that cleaning can have given it."""
-    bias = min(BIAS_PER_SHARE * confound_share, MOST_BIAS) * np.abs(
-        np.tanh(np.nan_to_num(innovation_correlation.value))
-    )
-    return weight._replace(value=weight.value - np.sign(weight.value) * bias)
-
-
-def estimate_lagged(scan: LagMatrix, controls: Controls, errors: bool = True) -> tuple[Lagged, Array]:
-    """Return the estimates (4) and (5), and the innovations (T, d): what each node's chosen past leaves of it."""
+def estimate_lagged(
+    scan: LagMatrix, controls: Controls, bias: Estimate | None, errors: bool = True
+) -> tuple[Lagged, Array]:
+    """Return (4) less its `bias`, (5), and the innovations (T, d): what each node's chosen past leaves of it."""
     regressions = _on_the_past(scan, controls.past)
     innovations = scan.residuals(controls.past, regressions.of_controls)
     coefficient = _coefficients(scan, regressions, innovations if errors else None)
+    if bias:
+        error = np.hypot(coefficient.error, bias.error) if errors else coefficient.error
+        coefficient = Estimate(coefficient.value - bias.value, error, coefficient.dof)
     # The neighbours' present and previous volumes together hold what is new in them.
     previous = np.where(controls.neighbours >= 0, controls.neighbours + scan.d, -1)
     previous[(previous[:, :, None] == controls.past[:, None, :]).any(axis=2)] = -1

@@ -1,10 +1,12 @@
 """A scan's time courses beside their own past, which is all that the estimators of edges see of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy
 
 from plds_cli.model.core.autocorrelation import Bartlett, with_past
 from plds_cli.model.core.linear_algebra import orthonormal, unit_columns
@@ -20,7 +22,17 @@ class TimeCourses:
 
     values: Array  # (T, d); a node that the scan lacks is constant
     timeline: Timeline
-    n_cleaning: int  # the regressors that cleaning took out
+    removed: Array  # (T, k) an orthonormal basis of the regressors that cleaning took out, zero in censored rows
+
+    @classmethod
+    def of(cls, values: Array, timeline: Timeline, designs: Sequence[Array] = ()) -> Self:
+        """Return those of a scan that was cleaned of `designs`, one for each run, or else of its mean."""
+        design = scipy.linalg.block_diag(*designs) if designs else np.ones((len(values), 1))
+        return cls(values, timeline, orthonormal(unit_columns(design * timeline.observed[:, None])))
+
+    def cleaned(self, series: Array) -> Array:
+        """Return other series of (..., T, d) after this scan's censoring and cleaning."""
+        return np.asarray(series * self.timeline.observed[:, None] - self.removed @ (self.removed.T @ series))
 
     def placed(self, columns: Array, d: int) -> "TimeCourses":
         """Return them as these `columns` of a study's d nodes."""
@@ -29,27 +41,24 @@ class TimeCourses:
         return replace(self, values=values)
 
     def without(self, regressors: Array) -> "TimeCourses":
-        """Return what a regression on these (T, k) leaves of them."""
-        seen = self.timeline.observed
-        centred = (regressors - regressors[seen].mean(axis=0)) * seen[:, None]
-        left = self.values - np.dot(centred, np.linalg.pinv(centred, len(centred) * np.finfo(float).eps) @ self.values)
-        return replace(self, values=left, n_cleaning=self.n_cleaning + centred.shape[1])
+        """Return them as if cleaning had taken out these (T, k) too."""
+        if not regressors.size:
+            return self
+        more = orthonormal(self.cleaned(unit_columns(regressors)))
+        wider = replace(self, removed=np.hstack([self.removed, more]))
+        return replace(wider, values=wider.cleaned(self.values))
 
-    @property
-    def confound_share(self) -> float:
-        """The regressors of cleaning for each volume, beyond the mean and the trend of each run."""
-        return max(self.n_cleaning - 2 * len(self.timeline.lengths), 0) / self.timeline.n_observed
-
-    def halves(self) -> list["TimeCourses"]:
-        """Return the two halves of the observed volumes, each less its own trend if the whole has lost one."""
+    def halves(self) -> list[tuple[slice, "TimeCourses"]]:
+        """Return the rows of two halves of the observed volumes, and each less its trend if the whole lost one."""
         seen, halves = np.flatnonzero(self.timeline.observed), []
         for start, stop in ((0, seen[len(seen) // 2]), (seen[len(seen) // 2], len(self.values))):
-            half = TimeCourses(self.values[start:stop], self.timeline.part(start, stop), 1)
-            halves.append(half.without(np.arange(start, stop)[:, None]) if self.n_cleaning > 1 else half)
+            half = TimeCourses.of(self.values[start:stop], self.timeline.part(start, stop))
+            half = half.without(np.arange(start, stop)[:, None]) if self.removed.shape[1] > 1 else half
+            halves.append((slice(start, stop), half))
         return halves
 
 
-def _shifted(values: Array, lags: int) -> Array:
+def shifted(values: Array, lags: int) -> Array:
     """Return the columns now, one volume ago, and so on. The first rows wrap around to the last."""
     rows = (np.arange(len(values))[:, None] - np.arange(lags + 1)) % len(values)
     return values.take(rows, axis=0).reshape(len(values), -1)
@@ -70,16 +79,20 @@ class LagMatrix:
         seen, counted = courses.values[timeline.observed], with_past(timeline, lags)
         sd = seen.std(axis=0)
         standardised = (courses.values - seen.mean(axis=0)) / np.where(sd > 0, sd, np.inf)
-        columns = _shifted(standardised.astype(np.float64, copy=False), lags)
+        columns = shifted(standardised.astype(np.float64, copy=False), lags)
         columns[~counted] = 0
 
         # The inputs enter with their own past, as no node follows a task exactly as it is modelled.
-        known = np.column_stack([np.ones(len(counted)), _shifted(timeline.inputs, OWN_LAGS)]) * counted[:, None]
-        basis = orthonormal(unit_columns(known), 1e-6)
+        known = np.column_stack([np.ones(len(counted)), shifted(timeline.inputs, OWN_LAGS)]) * counted[:, None]
+        basis = orthonormal(unit_columns(known))
         n_inputs = max(basis.shape[1] - 1, 0)  # the mean is among the regressors of cleaning
-        n_free = int(counted.sum()) - courses.n_cleaning - n_inputs
+        n_free = int(counted.sum()) - courses.removed.shape[1] - n_inputs
         columns -= np.dot(basis, basis.T @ columns)
         return cls(columns, counted, len(sd), n_free)
+
+    @property
+    def lags(self) -> int:
+        return self.columns.shape[1] // self.d - 1
 
     @property
     def present(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from plds_cli.model.core.records import Array
 
 LAGGED, INSTANT, CORRELATION = "lagged", "instant", "correlation"
-TEST_COLUMNS = ("weight", "low", "high", "z", "p", "q")
+TEST_COLUMNS, PLAIN_COLUMNS = ("weight", "low", "high", "z", "p", "q"), ("p_plain", "q_plain")
 # Under this confidence in its direction, an edge gets no arrow.
 ARROW = 0.9
 
@@ -35,6 +35,11 @@ class Edges:
     z: Array
     p: Array
     q: Array
+    error: Array | None = None  # of the weight, as Fisher's z if it is a correlation. Fits before 0.5 lack the rest.
+    dof: Array | None = None
+    p_plain: Array | None = None  # the ordinary test of the weight alone
+    q_plain: Array | None = None
+    hardest: Array | None = None  # which check that is, from 1, or 0 for the weight itself
 
     def mapped(self, function: Callable[[Array], Array]) -> Self:
         """The same tests, with the estimates on another scale."""
@@ -71,6 +76,11 @@ class Graph:
     doubtful: Array  # where that evidence cannot be trusted
     lead: Array | None = None  # the confidence that the source comes first; None in the fits of release 0.2
     overlap: Array | None = None  # of the two nodes' maps, from 0 to 1; None in the fits of releases before 0.4
+    same_data: bool = True  # whether the maps were estimated from the data under test, so that their overlap counts
+
+    @property
+    def allows_for_overlap(self) -> bool:
+        return self.same_data and self.overlap is not None and self.overlap.sum() > len(self.overlap)
 
     def columns(self) -> dict[str, Array]:
         """The rows of `graph.tsv`, with nodes by number: lagged edges, then same-volume ones in the likelier order."""
@@ -80,12 +90,16 @@ class Graph:
         places = edge_indices(d, False), (np.where(forward, later, earlier), np.where(forward, earlier, later))
         (target, source), counts = np.hstack(places), [len(place[0]) for place in places]
         columns = {"source": source, "target": target, "kind": np.repeat([LAGGED, INSTANT], counts)}
-        for name in TEST_COLUMNS:
-            columns[name] = np.r_[getattr(self.lagged, name)[places[0]], getattr(self.instant, name)[places[1]]]
+
+        def of_both(name: str) -> Array:
+            return np.concatenate([getattr(self.lagged, name)[places[0]], getattr(self.instant, name)[places[1]]])
+
+        columns |= {name: of_both(name) for name in TEST_COLUMNS}
         lead = np.full((d, d), np.nan) if self.lead is None else self.lead
         direction = np.r_[lead[places[0]], self.order[places[1]]]
         columns |= {"supported": (columns["q"] <= self.fdr).astype(int), "direction": direction}
-        return columns if self.overlap is None else columns | {"overlap": self.overlap[target, source]}
+        columns |= {} if self.overlap is None else {"overlap": self.overlap[target, source]}
+        return columns | {name: of_both(name) for name in PLAIN_COLUMNS if self.lagged.p_plain is not None}
 
     def supported(self) -> dict[str, Array]:
         columns = self.columns()
@@ -104,15 +118,22 @@ def correlation_columns(d: int, tests: Mapping[str, Array], fdr: float) -> dict[
     return undirected_columns(places, np.full(places.shape[1], CORRELATION), tests, fdr)
 
 
+def plain_only(columns: Mapping[str, Array], fdr: float) -> Array:
+    """Return, for each row, whether the plain test alone supports it."""
+    return np.asarray((columns.get("q_plain", columns["q"]) <= fdr) & (columns["supported"] != 1))
+
+
 def edge_counts(graph: Graph) -> dict[str, int]:
     """Return how many edges are supported, in all and of each kind, and how many of the lagged ones are leads."""
-    rows = graph.supported()
+    columns = graph.columns()
+    rows = {name: columns[name][columns["supported"] == 1] for name in ("kind", "direction")}
     lagged = rows["kind"] == LAGGED
     return {
         "edges": len(lagged),
         f"{LAGGED}_edges": int(lagged.sum()),
         f"{INSTANT}_edges": int((~lagged).sum()),
         "leads": int((rows["direction"][lagged] >= ARROW).sum()),
+        "plain_only_edges": int(plain_only(columns, graph.fdr).sum()),
     }
 
 

@@ -16,11 +16,11 @@ from plds_cli.model.graph.lags import LagMatrix
 STRETCH = 3
 # Skew brings kurtosis of its own: 1.5 times its square in a gamma law, and about 3 times in a lognormal one.
 KURTOSIS_OF_SKEW = 3
-# Past this z of negative skew or of excess kurtosis, the method's assumptions are taken to fail.
-DOUBT_Z = 2.0
-# The spread of the edges' scores counts only as far as its lower confidence limit, at this level. A study that has
-# any skew to go by shows it clearly, so it can afford more.
-SPREAD_CONFIDENCE, GROUP_SPREAD_CONFIDENCE = 0.7, 0.9
+# Past this z of negative skew or of excess kurtosis, the method's assumptions are taken to fail. Under it for their
+# innovations' correlation, two nodes count as unrelated.
+CLEAR_Z = 2.0
+# The spread of the edges' scores counts only as far as its lower confidence limit, at this level.
+SPREAD_CONFIDENCE = 0.7
 # The null's variance is 1 in theory, and theory weighs as much as this many unrelated pairs.
 THEORY_WEIGHT = 50
 
@@ -91,7 +91,7 @@ def doubtful_pairs(skew: Skew) -> Array:
     Negative skew reverses the measure. Heavy tails are the mark of a coupling that comes and goes.
     """
     worst = np.fmax(skew.excess_kurtosis.t, -skew.skewness.t)
-    doubtful, known = worst > DOUBT_Z, np.tri(len(worst), k=-1, dtype=bool) & np.isfinite(worst)
+    doubtful, known = worst > CLEAR_Z, np.tri(len(worst), k=-1, dtype=bool) & np.isfinite(worst)
     return doubtful | (2 * doubtful[known].sum() > known.sum())
 
 

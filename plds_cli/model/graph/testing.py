@@ -7,16 +7,13 @@ import numpy as np
 from plds_cli.model.core.records import Array
 from plds_cli.model.core.significance import q_values, t_to_z
 from plds_cli.model.graph.estimates import Estimate, Estimates, Timing
-from plds_cli.model.graph.lagged import less_cleaning
 from plds_cli.model.graph.leads import lead_scores
 from plds_cli.model.graph.overlap import less_overlap
 from plds_cli.model.graph.records import ARROW, Edges, Graph, edge_indices
-from plds_cli.model.graph.skew import SPREAD_CONFIDENCE, doubtful_pairs, skew_confidence
+from plds_cli.model.graph.skew import CLEAR_Z, SPREAD_CONFIDENCE, doubtful_pairs, skew_confidence
 
 # A confidence is at least this far from a half, so that a table still shows which order is the likelier.
 LEAST_LEAN = 1e-3
-# Under this t of their innovations' correlation, two nodes show no sign of any path between them, direct or not.
-UNRELATED_T = 2.0
 
 
 def _q_matrix(p: Array, symmetric: bool) -> Array:
@@ -40,13 +37,16 @@ def tested_edges(estimates: Sequence[Estimate], symmetric: bool) -> Edges:
     """
     from scipy.special import stdtr
 
-    weight, error, _ = estimates[0]
-    t = np.sign(weight) * np.maximum(np.min([np.sign(weight) * each.t for each in estimates], axis=0), 0)
+    weight, error, own_dof = estimates[0]
+    every = np.array([np.sign(weight) * each.t for each in estimates])
+    t = np.sign(weight) * np.maximum(every.min(axis=0), 0)
     np.fill_diagonal(t, np.nan)
     dof = np.min([np.broadcast_to(each.dof, t.shape) for each in estimates], axis=0)
     least, half, p = t * error, _t_quantile(dof) * error, 2 * stdtr(dof, -np.abs(t))
     low, high = np.minimum(weight, least) - half, np.maximum(weight, least) + half
-    return Edges(weight, least, low, high, t_to_z(t, dof), p, _q_matrix(p, symmetric))
+    plain = np.where(np.eye(len(t)), np.nan, 2 * stdtr(own_dof, -every[0]))
+    tests = t_to_z(t, dof), p, _q_matrix(p, symmetric), error, dof, plain, _q_matrix(plain, symmetric)
+    return Edges(weight, least, low, high, *tests, every.argmin(axis=0).astype(np.int8))
 
 
 def tested_correlations(fisher_z: Estimate) -> Edges:
@@ -75,20 +75,19 @@ def tested_graph(
     estimates: Estimates,
     fdr: float,
     overlap: Array | None = None,
-    confound_share: float = 0.0,
+    same_data: bool = True,
     spread_confidence: float = SPREAD_CONFIDENCE,
 ) -> Graph:
     """Return the graph that the `estimates` support at this false-discovery rate.
 
-    An edge must be stronger than what the `overlap` of the maps, or the regressors of cleaning, can make by themselves.
+    Where the maps are from the `same_data`, a positive same-volume edge must be stronger than their `overlap`.
     """
-    cleaned = less_cleaning(estimates.lagged.coefficient, estimates.instant.innovation_correlation, confound_share)
-    lagged = tested_edges([*estimates.lagged, cleaned], symmetric=False)
-    checks = [] if overlap is None else [less_overlap(estimates.instant.partial_correlation, overlap)]
+    lagged = tested_edges(estimates.lagged, symmetric=False)
+    checks = [] if overlap is None or not same_data else [less_overlap(estimates.instant.partial_correlation, overlap)]
     instant = tested_edges([*estimates.instant, *checks], symmetric=True).mapped(np.tanh)
     asymmetry, doubtful = estimates.skew.asymmetry, doubtful_pairs(estimates.skew)
     z, supported = np.nan_to_num(t_to_z(asymmetry.t, asymmetry.dof)), instant.q <= fdr
-    unrelated = np.abs(estimates.instant.innovation_correlation.t) < UNRELATED_T
+    unrelated = np.abs(estimates.instant.innovation_correlation.t) < CLEAR_Z
     confidence = skew_confidence(np.abs(z), supported & ~doubtful, unrelated & ~doubtful, spread_confidence)
     order = _directions(z, confidence, withheld=doubtful | ~(instant.low * instant.high > 0))
-    return Graph(lagged, instant, order, fdr, z, doubtful, _leads(estimates.timing, lagged, fdr), overlap)
+    return Graph(lagged, instant, order, fdr, z, doubtful, _leads(estimates.timing, lagged, fdr), overlap, same_data)

@@ -14,9 +14,9 @@ import numpy as np
 from plds_cli.model.core.autocorrelation import usable_lags
 from plds_cli.model.core.linear_algebra import fisher_z
 from plds_cli.model.core.records import Array, PerScan, Progress, no_progress
+from plds_cli.model.graph.bias import lagged_bias
 from plds_cli.model.graph.controls import Controls, Moments, choose_controls
 from plds_cli.model.graph.estimates import Estimate, Estimates
-from plds_cli.model.graph.lagged import without_bias
 from plds_cli.model.graph.lags import OWN_LAGS, LagMatrix, TimeCourses
 from plds_cli.model.graph.records import edge_indices
 from plds_cli.model.graph.scan import estimate_edges
@@ -59,7 +59,7 @@ class Connectomes:
         )
 
     def without_length(self, linear: bool) -> Array:
-        """Return the `correlations`, less the bias that follows a scan's length, by the jackknife of (4a).
+        """Return the `correlations`, less the bias that follows a scan's length, by the jackknife (16a).
 
         No one value is unbiased on every scale: with `linear` it is r, and otherwise Fisher's z. Both are given as z.
         """
@@ -85,16 +85,15 @@ def _noise(courses: TimeCourses) -> float:
     return float(np.median(steps[variances > 0] / variances[variances > 0]))
 
 
-def _measure(lags: int, controls: Controls, scan: TimeCourses) -> tuple[Estimates, list[Array], float, float]:
-    """Return a scan's estimates, its correlations and its halves', its noise, and its share of confounds.
+def _measure(lags: int, controls: Controls, courses: TimeCourses) -> tuple[Estimates, list[Array], float]:
+    """Return a scan's estimates, its correlations and its halves', and its noise.
 
     The errors are left behind, as a study's come from the spread between people.
     """
-    whole: Any = estimate_edges(LagMatrix.of(scan, lags), controls, errors=False)
+    scan = LagMatrix.of(courses, lags)
+    whole: Any = estimate_edges(scan, controls, lagged_bias(courses, scan, controls.past), errors=False)
     estimates = Estimates(*(type(kind)(*(Estimate(each.value) for each in kind)) for kind in whole))
-    weights = estimates.lagged.coefficient.value
-    weights[:] = without_bias(weights, halves := scan.halves(), lags, controls)
-    return estimates, [_fisher_z(each) for each in (scan, *halves)], _noise(scan), scan.confound_share
+    return estimates, [_fisher_z(each) for each in (courses, *(half for _, half in courses.halves()))], _noise(courses)
 
 
 def _measure_each(lags: int, controls: Controls, scans: list[TimeCourses]) -> list[Any]:
@@ -139,13 +138,13 @@ def connectomes_of(
     kept = Connectomes(correlations, edges, innovations, np.empty(len(scans), np.float32), halves)
 
     measured = chain.from_iterable(mapper(partial(_measure_each, lags, controls), _batches(scans)))
-    for k, (estimates, (z, *of_halves), noise, share) in enumerate(measured):
+    for k, (estimates, (z, *of_halves), noise) in enumerate(measured):
         lagged, instant = estimates.lagged.coefficient.value, estimates.instant.partial_correlation.value
         kept.correlations[k], kept.noise[k] = z[pairs], noise
         kept.edges[k] = np.r_[lagged[ordered], instant[pairs]]
         kept.innovations[k] = estimates.instant.innovation_correlation.value[pairs]
         halves[k] = [half[pairs] for half in of_halves]
         if pooled:
-            pooled.add(estimates, z, share)
+            pooled.add(estimates, z)
         progress("Edges", k + 1, len(scans))
     return kept

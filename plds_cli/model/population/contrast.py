@@ -22,11 +22,12 @@ class GraphContrast:
     nodes: NodeEffects
     correlations: Effects
     edges: Effects
+    plain_p: Array  # of each edge's weight alone
     tangent: Standardised  # the coordinates, for a prediction
 
 
-def _edge_effects(shuffles: SignFlips, rows: Connectomes) -> Effects:
-    """Return the tests of the direct edges.
+def _edge_effects(shuffles: SignFlips, rows: Connectomes) -> tuple[Effects, Array]:
+    """Return the tests of the direct edges, and the p of their weights alone.
 
     A lagged edge moves its pair's partial correlation too. So as in one scan (9), a same-volume edge differs only if
     the correlation of its innovations differs in the same way.
@@ -40,9 +41,10 @@ def _edge_effects(shuffles: SignFlips, rows: Connectomes) -> Effects:
     # The interval's end nearest zero moves by as many standard errors as z has lost.
     lost = both.weight[weights_part] * (1 - np.divide(z, first, out=np.ones(count), where=first != 0))
     low, high = both.low[weights_part] - np.maximum(lost, 0), both.high[weights_part] - np.minimum(lost, 0)
+    plain = p.copy()
     p[instant] = np.maximum(np.maximum(p[instant], both.p[count:]), 1 - agree)
     p_fwe[instant] = np.maximum(np.maximum(p_fwe[instant], both.p_fwe[count:]), 1 - agree)
-    return Effects(both.weight[weights_part], low, high, z, p, q_values(p), p_fwe)
+    return Effects(both.weight[weights_part], low, high, z, p, q_values(p), p_fwe), plain
 
 
 def contrast_graph(
@@ -68,4 +70,4 @@ def contrast_graph(
     tangent = Standardised(averaged(whitened_coordinates(scans.correlations, d, logarithm=True)))
     shuffles = SignFlips(weighted(model, tangent), permutations, seed)
     whole = graph_effects(shuffles, averaged(whitened_coordinates(linear, d)), edge_indices(d, symmetric=True), d)
-    return GraphContrast(shuffles, *whole, correlations, edges, tangent)
+    return GraphContrast(shuffles, *whole, correlations, *edges, tangent)

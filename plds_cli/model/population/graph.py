@@ -8,26 +8,25 @@ import numpy as np
 from plds_cli.model.core.records import Array, PerScan
 from plds_cli.model.graph.estimates import Estimate, Estimates, Lagged
 from plds_cli.model.graph.records import Graph
-from plds_cli.model.graph.skew import GROUP_SPREAD_CONFIDENCE
 from plds_cli.model.graph.testing import tested_graph
 from plds_cli.model.population.means import SubjectMeans
 from plds_cli.model.population.weights import shrunk_log_variances
 
 FEWEST_EFFECTIVE = 2  # people; weights that leave fewer allow no test
+SPREAD_CONFIDENCE = 0.9  # higher than one scan's, as a study that has any skew to go by shows it clearly
 
 
 class PooledEstimates:
     """The mean of every estimate over people (15), from the scans of `subjects`, which are added in that order."""
 
     def __init__(self, subjects: Sequence[str], new_list: Callable[[], PerScan[Array]] = list) -> None:
-        self._subjects, self._shares = subjects, list[float]()
+        self._subjects = subjects
         self._correlation, self._lagged = SubjectMeans(subjects), [new_list() for _ in Lagged._fields]
         self._means: dict[Any, list[SubjectMeans]] = {}  # by the class of each other kind, one for each of its fields
 
-    def add(self, estimates: Estimates, fisher_z: Array, confound_share: float) -> None:
+    def add(self, estimates: Estimates, fisher_z: Array) -> None:
         """`fisher_z` is (d, d), of the scan's plain correlations."""
-        subject = self._subjects[len(self._shares)]
-        self._shares.append(confound_share)
+        subject = self._subjects[len(self._lagged[0])]
         self._correlation.add(subject, fisher_z)
         for kept, estimate in zip(self._lagged, estimates.lagged, strict=True):
             kept.append(np.where(np.eye(len(fisher_z)), np.nan, estimate.value).astype(np.float32))
@@ -42,8 +41,8 @@ class PooledEstimates:
         lagged = Lagged(*(_estimate(_weighted_means(self._subjects, kept)) for kept in self._lagged))
         return Estimates(lagged, *(kind(*map(_estimate, means)) for kind, means in self._means.items()))
 
-    def graph(self, fdr: float, overlap: Array | None = None) -> Graph:
-        return tested_graph(self.estimates(), fdr, overlap, float(np.mean(self._shares)), GROUP_SPREAD_CONFIDENCE)
+    def graph(self, fdr: float, overlap: Array | None = None, same_data: bool = True) -> Graph:
+        return tested_graph(self.estimates(), fdr, overlap, same_data, SPREAD_CONFIDENCE)
 
     def correlation(self) -> Estimate:
         return _estimate(self._correlation)

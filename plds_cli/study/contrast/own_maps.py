@@ -28,18 +28,24 @@ def _read(group: Group, scan: int, wanted: Array) -> Array:
     return values
 
 
-def values_at(group: Group, columns: list[int], rows: Array) -> Array:
+def _read_unbiased(group: Group, scan: int, wanted: Array) -> Array:
+    rows = np.searchsorted(group.measures.voxels.index, group.measures.common[wanted])
+    return np.asarray(_read(group, scan, wanted) - group.array(names.MAP_BIAS)[scan, rows])
+
+
+def values_at(group: Group, columns: list[int], rows: Array, unbiased: bool) -> Array:
     """Return (scans, networks), the own map of each of the networks `columns` at its row of `common`."""
-    return np.array([_read(group, scan, rows)[:, columns].diagonal() for scan in range(len(group.measures.records))])
+    read = _read_unbiased if unbiased else _read
+    return np.array([read(group, scan, rows)[:, columns].diagonal() for scan in range(len(group.measures.records))])
 
 
-def map_blocks_of(group: Group, columns: list[int], progress: Progress) -> Iterator[Array]:
-    """Yield blocks of (scans, elements × networks) that cover `common`."""
-    count = len(group.measures.records)
+def map_blocks_of(group: Group, columns: list[int], unbiased: bool, progress: Progress) -> Iterator[Array]:
+    """Yield blocks of (scans, elements × networks) that cover `common`, if `unbiased` less what follows length."""
+    count, read = len(group.measures.records), _read_unbiased if unbiased else _read
     parts = blocks(len(group.measures.common), max(1, READ_VALUES // count // group.dim))
     for done, part in enumerate(parts):
         progress("Testing maps", done, len(parts))
         values = np.empty((count, (part.stop - part.start) * len(columns)), np.float32)
         for scan, row in enumerate(values):
-            row[:] = _read(group, scan, np.arange(part.start, part.stop))[:, columns].ravel()
+            row[:] = read(group, scan, np.arange(part.start, part.stop))[:, columns].ravel()
         yield values

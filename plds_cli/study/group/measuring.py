@@ -18,7 +18,9 @@ from plds_cli.model.core.stages import FittedModel, finished_estimate
 from plds_cli.model.core.start import baseline_model
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.networks.personal import Prior, personal_maps
+from plds_cli.model.networks.seeds import needs_seeds
 from plds_cli.model.networks.variance import variance_shares
+from plds_cli.model.population.map_bias import lengths_differ, map_bias
 from plds_cli.model.population.responses import ScanResponses
 from plds_cli.results import names
 from plds_cli.results.maps import MapWriter
@@ -58,6 +60,7 @@ class MeasuredScan:
     A: Array | None  # None where nothing was fitted
     background: Array | None
     responses: ScanResponses | None
+    map_bias: Array | None  # of its own maps, where the study's scans differ in length
 
 
 def _written(
@@ -79,13 +82,16 @@ def _written(
         return finish(fit, job.options, Destination.claim(job.folder, "fit", True), warnings, **known).info
 
 
-def measure(shared: SharedMaps, item: tuple[CachedScan, ScanParameters | None]) -> MeasuredScan:
-    """Return what the group needs of one scan. Without `--light`, also write the scan's own fit."""
+def measure(shared: SharedMaps, unequal: bool, item: tuple[CachedScan, ScanParameters | None]) -> MeasuredScan:
+    """Return what the group needs of one scan. Without `--light`, also write the scan's own fit.
+
+    Where the scans are of `unequal` length, the bias of its own maps is measured too.
+    """
     (scan, parameters), job = item, item[0].job
     dataset, warnings = scan.load()
     if isinstance(shared.voxels.space, Regions) and shared.voxels.space.titles:
         dataset = replace(dataset, space=shared.voxels.space)
-    timeline, outside = dataset.data.timeline, None
+    timeline, outside, bias = dataset.data.timeline, None, None
     if parameters and shared.trace:
         columns, emission = (
             np.arange(len(shared.names))[parameters.nodes],
@@ -110,6 +116,10 @@ def measure(shared: SharedMaps, item: tuple[CachedScan, ScanParameters | None]) 
         outside = outside_of(
             dataset.index, emission, networks.own_maps, fitted.posterior.means[timeline.observed], lagged[0]
         )
+        if unequal and networks.own_maps is not None:
+            seeded = bool(plan.nodes) and needs_seeds(emission.C)
+            states = dataset.time_courses(series if seeded else fitted.posterior.means)
+            bias = map_bias(dataset.data, states, networks.own_maps, seeded, job.options.standardize)
     else:
         columns, series = np.searchsorted(shared.voxels.index, dataset.index), np.array(dataset.data.Y, np.float64)
         networks, lagged = column_networks(dataset, series), moments(series, timeline)
@@ -137,6 +147,7 @@ def measure(shared: SharedMaps, item: tuple[CachedScan, ScanParameters | None]) 
         task.for_study(series, columns, len(shared.names))
         if (task := Task.of(dataset, job.options.difference))
         else None,
+        bias,
     )
 
 
@@ -148,9 +159,8 @@ def measure_all(
     size = len(scans.kept) * d * (BYTES_PER_EDGE * d + BYTES_PER_LOADING * p)
     if size > LARGE_BYTES and not scans.kept[0].job.options.light:
         log.info(f"The scans' own folders will take about {size / 1e9:.1f} GB. --light leaves them out, and is faster.")
-    return all_or_none(
-        scans.kept, workers.map(partial(measure, shared), zip(scans.kept, parameters, strict=True)), "Scans"
-    )
+    task = partial(measure, shared, lengths_differ([scan.timeline for scan in scans.kept]))
+    return all_or_none(scans.kept, workers.map(task, zip(scans.kept, parameters, strict=True)), "Scans")
 
 
 def _add_personal_maps(prior: Prior, job: Job) -> None:

@@ -9,12 +9,12 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError
-from plds_cli.inputs.spaces import lattice
 from plds_cli.model.comparison.retest import has_retest, icc
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.graph.overlap import map_overlap
 from plds_cli.model.graph.records import INSTANT, LAGGED, correlation_columns, edge_counts, edge_indices
+from plds_cli.model.graph.silence import silences
 from plds_cli.model.graph.testing import tested_correlations
 from plds_cli.model.population.connectomes import connectomes_of
 from plds_cli.model.population.graph import PooledEstimates
@@ -54,6 +54,7 @@ class _Sums:
         self.subjects, self.responses = subjects, list[ScanResponses]()
         self._moments = RowFile(folder, names.MOMENTS, len(subjects), np.float16)
         self._own_maps = RowFile(folder, names.OWN_MAPS, len(subjects), np.float32)
+        self._map_bias = RowFile(folder, names.MAP_BIAS, len(subjects), np.float16)
 
     def add(self, scan: MeasuredScan) -> None:
         d, columns, networks = len(self.shared.names), scan.columns, scan.networks
@@ -72,6 +73,9 @@ class _Sums:
         self.common = np.intersect1d(self.common, scan.index[:0] if networks.own_maps is None else scan.index, True)
         if (own_maps := self.networks.add(scan)) is not None and self.light:  # otherwise they are in the scan's own fit
             self._own_maps.append(own_maps)
+        if scan.map_bias is not None:
+            rows = np.searchsorted(self.shared.voxels.index, scan.index)
+            self._map_bias.append(placed(scan.map_bias, self.shared.C.shape, rows, columns))
 
     def measures(self, options: GroupOptions) -> Measures:
         shared, components = self.shared, self.networks.components()
@@ -93,6 +97,8 @@ class _Sums:
             prior=self.networks.prior(),
             options=to_json(asdict(options)),
             jackknifed=True,
+            simulated=True,
+            has_map_bias=self._map_bias.path.exists(),
             sparse=shared.sparse,
             responses=StudyResponses.of(self.responses, self.subjects) if self.responses else None,
         )
@@ -149,7 +155,8 @@ def pool(
     measures = sums.measures(options)
     mapper = on_workers if isinstance(workers, Parallel) else map_ahead
     connectomes = connectomes_of(sums.courses, log.progress, estimates, mapper)
-    graph = estimates.graph(options.fdr, map_overlap(shared.C, lattice(shared.voxels.space, shared.voxels.index)))
+    same_data = not shared.nodes or shared.nodes.come_from(scan.job.member.scan for scan in scans.kept)
+    graph = estimates.graph(options.fdr, map_overlap(shared.C), same_data)
     correlations, pairs = tested_correlations(estimates.correlation()), edge_indices(d, symmetric=True)
     edges = graph.columns()
     plain_edges = correlation_columns(
@@ -179,6 +186,8 @@ def pool(
         "objective": trace and trace.objective,
         "n_subjects": len(set(subjects)),
         **edge_counts(graph),
+        "no_edges": silences(graph),
+        "overlap_tested": graph.allows_for_overlap,
         "median_icc": _median_icc(edges),
         "maps": SPARSE if shared.sparse else None if shared.nodes else DENSE,
         "blur_fwhm": shared.blur,

@@ -19,7 +19,7 @@ OFF = ~np.eye(6, dtype=bool)
 
 
 def graph(series, timeline=None):
-    return scan_graph(TimeCourses(series, timeline or Timeline.of(len(series)), 1), 0.05)
+    return scan_graph(TimeCourses.of(series, timeline or Timeline.of(len(series))), 0.05)
 
 
 def var(A, innovations):
@@ -168,5 +168,5 @@ def test_a_node_that_most_scans_lack_still_gets_its_controls(rng):
     for k in range(5):
         series = rng.standard_normal((300, 4))
         series[:, 3] = (series[:, 3] + series[:, 0]) * (k < 2)
-        scans.append(LagMatrix.of(TimeCourses(series, Timeline.of(300), 1), 3))
+        scans.append(LagMatrix.of(TimeCourses.of(series, Timeline.of(300)), 3))
     assert 0 in choose_controls(map(Moments.of, scans)).neighbours[3]

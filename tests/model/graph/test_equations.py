@@ -27,7 +27,7 @@ PAIRS = list(itertools.permutations(range(D), 2))
 
 def courses(rng, timeline):
     series = System(0.5 * np.eye(D) + 0.3 * np.eye(D, k=2), None).states(len(timeline.observed), rng)
-    return TimeCourses(signal.lfilter([1], [1, -0.5], series), timeline, 1)
+    return TimeCourses.of(signal.lfilter([1], [1, -0.5], series), timeline)
 
 
 @pytest.fixture
@@ -90,7 +90,7 @@ def test_estimates_are_the_same_without_their_errors(rng):
 
 def test_2_the_effective_sample_size_of_two_ar1_series_is_bartletts(rng):
     series = signal.lfilter([1], [1, -0.7], rng.standard_normal((20000, 4)), axis=0)
-    lags = LagMatrix.of(TimeCourses(series, Timeline.of(20000), 1), 1)
+    lags = LagMatrix.of(TimeCourses.of(series, Timeline.of(20000)), 1)
     sizes = lags.effective_n(lags.profile, lags.profile)[np.tril_indices(4, -1)]
     assert_allclose(sizes, 20000 * (1 - 0.49) / (1 + 0.49), rtol=0.06)
 
@@ -160,7 +160,7 @@ def test_11_and_13_their_errors_match_their_spread_where_nothing_is_asymmetric(r
     scores = []
     for _ in range(100):
         sources = np.column_stack([signal.lfilter([1], [1, -a], rng.standard_normal(400)) for a in (0, 0.5, 0.8, 0.9)])
-        lags = LagMatrix.of(TimeCourses(sources @ rng.standard_normal((4, 4)), Timeline.of(400), 1), 3)
+        lags = LagMatrix.of(TimeCourses.of(sources @ rng.standard_normal((4, 4)), Timeline.of(400)), 3)
         found = estimate_edges(lags, choose_controls([Moments.of(lags)]))
         scores.append([t_to_z(e.t, e.dof)[np.tril_indices(4, -1)] for e in (found.timing[0], found.skew[0])])
     assert_allclose(np.std(scores, axis=(0, 2)), 1, atol=0.15)

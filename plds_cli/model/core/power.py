@@ -1,6 +1,6 @@
-"""How large an effect a study could have missed."""
+"""How large an effect a test could have missed."""
 
-from scipy import special
+import scipy
 
 POWER = 0.8
 
@@ -10,5 +10,5 @@ def detectable_noncentrality(level: float, effect_dof: int, residual_dof: float)
 
     With one degree of freedom, its square root is the effect in standard errors.
     """
-    critical = special.fdtri(effect_dof, residual_dof, 1 - level)
-    return float(special.ncfdtrinc(effect_dof, residual_dof, 1 - POWER, critical))
+    critical = scipy.special.fdtri(effect_dof, residual_dof, 1 - level)
+    return float(scipy.special.ncfdtrinc(effect_dof, residual_dof, 1 - POWER, critical))

@@ -1,0 +1,58 @@
+"""The bias (4a) of the lagged weights, from a simulated scan with no lagged edge that is cleaned as the real one was.
+
+Cleaning mixes a series' past with its future, so a node seems to predict any other whose innovations it shares. A short
+scan has such a bias even without cleaning. It is nothing beside one scan's error, but does not shrink as a study grows.
+"""
+
+import zlib
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from plds_cli.model.core.records import Array
+from plds_cli.model.graph.estimates import Estimate
+from plds_cli.model.graph.lags import LagMatrix, TimeCourses, shifted
+from plds_cli.model.graph.own_dynamics import own_dynamics, responses
+from plds_cli.model.graph.regression import regress
+
+# The draws of a scan that is tested by itself, as far as this many multiplications allow. They then add a few per cent
+# to a weight's variance. In a study their noise averages over people, so one pair for each scan will do.
+PAIRS, MOST_WORK = 4, 1e9
+
+
+def pairs_for(scan: LagMatrix) -> int:
+    return int(np.clip(MOST_WORK / (scan.columns.size * scan.columns.shape[1]), 1, PAIRS))
+
+
+def _generator(scan: LagMatrix) -> np.random.Generator:
+    """Each scan of a study needs draws of its own, which neither its name, its nodes' order nor rounding may change."""
+    loudness = np.square(scan.present[scan.counted][:64]).sum(axis=1)
+    return np.random.default_rng(zlib.crc32(np.packbits(np.diff(loudness) > 0).tobytes()))
+
+
+def lagged_bias(courses: TimeCourses, scan: LagMatrix, past: Array, pairs: int = 1) -> Estimate:
+    """Return the mean weight (4) under the controls `past` in `pairs` of draws, whose nodes share only innovations.
+
+    Those are drawn from the scan's own. Most of a draw's weight is chance, which comes from the products of its past
+    with its innovations. Their mean is exactly zero, so they are taken out as a control variate. Each draw loses
+    those of the one before it, as its own would take the bias with them.
+    """
+    (T, d), draws, rng = courses.values.shape, 2 * pairs, _generator(scan)
+    size = scipy.fft.next_fast_len(T + T // 4, real=True)  # a circle needs no burn-in, and this keeps its ends apart
+    before, after = own_dynamics(scan, courses.without(courses.timeline.inputs).removed, size)
+    by_lag = scan.columns[scan.counted].reshape(-1, scan.lags + 1, d)
+    left = by_lag[:, 0] - np.einsum("tkd,kd->td", by_lag[:, 1:], before)
+    innovations = left[rng.integers(len(left), size=(draws, size))] * rng.choice([-1, 1], (draws, size, 1))
+    waves, weights = scipy.fft.rfft(innovations, axis=1), np.empty((draws, d, d))
+    # The second looks as a cleaned series does, but owes nothing to its own future.
+    series, causal = (scipy.fft.irfft(waves * responses(each, size), size, axis=1)[:, :T] for each in (before, after))
+    for k, values in enumerate(courses.cleaned(series)):
+        gram = LagMatrix.of(replace(courses, values=values), scan.lags).gram
+        chance = shifted(causal[k - 1], scan.lags)[:, d:].T @ (innovations[k - 1, :T] * scan.counted[:, None])
+        sd = np.maximum(values[courses.timeline.observed].std(axis=0), 1e-100)
+        gram[d:, :d] -= chance / np.outer(np.tile(sd, scan.lags), sd)
+        gram[:d, d:] = gram[d:, :d].T
+        gram[range(d), range(d)] *= T  # a target's variance has no say in a weight, but must exceed what is explained
+        weights[k] = np.nan_to_num(regress(gram, np.arange(d), past, slice(d, 2 * d)).coefficient)
+    return Estimate(weights.mean(axis=0), weights.std(axis=0, ddof=1) / draws**0.5)

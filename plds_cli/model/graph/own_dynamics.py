@@ -1,0 +1,71 @@
+"""Each node's own autoregression, as it was before cleaning.
+
+Cleaning takes the slow part out of a series, so an autoregression that is fitted to what is left is too fast. What
+cleaning leaves of any spectrum is known exactly, and the autoregression is moved until that matches what is seen.
+"""
+
+import numpy as np
+import scipy
+
+from plds_cli.model.core.records import Array
+from plds_cli.model.graph.lags import LagMatrix, shifted
+
+ROUNDS = 6  # Cleaning hides about half of any change in a slow node, so each round halves what is amiss.
+MOST_REFLECTION = 0.99  # keeps the autoregressions stable
+
+
+def _reflections(grams: Array) -> Array:
+    """Return (lags, d), Fisher's z of the partial autocorrelations, by Burg's method on each node's own Gram."""
+    size = grams.shape[1]
+    errors, found = np.tile(np.eye(size)[[0, 1]], (len(grams), 1, 1)), []  # forward and backward, as sums of lags
+    for _ in range(1, size):
+        (forward, cross), (_, backward) = np.moveaxis(errors @ grams @ errors.mT, 0, -1)
+        found.append((2 * cross / np.maximum(forward + backward, 1e-300)).clip(-MOST_REFLECTION, MOST_REFLECTION))
+        errors = errors - found[-1][:, None, None] * errors[:, ::-1]
+        errors[:, 1, 1:], errors[:, 1, 0] = errors[:, 1, :-1].copy(), 0
+    return np.arctanh(found)
+
+
+def _coefficients(reflections: Array) -> Array:
+    """Return the (lags, d) coefficients of the autoregressions, by Levinson's recursion."""
+    coefficients = reflections[:0]
+    for reflection in np.tanh(reflections).clip(-MOST_REFLECTION, MOST_REFLECTION):
+        coefficients = np.vstack([coefficients - reflection * coefficients[::-1], reflection])
+    return coefficients
+
+
+def _delays(size: int, lags: int) -> Array:
+    """Return (frequencies, lags + 1), the phase that each lag gives each wave on a circle of `size` volumes."""
+    return np.exp(-2j * np.pi * np.outer(np.fft.rfftfreq(size), np.arange(lags + 1)))
+
+
+def responses(coefficients: Array, size: int) -> Array:
+    """Return (frequencies, d), how the autoregressions pass each wave of their innovations."""
+    return np.asarray(1 / (1 - _delays(size, len(coefficients))[:, 1:] @ coefficients))
+
+
+def wave_grams(removed: Array, counted: Array, lags: int, size: int) -> Array:
+    """Return (frequencies, lags + 1, lags + 1), the Gram of a cleaned wave's lags, times the waves of that frequency.
+
+    A wave w becomes w − U U'w, where U is `removed`. Its products with U, and with the lags of U, are Fourier sums.
+    """
+    delays, lagged = _delays(size, lags), shifted(removed, lags) * counted[:, None]
+    taken, k = scipy.fft.rfft(removed, size, axis=0).conj(), removed.shape[1]
+    with_lags = np.einsum("fbk,fk->fb", scipy.fft.rfft(lagged, size, axis=0).reshape(-1, lags + 1, k), taken)
+    cross = (delays.conj()[:, :, None] * with_lags[:, None]).real
+    among, parts = (lagged.T @ lagged).reshape(lags + 1, k, lags + 1, k), np.stack([taken.real, taken.imag])
+    grams = counted.sum() * (delays.conj()[:, :, None] * delays[:, None]).real - cross - cross.mT
+    grams += np.einsum("nfk,nfakb->fab", parts, np.tensordot(parts, among, (2, 3)))
+    grams[1 : (size + 1) // 2] *= 2  # which stand for the negative frequencies too
+    return np.asarray(grams)
+
+
+def own_dynamics(scan: LagMatrix, removed: Array, size: int) -> tuple[Array, Array]:
+    """Return the (lags, d) coefficients of each node's autoregression before cleaning, and of that after it."""
+    own = np.arange(len(scan.gram)).reshape(-1, scan.d).T
+    reflections = seen = _reflections(scan.gram[own[:, :, None], own[:, None]])
+    waves = wave_grams(removed, scan.counted, scan.lags, size)
+    for _ in range(ROUNDS):
+        power = np.square(np.abs(responses(_coefficients(reflections), size)))
+        reflections = reflections + seen - _reflections(np.tensordot(power, waves, (0, 0)))
+    return _coefficients(reflections), _coefficients(seen)

@@ -1,4 +1,5 @@
-"""How often plds claims something where the right answer is nothing, in one scan and in studies of any size.
+"""How often plds claims something where the right answer is nothing, and how often it finds a true effect that is
+planted in the same data. Each pair of figures reads "false alarms / found", for one scan and for studies of any size.
 
 Usage: python -m scripts.evaluation.calibration [scans] [groups] [contrasts] [lengths] [designs] [responses]
 
@@ -8,34 +9,43 @@ The tests run small versions of these same nulls.
 import logging
 import sys
 from collections.abc import Callable, Iterator
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from nilearn.glm import compute_contrast
 from nilearn.glm.first_level import compute_regressor, run_glm
-from scipy import signal
+from scipy import signal, stats
 
 import plds_cli as plds
 from plds_cli.model.core.records import Array, Data, Timeline
+from plds_cli.model.core.significance import q_values
 from plds_cli.model.graph.lags import TimeCourses
-from plds_cli.model.graph.records import ARROW, INSTANT, Graph, edge_counts
+from plds_cli.model.graph.records import ARROW, INSTANT, Graph, edge_counts, edge_indices
 from plds_cli.model.graph.scan import scan_graph
 from plds_cli.model.networks.responses import task_responses
 from plds_cli.model.networks.zmaps import own_maps, thresholded
 from plds_cli.model.population.caveats import NOISE, associations
 from plds_cli.model.population.connectomes import connectomes_of
 from plds_cli.model.population.graph import PooledEstimates
+from plds_cli.model.population.map_bias import map_bias
 from plds_cli.model.population.means import SubjectMeans
 from plds_cli.model.population.responses import StudyResponses
 from plds_cli.model.population.shuffles import SignFlips, column_effects
 from plds_cli.threads import use_threads
 from scripts.evaluation.beds import DATA, FIRST_SEED, as_image, ball, smooth_noise
+from scripts.evaluation.cleaning import cosines, var_weights
 from scripts.evaluation.studies import FAMILIES, NULLS, Study, alarms, cleaned, model_of, picked
 from scripts.evaluation.tables import heading, row
 
 Rng = np.random.Generator
-LEVEL, FLIPS = 0.05, 199
+LEVEL, FLIPS, EFFECT = 0.05, 199, 0.1
+
+
+def twinned(nulls: list, twins: list) -> list[str]:
+    return [f"{false} / {found}" for false, found in zip(shares(nulls), shares(twins), strict=True)]
 
 
 def shares(flags: list) -> list[str]:
@@ -67,23 +77,24 @@ def fast_and_slow(rng: Rng, volumes: int = 150, d: int = 6) -> Array:
     return np.column_stack(series)[50:]
 
 
-def high_passed(rng: Rng) -> TimeCourses:
-    """The same, less six cosines: 0.01 Hz at a TR of 2 s."""
-    cosines = np.cos(np.pi * np.outer((np.arange(150) + 0.5) / 150, np.arange(1, 7)))
-    return cleaned(fast_and_slow(rng)).without(cosines)
-
-
-def strangers(rng: Rng) -> TimeCourses:
+def strangers(rng: Rng) -> Array:
     """Six real regions, each of another person."""
     people = rng.choice(30, 6, replace=False)
-    return cleaned(np.column_stack([hcp()[36 * k + rng.integers(36)][:, rng.integers(68)] for k in people]))
+    return np.column_stack([hcp()[36 * k + rng.integers(36)][:, rng.integers(68)] for k in people])
 
 
-def chain(rng: Rng) -> TimeCourses:
-    """Gaussian nodes in a row, of which nothing tells cause from effect."""
-    return cleaned(
-        signal.lfilter([1], [1, -0.4], signal.lfilter([1], [1, -0.5], rng.standard_normal((150, 6)), axis=0))
-    )
+def chain(rng: Rng, skewed: bool = False) -> Array:
+    """Nodes in a row. Unless their drive is `skewed`, nothing tells cause from effect."""
+    drive = rng.standard_exponential((150, 6)) if skewed else rng.standard_normal((150, 6))
+    return signal.lfilter([1], [1, -0.4], signal.lfilter([1], [1, -0.5], drive, axis=0))
+
+
+def coupled(series: Array, weight: float) -> Array:
+    """The series at unit variance, with node 0 driving node 5 a volume later, and node 2 driving node 3 at once."""
+    series = stats.zscore(series)
+    series[1:, 5] += weight * series[:-1, 0]
+    series[:, 3] += weight * series[:, 2]
+    return series
 
 
 def _arrows(graph: Graph) -> int:
@@ -91,31 +102,51 @@ def _arrows(graph: Graph) -> int:
     return int((rows["direction"][rows["kind"] == INSTANT] >= ARROW).sum())
 
 
-# Each source of scans, and the kinds of claim that are false of it.
-GRAPH_NULLS: dict[str, tuple[Callable[[Rng], TimeCourses], tuple[str, ...]]] = {
-    "Fast and slow nodes": (lambda rng: cleaned(fast_and_slow(rng)), ("lagged_edges", "leads")),
-    "The same, high-passed": (high_passed, ("lagged_edges", "leads")),
-    "Strangers' regions": (strangers, ("lagged_edges", "leads", "instant_edges", "arrows")),
-    "Gaussian chains": (chain, ("lagged_edges", "leads", "arrows")),
+def _high_passed(series: Array) -> TimeCourses:
+    return cleaned(series).without(cosines(len(series)))
+
+
+# Each source of scans, its cleaning, and the kinds of claim that are false of it.
+GRAPH_NULLS: dict[str, tuple[Callable[[Rng], Array], Callable[[Array], TimeCourses], tuple[str, ...]]] = {
+    "Fast and slow nodes": (fast_and_slow, cleaned, ("lagged_edges", "leads")),
+    "The same, high-passed": (fast_and_slow, _high_passed, ("lagged_edges", "leads")),
+    "Strangers' regions": (strangers, cleaned, ("lagged_edges", "leads", "instant_edges", "arrows")),
+    "Gaussian chains": (chain, cleaned, ("lagged_edges", "leads", "arrows")),
 }
-CLAIMS = ("lagged_edges", "leads", "instant_edges", "arrows")
+CLAIMS = ("lagged_edges", "leads", "instant_edges", "arrows", "VAR")
+TWIN_WEIGHT = 0.5  # in one scan. A study's is smaller by the root of its size.
 
 
-def false_claims(null: str, people: int, rng: Rng) -> dict[str, bool]:
-    """Whether one study, or one scan, supports any edge of each kind that the null lacks."""
-    source, kinds = GRAPH_NULLS[null]
+def claims(null: str, people: int, rng: Rng, twin: bool = False) -> dict[str, bool]:
+    """Whether one study, or one scan, supports any edge of each kind that the null lacks, and whether a plain VAR does.
+
+    For its `twin`, it is whether they support the edges that are planted. Only the twin of a chain has arrows.
+    """
+    source, clean, kinds = GRAPH_NULLS[null]
+    source = partial(chain, skewed=True) if twin and source is chain else source
+    scans = [clean(coupled(source(rng), twin * TWIN_WEIGHT / people**0.5)) for _ in range(people)]
     if people == 1:
-        graph = scan_graph(source(rng), LEVEL)
+        graph, t = scan_graph(scans[0], LEVEL), var_weights(scans[0])[1]
     else:
-        pooled = PooledEstimates(list(map(str, range(people))))
-        connectomes_of([source(rng) for _ in range(people)], pooled=pooled)
-        graph = pooled.graph(LEVEL)
-    counts = edge_counts(graph) | {"arrows": _arrows(graph)}
-    return {kind: counts[kind] > 0 for kind in kinds}
+        connectomes_of(scans, pooled=(pooled := PooledEstimates(list(map(str, range(people))))))
+        graph, t = pooled.graph(LEVEL), stats.ttest_1samp([var_weights(scan)[0] for scan in scans], 0)[0]
+    peer = np.zeros((6, 6), bool)
+    peer[edge_indices(6, False)] = stats.false_discovery_control(2 * stats.norm.sf(np.abs(t))) <= LEVEL
+    found = edge_counts(graph) | {"arrows": _arrows(graph), "VAR": peer.sum()}
+    if twin:
+        lagged, instant = graph.lagged.q[5, 0] <= LEVEL, graph.instant.q[3, 2] <= LEVEL
+        found = dict(
+            zip(
+                CLAIMS,
+                (lagged, graph.lead[5, 0] >= ARROW, instant, graph.order[3, 2] >= ARROW, peer[5, 0]),
+                strict=True,
+            )
+        )
+    return {kind: found[kind] > 0 for kind in (*kinds, "VAR")}
 
 
-def false_voxels(people: int, rng: Rng) -> float:
-    """The share of a group's thresholded z-map that lies where its one network is not."""
+def false_voxels(people: int, rng: Rng) -> tuple[float, float]:
+    """The share of a group's thresholded z-map that is not its one network, and of that network that it has."""
     network, means = np.arange(200) < 50, SubjectMeans(subjects := list(map(str, range(people))))
     for subject in subjects:
         noise = signal.lfilter([1], [1, -0.4], rng.standard_normal((100, 200)), axis=0)
@@ -123,34 +154,34 @@ def false_voxels(people: int, rng: Rng) -> float:
         Y = scan.values / scan.values.std(axis=0)
         means.add(subject, own_maps(Data(Y, scan.timeline), Y[:, network].mean(axis=1, keepdims=True)))
     kept = thresholded(means.z, LEVEL)[:, 0] != 0
-    return float(kept[~network].sum() / kept.sum())
+    return kept[~network].sum() / kept.sum(), kept[network].mean()
 
 
 def scans(rng: Rng) -> None:
-    heading("One scan", "Scans", "Claim", "Rate")
-    inside, counts, outside = ball(4.9), [], []
+    inside, nulls, twins = ball(4.9), [], []
+    planted = np.argwhere(inside)[:, 0] < 3
     for k in range(40):
-        noise = smooth_noise(inside.shape, 250, 5 + k % 4, rng)
-        counts.append(plds.select_dim(as_image(100 + noise), mask=as_image(inside)).scans[0].above_noise > 0)
+        noise, mask = smooth_noise(inside.shape, 250, 5 + k % 4, rng), as_image(inside)
+        alarm = plds.select_dim(as_image(100 + noise), mask=mask).scans[0].above_noise > 0
         noise[:3] += 1.5 * fast_and_slow(rng, 250, 1)[:, 0]
-        fit = plds.fit(as_image(100 + noise), mask=as_image(inside), dim=1)
+        fit = plds.fit(as_image(100 + noise), mask=mask, dim=1)
         kept = thresholded(fit.zmaps, LEVEL)[:, 0] != 0
-        outside.append(kept[np.argwhere(inside)[:, 0] >= 3].sum() / kept.sum())
-    row("Smooth noise", len(counts), "any network", f"{np.mean(counts):.0%}")
-    row(
-        "One network in it", len(outside), "the share of its thresholded z-map that is false", f"{np.mean(outside):.0%}"
-    )
+        nulls.append([alarm, kept[~planted].sum() / kept.sum()])
+        twins.append([fit.scree.above_noise > 0, kept[planted].mean()])
+    heading("Scans", "A network in smooth noise", "Voxels of its thresholded z-map")
+    row(len(nulls), *twinned(nulls, twins))
 
 
 def groups(rng: Rng) -> None:
-    heading("Null", "People", "Draws", "Lagged edges", "Leads", "Same-volume edges", "Arrows")
+    heading("Null", "People", "Draws", "Lagged edges", "Leads", "Same-volume edges", "Arrows", "A plain VAR")
     for null in GRAPH_NULLS:
-        for people, draws in ((1, 300), (20, 100), (200, 20), (1000, 8)):
-            found = pd.DataFrame([false_claims(null, people, rng) for _ in range(draws)]).mean()
-            row(null, people, draws, *(f"{found[kind]:.0%}" if kind in found else "" for kind in CLAIMS))
-    heading("People", "The share of a group's thresholded z-map that is false")
+        for people, draws in ((1, 300), (20, 60), (200, 15), (1000, 4)):
+            nulls, twins = (pd.DataFrame([claims(null, people, rng, twin) for _ in range(draws)]) for twin in (0, 1))
+            cells = dict(zip(nulls, twinned(nulls.to_numpy(), twins.to_numpy()), strict=True))
+            row(null, people, draws, *(cells.get(kind, "") for kind in CLAIMS))
+    heading("People", "Voxels of a group's thresholded z-map")
     for people, draws in ((20, 30), (200, 10), (1000, 5)):
-        row(people, f"{np.mean([false_voxels(people, rng) for _ in range(draws)]):.0%}")
+        row(people, " / ".join(shares([false_voxels(people, rng) for _ in range(draws)])))
 
 
 # Contrasts between two random halves of real people, whose scans differ only in a nuisance.
@@ -172,52 +203,88 @@ NUISANCES: dict[str, Callable[[Array, Rng], TimeCourses]] = {
 }
 
 
-def _maps(scans: list[TimeCourses], d: int = 3) -> Array:
+def _maps(scans: list[TimeCourses], unbiased: bool, d: int = 3) -> Array:
     """Each scan's own maps, flat, under the study's leading principal components."""
     standard = [scan.values / np.maximum(scan.values[scan.timeline.observed].std(axis=0), 1e-9) for scan in scans]
     shared = np.linalg.eigh(sum(Y.T @ Y for Y in standard))[1][:, -d:]
     whole = np.all([Y.any(axis=0) for Y in standard], axis=0)
-    data = (Data(Y[:, whole], scan.timeline) for Y, scan in zip(standard, scans, strict=True))
-    return np.array([own_maps(each, each.Y @ shared[whole]).ravel() for each in data])
+
+    def of_scan(Y: Array, scan: TimeCourses) -> Array:
+        maps = own_maps(data := Data(Y[:, whole], scan.timeline), states := Y[:, whole] @ shared[whole])
+        return (maps - map_bias(data, replace(scan, values=states), maps) if unbiased else maps).ravel()
+
+    return np.array(list(map(of_scan, standard, scans)))
 
 
-def contrast_alarms(pool: list[Array], nuisance: str, sizes: dict[int, int], rng: Rng) -> Iterator[list[list[bool]]]:
-    """For each number of people, and each of its draws: the alarms of `FAMILIES` and the maps, and any caveat."""
-    versions = [change(scan, rng) for change in (NUISANCES["nothing"], NUISANCES[nuisance]) for scan in pool]
-    measured, maps = connectomes_of(versions), _maps(versions)
+def _with_effect(scan: Array) -> Array:
+    """Regions 1 to 4 gain some of region 5, at once and a volume later."""
+    source, changed = scan[:, 5:6] / max(scan[:, 5].std(), 1e-9), scan.copy()
+    changed[1:, 1:5] += EFFECT * scan[:, 1:5].std(axis=0) * (source[1:] + source[:-1] - 2 * source.mean())
+    return changed
+
+
+def contrast_alarms(
+    pool: list[Array], nuisance: str, sizes: dict[int, int], rng: Rng, twin: bool = False
+) -> Iterator[list[list[bool]]]:
+    """For each number of people, and each of its draws: the alarms of `FAMILIES`, of the maps, and of plain t-tests of
+    the correlations, and any caveat. In a `twin`, the group that has the nuisance has a true effect too.
+    """
+    versions = [cleaned(scan) for scan in pool]
+    versions += [NUISANCES[nuisance](_with_effect(scan) if twin else scan, rng) for scan in pool]
+    unequal = nuisance in ("length", "censoring", "TR")
+    measured, maps = connectomes_of(versions), _maps(versions, unequal)
     for people, draws in sizes.items():
         raised, changed = [], np.arange(people) % 2
         for seed in range(draws):
             rows = rng.permutation(len(pool))[:people] + len(pool) * changed
-            study = Study(
-                model_of(changed), picked(measured, rows), pool[0].shape[1], nuisance in ("length", "censoring", "TR")
-            )
-            found = study.contrast(FLIPS, seed)
+            study = Study(model_of(changed), picked(measured, rows), pool[0].shape[1], unequal)
+            found, z = study.contrast(FLIPS, seed), study.rows.correlations.astype(float)
             of_maps = column_effects(found.shuffles, [maps[rows]], maps.shape[1])
+            peer = q_values(stats.ttest_ind(*(z[np.ix_(changed == k, np.isfinite(z).all(axis=0))] for k in (0, 1)))[1])
             noise = associations(study.model, {NOISE: study.rows.noise[:, None].astype(float)}).get(NOISE)
-            raised.append([*alarms(found), (of_maps.q <= LEVEL).any(), bool(noise and noise.changes_weights)])
+            others = [(q <= LEVEL).any() for q in (of_maps.q, peer)]
+            raised.append([*alarms(found), *others, bool(noise and noise.changes_weights)])
         yield raised
 
 
 def contrasts(rng: Rng) -> None:
-    heading("Groups differ in", "People", "Draws", *FAMILIES, "maps", "Said to be inseparable")
+    heading("Groups differ in", "People", "Draws", *FAMILIES, "maps", "t-tests", "Said to be inseparable")
     for nuisance in NUISANCES:
         for pool, sizes in ((abide(), {20: 100, 200: 100}), (hcp(), {1000: 40})):
-            found = contrast_alarms([scan[:, ::3] for scan in pool], nuisance, sizes, rng)
-            for people, raised in zip(sizes, found, strict=True):
-                row(nuisance, people, len(raised), *shares(raised))
+            fewer, few = [scan[:, ::3] for scan in pool], {people: draws // 4 for people, draws in sizes.items()}
+            found = contrast_alarms(fewer, nuisance, sizes, rng), contrast_alarms(fewer, nuisance, few, rng, twin=True)
+            for people, nulls, twins in zip(sizes, *found, strict=True):
+                row(nuisance, people, len(nulls), *twinned(nulls, twins))
 
 
 def lengths(rng: Rng) -> None:
-    heading("85 against 170 volumes of 111 regions", "Draws", *FAMILIES, "maps", "Said to be inseparable")
-    row("240 people", 100, *shares(next(contrast_alarms(abide(), "length", {240: 100}, rng))))
+    heading("85 against 170 volumes of 111 regions", "Draws", *FAMILIES, "maps", "t-tests", "Said to be inseparable")
+    found = (next(contrast_alarms(abide(), "length", {240: draws}, rng, twin)) for draws, twin in ((100, 0), (25, 1)))
+    row("240 people", 100, *twinned(*found))
+
+
+def _shifted(study: Study) -> Study:
+    """The study, with its first three correlations and lagged weights raised by 0.3 over the range of the effect."""
+    effect = 0.3 * study.model.effect / np.ptp(study.model.effect)
+
+    def raised(values: Array) -> Array:
+        return values + (np.arange(values.shape[-1]) < 3) * effect.reshape(-1, *[1] * (values.ndim - 1))
+
+    rows = study.rows
+    return replace(
+        study, rows=replace(rows, **{name: raised(getattr(rows, name)) for name in ("correlations", "halves", "edges")})
+    )
 
 
 def designs(_: Rng) -> None:
     heading("Design", "Draws", *FAMILIES)
     for title, null in NULLS.items():
-        raised = [alarms(study.contrast(FLIPS, k)) for k, study in enumerate(null(200, FIRST_SEED, step=2))]
-        row(title, len(raised), *shares(raised))
+        studies = list(null(200, FIRST_SEED, step=2))
+        nulls, twins = (
+            [alarms(each.contrast(FLIPS, k)) for k, each in enumerate(some)]
+            for some in (studies, map(_shifted, studies[:50]))
+        )
+        row(title, len(nulls), *twinned(nulls, twins))
 
 
 # Responses, to conditions that have none.
@@ -286,13 +353,15 @@ def responses(rng: Rng) -> None:
         [task_responses(s[:, ::9], designs[rng.integers(20)], drift, timeline, 0.72).weight for s in hcp()]
     )
     for people, draws in ((20, 200), (200, 100), (1000, 40)):
-        raised = []
-        for seed in range(draws):
-            some = heights[rng.permutation(len(heights))[:people]]
+        raised: tuple[list, list] = [], []
+        for seed, twin in product(range(draws), (0, 1)):
+            some, second = heights[rng.permutation(len(heights))[:people]], np.arange(people) % 2
+            # In the twin, one node of every other person responds, by eight standard errors of the mean.
+            some[:, 0, 0] += twin * second * 8 * heights[:, 0].std() / people**0.5
             pooled = StudyResponses(("blocks",), some, some, some).tests(list(map(str, range(people))))
-            flips = SignFlips(model_of(np.arange(people) % 2), FLIPS, seed)
-            raised.append([(q <= LEVEL).any() for q in (pooled["q"], column_effects(flips, [some[:, :, 0]], 8).q)])
-        row(people, draws, *shares(raised))
+            tests = pooled["q"], column_effects(SignFlips(model_of(second), FLIPS, seed), [some[:, :, 0]], 8).q
+            raised[twin].append([(q <= LEVEL).any() for q in tests])
+        row(people, draws, *twinned(*raised))
 
 
 if __name__ == "__main__":

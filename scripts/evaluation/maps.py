@@ -10,6 +10,7 @@ import logging
 import sys
 import warnings
 from functools import partial
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -147,6 +148,26 @@ def groups() -> None:
             np.mean([agreement(*(peer(half, mask, d, None) for half in split)) for split in splits]) for d in (20, 40)
         )
         row(name, low, np.nan, high, agreement(smith, peer(scans, mask, 20, None)))
+
+
+def brain_edges(splits: int = 3) -> tuple[int, int, float]:
+    """The same-volume edges of the twenty brains at d = 20: the supported ones, and those of the plain test.
+
+    Last is the share of ten people's supported edges that have the same sign and a plain p under 0.05 in the other ten.
+    """
+
+    def instant(group: plds.Group) -> Any:
+        table = group.graph_table().query("kind == 'instant'")
+        return table.set_index(table[["source", "target"]].apply(frozenset, axis=1))
+
+    scans, back = sorted(BRAINS.glob("sub-*")), []
+    for seed in range(FIRST_SEED, FIRST_SEED + splits):
+        first, second = map(list, np.split(np.random.default_rng(seed).permutation(scans), 2))
+        ours = instant(group := _brains(first, 20)).query("supported == 1")
+        theirs = instant(_brains(second, 20, nodes=group)).loc[ours.index]
+        back += ((theirs["p_plain"] < 0.05) & (theirs["weight"] * ours["weight"] > 0)).tolist()
+    whole = instant(_brains(scans, 20))
+    return int(whole["supported"].sum()), int((whole["q_plain"] <= 0.05).sum()), float(np.mean(back))
 
 
 def reordered(d: int) -> tuple[float, float]:

@@ -116,8 +116,9 @@ def dict_learning_maps(scan: Path, mask: Path, alpha: float) -> Array:
     return model.fit(scan).components_img_.get_fdata()
 
 
+# At its default alpha, DictLearning finds no map in half of a run.
 METHODS = {"plds": plds_maps, "CanICA": canica_maps}
-METHODS |= {f"DictLearning, alpha {alpha}": partial(dict_learning_maps, alpha=alpha) for alpha in ALPHAS}
+METHODS |= {f"DictLearning, alpha {alpha}": partial(dict_learning_maps, alpha=alpha) for alpha in ALPHAS[:-1]}
 
 
 def maps(canvas: Canvas) -> None:

@@ -86,7 +86,6 @@ def test_the_published_table(data):
     assert_allclose(np.array(found["amari"])[pairs], [0.88, 1.05, 1.02, 1.08, 1.09, 0.98], atol=0.015)
 
 
-@pytest.mark.slow
 def test_kirby21_subjects_are_identified_as_well_as_by_correlation_matrices(data):
     paths = sorted(data.glob("kirby21/sub-*"))
     found = plds.compare([plds.fit(path, dim=20) for path in paths])

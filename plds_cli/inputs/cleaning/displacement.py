@@ -104,7 +104,9 @@ class HeadSample:
             image = sum(kept, np.zeros(self._places.shape)) / len(kept)
             gradients = (image[1:4] - image[4:]).T / 2 @ np.linalg.inv(self.grid.affine[:3, :3])
         index = np.ravel_multi_index(np.unravel_index(self._places[0], self.grid.shape, order="F"), self.grid.shape)
-        return _regressed(self._values, np.flatnonzero(observed), image[0], gradients, self.grid.positions(index))
+        return _regressed(
+            self._values, np.flatnonzero(observed), image[0], gradients, self.grid.positions(np.asarray(index))
+        )
 
 
 def largest_excursion(motion: Array) -> float:

@@ -80,7 +80,7 @@ class Graph:
 
     @property
     def allows_for_overlap(self) -> bool:
-        return self.same_data and self.overlap is not None and self.overlap.sum() > len(self.overlap)
+        return self.same_data and self.overlap is not None and bool(self.overlap.sum() > len(self.overlap) + 1e-6)
 
     def columns(self) -> dict[str, Array]:
         """The rows of `graph.tsv`, with nodes by number: lagged edges, then same-volume ones in the likelier order."""

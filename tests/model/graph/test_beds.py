@@ -49,7 +49,6 @@ def test_changing_strengths_get_few_wrong_arrows(data):
     assert on_columns("delay_none", "delay_medium", "delay_large")["wrong"] <= 0.1
 
 
-@pytest.mark.slow
 def test_painted_netsim(data):
     canvas, given, estimated = Canvas(Path()), [], []
     for k, (series, truth) in enumerate(simulations("netsim2")):

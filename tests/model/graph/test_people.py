@@ -26,7 +26,6 @@ def test_a_short_hcp_scan_has_edges_that_another_day_confirms_and_next_to_no_arr
     assert arrows / edges < 0.03
 
 
-@pytest.mark.slow
 def test_a_group_of_hcp_has_next_to_no_arrow(data):
     edges = group_graph(hcp(person) for person in HCP_PEOPLE).query("kind == 'instant' and supported == 1")
     assert (edges["direction"] >= 0.9).mean() < 0.03
@@ -46,7 +45,6 @@ def test_strangers_share_no_edge(data, study, band_passed, regions, count):
     assert found["joining"] <= 0.06
 
 
-@pytest.mark.slow
 def test_an_echo_is_no_lead_and_a_delay_is(data):
     table = group_graph(people.echo_bed("hcp30", 150))
     assert table.query("kind == 'lagged' and source == 0 and target == 1")["supported"].item()

@@ -129,3 +129,17 @@ def test_a_low_pass_filter_costs_a_response_neither_its_height_nor_its_error_rat
     found = task_responses(series, inputs, DRIFT, Timeline.of(T), TR)
     assert np.mean(found.weight[:, 0] * series.std(axis=0)) / np.ptp(inputs[:, 0]) == pytest.approx(2, rel=0.15)
     assert np.mean(found.p[:, 1] < 0.05) <= 0.1
+
+
+def test_a_small_mask_shows_the_motion_of_the_whole_head(data):
+    mask = nib.load(data / "retest/mask.nii.gz")
+    small = np.zeros(mask.shape, np.uint8)
+    small[26:38, 10:18, 12:18] = 1
+    nib.Nifti1Image(small, mask.affine, mask.header).to_filename("small.nii")
+    raw, realigned = (plds.fit(data / f"retest/{run}.nii.gz", mask="small.nii", dim=6) for run in ("run1_raw", "run1"))
+    assert "needs motion correction" in " ".join(raw.info["warnings"])
+    assert "motion" not in " ".join(realigned.info["warnings"])
+    steps = np.abs(np.diff(np.loadtxt(data / "retest/run1.par"), axis=0)) @ [50, 50, 50, 1, 1, 1]
+    assert np.corrcoef(raw.carpet.displacement[1:], steps)[0, 1] > 0.9
+    assert {"motion", "position"} <= set(raw.components.measures)
+    assert realigned.components.labels[0] == "signal"

@@ -8,7 +8,8 @@ from plds_cli.model.graph.records import edge_indices
 from plds_cli.model.population.connectomes import connectomes_of
 from plds_cli.model.population.graph import PooledEstimates
 from plds_cli.model.population.means import SubjectMeans
-from scripts.evaluation.calibration import GRAPH_NULLS, abide, contrast_alarms, false_claims, fast_and_slow
+from scripts.evaluation.calibration import abide, claims, contrast_alarms, fast_and_slow, hcp
+from scripts.evaluation.cleaning import CLEANINGS, one_group, one_scan, survivors
 from scripts.evaluation.studies import cleaned
 
 
@@ -18,16 +19,30 @@ def pooled(scans):
     return estimates
 
 
-@pytest.mark.parametrize("null", ["Fast and slow nodes", "The same, high-passed"])
-def test_400_scans_in_which_no_node_drives_another_have_no_lagged_edge(rng, null):
-    graph = pooled([GRAPH_NULLS[null][0](rng) for _ in range(400)]).graph(0.05)
-    z = graph.lagged.z[edge_indices(6, False)]
-    assert not (graph.lagged.q <= 0.05).any()
-    assert np.square(z).mean() < 1.6  # at 1.4, twice the nominal share of tests would pass
+@pytest.mark.parametrize("cleaning", list(CLEANINGS)[:3])
+def test_300_scans_with_no_lagged_edge_have_none_and_a_weak_one_is_found_under_the_same_cleaning(rng, cleaning):
+    _, false, z_squared, of_weights, _, by_peer = one_group(cleaning, 0, 300, rng)
+    assert false <= 1 and by_peer > 5
+    assert 0.5 < z_squared <= of_weights < 1.6
+    assert one_group(cleaning, 0.1, 30, rng)[0] >= 5 / 6
 
 
-def test_one_scan_keeps_its_error_rate(rng):
-    assert np.mean([false_claims("Fast and slow nodes", 1, rng)["lagged_edges"] for _ in range(400)]) < 0.075
+@pytest.mark.parametrize("cleaning", list(CLEANINGS)[:3])
+def test_one_scans_null_z_has_about_unit_variance_and_cleaning_leaves_it_most_of_its_edges(rng, cleaning):
+    _, false, z_squared, of_weights, *_ = one_scan(cleaning, 0, 40, rng)
+    assert false < 0.2 and 0.5 < z_squared < 1 and 0.85 < of_weights < 1.2
+    recall, false, *_ = one_scan(cleaning, 0.35, 20, rng)
+    assert recall > 0.55 and false < 0.7
+
+
+def test_one_scan_keeps_its_error_rate_and_finds_the_twins_edge(rng):
+    assert np.mean([claims("Fast and slow nodes", 1, rng)["lagged_edges"] for _ in range(400)]) < 0.075
+    assert np.mean([claims("Fast and slow nodes", 1, rng, twin=True)["lagged_edges"] for _ in range(20)]) > 0.8
+
+
+def test_sham_confounds_leave_real_scans_most_of_their_lagged_edges(data, rng):
+    edges, kept = survivors(rng, 3)
+    assert edges > 50 and kept >= 0.7
 
 
 def test_a_few_short_filtered_scans_cost_a_group_none_of_its_edges(rng):
@@ -57,6 +72,13 @@ def test_three_people_of_whom_one_is_quiet_are_still_tested(rng):
     assert np.isfinite(pooled(scans).graph(0.05).lagged.z[edge_indices(20, False)]).all()
 
 
-def test_scan_length_alone_raises_no_alarm_in_240_real_people(data, rng):
-    raised = next(contrast_alarms([scan[:, ::8] for scan in abide()], "length", {240: 300}, rng))
-    assert (np.mean(raised, axis=0) < 0.08).all()
+def test_scan_length_alone_raises_no_alarm_in_240_real_people_and_hides_no_effect(data, rng):
+    pool = [scan[:, ::8] for scan in abide()]
+    nulls, twins = (np.mean(next(contrast_alarms(pool, "length", {240: n}, rng, n < 300)), axis=0) for n in (300, 10))
+    assert (nulls[:5] < 0.08).all() and nulls[-1] < 0.08
+    assert (twins[:4] >= 0.8).all()
+
+
+def test_the_maps_of_1000_people_do_not_follow_their_length(data, rng):
+    raised = next(contrast_alarms([scan[:, ::3] for scan in hcp()], "length", {1000: 20}, rng))
+    assert np.mean(raised, axis=0)[4] <= 0.15

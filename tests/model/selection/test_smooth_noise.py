@@ -76,7 +76,7 @@ def test_planted_neighbours_are_counted_and_their_overlap_makes_few_edges(seed):
     assert edges[truth].all()
     assert edges[~truth].sum() <= 3
     assert np.corrcoef(fit.graph.overlap[block][lower], (maps.T @ maps)[lower])[0, 1] > 0.7
-    assert fit.graph_table().columns[-1] == "overlap"
+    assert fit.graph_table().columns[-3] == "overlap"
 
 
 def test_real_smoothed_scans_get_a_d_that_their_length_hardly_moves(data):

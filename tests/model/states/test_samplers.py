@@ -141,7 +141,6 @@ def infinite_geweke(split_merge, sweeps):
 
 
 @pytest.mark.parametrize("split_merge", [False, True])
-@pytest.mark.slow
 def test_infinite_hmm_passes_the_geweke_test(split_merge):
     assert infinite_geweke(split_merge, 4500) < 3.5
 
@@ -152,7 +151,6 @@ def test_geweke_test_fails_when_the_acceptance_ratio_is_broken(monkeypatch):
     assert infinite_geweke(True, 1500) > 3.5
 
 
-@pytest.mark.slow
 def test_sticky_hmm_passes_the_geweke_test():
     def step(sampler):
         sampler.sweep()

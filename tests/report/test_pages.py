@@ -87,7 +87,7 @@ def test_the_report_of_an_mni_scan_works_offline_from_the_folder_alone(show):
     assert page.input_value("#viewer-map") == "2"
     assert page.locator("#edge-table tbody tr:visible").count() == sum("PLDS_02" in row.values() for row in supported)
     assert page.locator("#carpet img").count() == 2
-    assert page.locator("main .card").first.get_attribute("id") == "parcellation"
+    assert page.locator("#parcellation").bounding_box()["y"] < page.locator("#viewer").bounding_box()["y"]
     assert "noise would give" in page.inner_text("#network-0")
 
 

@@ -40,7 +40,9 @@ def test_the_folder_holds_what_the_contract_names(scene):
         assert_allclose([written.get_qform(), written.get_sform()], [scan.get_qform(), AFFINE])
         assert written.header["cal_max"] > written.header["cal_min"]
     assert nib.load("scan.plds/zmaps.nii.gz").header.get_intent()[0] == "z score"
-    assert float(rows("scan.plds/timecourses.tsv")[79]["PLDS_02"]) == pytest.approx(states[79, 2])
+    assert float(rows("scan.plds/timecourses.tsv")[79]["PLDS_02"]) == pytest.approx(
+        states[79, 2], rel=5e-6
+    )  # six digits
     assert_allclose(np.loadtxt("scan.plds/connectivity.tsv", skiprows=1, usecols=(1, 2, 3)), A)
     record = json.loads(Path("scan.plds/fit.json").read_text())
     Y = signal.detrend(scene.series, axis=0)

@@ -22,7 +22,7 @@ START_TOL = 1e-5  # varimax only has to bring the search near
 MAPS_AT_ONCE = 16  # share one matrix product in a sweep
 # The lasso's steps are stretched by this factor, which saves a third of them where time courses correlate.
 OVER_RELAXATION = 1.25
-LASSO_TOL, MOST_SWEEPS, LASSO_VOXELS = 5e-4, 300, 8192
+LASSO_TOL, MOST_SWEEPS, LASSO_VOXELS = 2e-4, 300, 8192
 
 
 def _sweep(C: Array, pull: Array, gram: Array, stretch: float = 1.0) -> float:

@@ -36,7 +36,7 @@ def lagged_bias(courses: TimeCourses, scan: LagMatrix, past: Array, pairs: int =
 
     Those are drawn from the scan's own. Most of a draw's weight is chance, which comes from the products of its past
     with its innovations. Their mean is exactly zero, so they are taken out as a control variate. Each draw loses
-    those of the one before it, as its own would take the bias with them.
+    those of its partner, as its own would take the bias with them. A single pair cannot show its error, and has none.
     """
     (T, d), draws, rng = courses.values.shape, 2 * pairs, _generator(scan)
     size = scipy.fft.next_fast_len(T + T // 4, real=True)  # a circle needs no burn-in, and this keeps its ends apart
@@ -49,10 +49,11 @@ def lagged_bias(courses: TimeCourses, scan: LagMatrix, past: Array, pairs: int =
     series, causal = (scipy.fft.irfft(waves * responses(each, size), size, axis=1)[:, :T] for each in (before, after))
     for k, values in enumerate(courses.cleaned(series)):
         gram = LagMatrix.of(replace(courses, values=values), scan.lags).gram
-        chance = shifted(causal[k - 1], scan.lags)[:, d:].T @ (innovations[k - 1, :T] * scan.counted[:, None])
+        chance = shifted(causal[k ^ 1], scan.lags)[:, d:].T @ (innovations[k ^ 1, :T] * scan.counted[:, None])
         sd = np.maximum(values[courses.timeline.observed].std(axis=0), 1e-100)
         gram[d:, :d] -= chance / np.outer(np.tile(sd, scan.lags), sd)
         gram[:d, d:] = gram[d:, :d].T
         gram[range(d), range(d)] *= T  # a target's variance has no say in a weight, but must exceed what is explained
         weights[k] = np.nan_to_num(regress(gram, np.arange(d), past, slice(d, 2 * d)).coefficient)
-    return Estimate(weights.mean(axis=0), weights.std(axis=0, ddof=1) / draws**0.5)
+    means = (weights[::2] + weights[1::2]) / 2
+    return Estimate(means.mean(axis=0), means.std(axis=0) / max(pairs - 1, 1) ** 0.5)

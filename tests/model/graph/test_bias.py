@@ -63,3 +63,19 @@ def test_a_fit_repeats_whatever_the_order_and_scale_of_its_nodes_and_keeps_its_c
     assert_array_equal(first.graph.lagged.weight, again.graph.lagged.weight)
     assert_allclose(moved.graph.lagged.weight, first.graph.lagged.weight[np.ix_(order, order)], atol=1e-6)
     assert np.linalg.norm(time_courses(first).cleaned(confounds)) == pytest.approx(0, abs=1e-8)
+
+
+def test_the_simulations_own_error_is_small_and_is_what_it_says(rng, monkeypatch):
+    courses, own_lags = (
+        CLEANINGS["12 sham confounds"](sample(planted(rng, 0), rng), rng),
+        np.arange(12, 48).reshape(3, 12).T,
+    )
+    monkeypatch.setattr("plds_cli.model.graph.bias._generator", lambda _: rng)
+    values, errors, _ = zip(
+        *(lagged_bias(courses, LagMatrix.of(courses, 3), own_lags, 4) for _ in range(30)), strict=True
+    )
+    off = ~np.eye(12, dtype=bool)
+    assert np.square(errors).mean(axis=0)[off].mean() == pytest.approx(
+        np.var(values, axis=0, ddof=1)[off].mean(), rel=0.15
+    )
+    assert np.std(values, axis=0)[off].mean() < 0.3 / np.sqrt(210)

@@ -83,7 +83,7 @@ def test_1_controls_that_repeat_each_other_or_are_empty_change_nothing(rng):
 def test_estimates_are_the_same_without_their_errors(rng):
     lags = LagMatrix.of(courses(rng, Timeline.of(200)), 3)
     controls = choose_controls([Moments.of(lags)])
-    for kinds in zip(*(estimate_edges(lags, controls, errors) for errors in (True, False)), strict=True):
+    for kinds in zip(*(estimate_edges(lags, controls, errors=errors) for errors in (True, False)), strict=True):
         for tested, bare in zip(*kinds, strict=True):
             assert_allclose(bare.value, tested.value, rtol=1e-12)
 

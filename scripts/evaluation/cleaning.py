@@ -132,7 +132,7 @@ def scans(rng: Rng) -> None:
 
 
 def groups(rng: Rng) -> None:
-    for people, weight, draws in ((30, 0.05, 10), (300, 0.02, 3), (3000, 0.007, 1)):
+    for people, weight, draws in ((30, 0.05, 10), (300, 0.02, 5), (3000, 0.007, 1)):
 
         def scores(cleaning: str, weight: float, people: int = people, draws: int = draws) -> Array:
             return np.mean([one_group(cleaning, weight, people, rng) for _ in range(draws)], axis=0)

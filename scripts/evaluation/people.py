@@ -92,11 +92,11 @@ def surrogate(scan: Path, mask: Path, seed: int) -> nib.Nifti1Image:
     return nib.Nifti1Image(values, image.affine, image.header, dtype=np.float32)
 
 
-def retest_leads(first: int, folder: Path) -> tuple[int, float]:
+def retest_leads(first: int, folder: Path, maps: str = "auto") -> tuple[int, float]:
     """The leads of one run at d = 20, and the share of them that point the same way in the other, on the same maps."""
     options = {"mask": RETEST / "mask.nii.gz", "fwhm": 6}
-    one = plds.fit(RETEST / f"run{first}.nii.gz", folder / f"{first}.plds", dim=20, **options).graph
-    other = plds.fit(RETEST / f"run{3 - first}.nii.gz", nodes=str(folder / f"{first}.plds"), **options).graph
+    one = plds.fit(RETEST / f"run{first}.nii.gz", folder / f"{maps}{first}", dim=20, maps=maps, **options).graph
+    other = plds.fit(RETEST / f"run{3 - first}.nii.gz", nodes=str(folder / f"{maps}{first}"), **options).graph
     drawn = (one.lead >= 0.9) & (one.lagged.q <= one.fdr)
     return int(drawn.sum()), float(np.mean(other.lead[drawn] > 0.5))
 

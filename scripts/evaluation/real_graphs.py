@@ -3,6 +3,7 @@
 import logging
 import tempfile
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -58,8 +59,8 @@ def directions(folder: Path) -> None:
     table = group_graph(hcp(k) for k in HCP_PEOPLE)
     edges = table.query("kind == 'instant' and supported == 1")
     row("HCP, a group of 15", f"{(edges['direction'] >= 0.9).sum()} on {len(edges)} edges; {len(leads(table))} leads")
-    for first in (1, 2):
-        row(f"Whole brain, run {first}", "{} leads, {:.0%} the same way".format(*people.retest_leads(first, folder)))
+    for maps, first in product(("sparse", "dense"), (1, 2)):
+        row(f"Run {first}, {maps}", "{} leads, {:.0%} the same way".format(*people.retest_leads(first, folder, maps)))
     row("Its surrogates: leads", ", ".join(str(people.surrogate_leads(FIRST_SEED + k)) for k in range(5)))
     for study in ("hcp30", "abide_study"):
         row(f"Echo bed from {study}: leads", sorted(leads(group_graph(people.echo_bed(study, 150)))))

@@ -41,13 +41,16 @@ def lagged_bias(courses: TimeCourses, scan: LagMatrix, past: Array, pairs: int =
     (T, d), draws, rng = courses.values.shape, 2 * pairs, _generator(scan)
     size = scipy.fft.next_fast_len(T + T // 4, real=True)  # a circle needs no burn-in, and this keeps its ends apart
     before, after = own_dynamics(scan, courses.without(courses.timeline.inputs).removed, size)
-    by_lag = scan.columns[scan.counted].reshape(-1, scan.lags + 1, d)
-    left = by_lag[:, 0] - np.einsum("tkd,kd->td", by_lag[:, 1:], before)
-    innovations = left[rng.integers(len(left), size=(draws, size))] * rng.choice([-1, 1], (draws, size, 1))
+    left = np.einsum("tkd,kd->td", scan.columns.reshape(T, -1, d), np.vstack([np.ones(d), -before]))[scan.counted]
+    innovations = left.astype(np.float32)[rng.integers(len(left), size=(draws, size))]
+    innovations *= rng.choice(np.array([-1, 1], np.float32), (draws, size, 1))
     waves, weights = scipy.fft.rfft(innovations, axis=1), np.empty((draws, d, d))
     # The second looks as a cleaned series does, but owes nothing to its own future.
-    series, causal = (scipy.fft.irfft(waves * responses(each, size), size, axis=1)[:, :T] for each in (before, after))
-    for k, values in enumerate(courses.cleaned(series)):
+    series, causal = (
+        scipy.fft.irfft(waves * responses(each, size).astype(waves.dtype), size, axis=1)[:, :T]
+        for each in (before, after)
+    )
+    for k, values in enumerate(map(courses.cleaned, series)):
         gram = LagMatrix.of(replace(courses, values=values), scan.lags).gram
         chance = shifted(causal[k ^ 1], scan.lags)[:, d:].T @ (innovations[k ^ 1, :T] * scan.counted[:, None])
         sd = np.maximum(values[courses.timeline.observed].std(axis=0), 1e-100)

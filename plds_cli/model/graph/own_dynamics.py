@@ -4,36 +4,39 @@ Cleaning takes the slow part out of a series, so an autoregression that is fitte
 cleaning leaves of any spectrum is known exactly, and the autoregression is moved until that matches what is seen.
 """
 
+from functools import lru_cache
+
 import numpy as np
 import scipy
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.graph.lags import LagMatrix, shifted
 
-ROUNDS = 6  # Cleaning hides about half of any change in a slow node, so each round halves what is amiss.
-MOST_REFLECTION = 0.99  # keeps the autoregressions stable
+# Cleaning can hide three quarters of a change in a slow node, so each round overshoots what seems amiss by this factor.
+ROUNDS, GAIN = 6, 1.7
 
 
-def _reflections(grams: Array) -> Array:
+def _reflections(grams: Array, most: float) -> Array:
     """Return (lags, d), Fisher's z of the partial autocorrelations, by Burg's method on each node's own Gram."""
     size = grams.shape[1]
     errors, found = np.tile(np.eye(size)[[0, 1]], (len(grams), 1, 1)), []  # forward and backward, as sums of lags
     for _ in range(1, size):
         (forward, cross), (_, backward) = np.moveaxis(errors @ grams @ errors.mT, 0, -1)
-        found.append((2 * cross / np.maximum(forward + backward, 1e-300)).clip(-MOST_REFLECTION, MOST_REFLECTION))
+        found.append((2 * cross / np.maximum(forward + backward, 1e-300)).clip(-most, most))
         errors = errors - found[-1][:, None, None] * errors[:, ::-1]
         errors[:, 1, 1:], errors[:, 1, 0] = errors[:, 1, :-1].copy(), 0
     return np.arctanh(found)
 
 
-def _coefficients(reflections: Array) -> Array:
+def _coefficients(reflections: Array, most: float) -> Array:
     """Return the (lags, d) coefficients of the autoregressions, by Levinson's recursion."""
     coefficients = reflections[:0]
-    for reflection in np.tanh(reflections).clip(-MOST_REFLECTION, MOST_REFLECTION):
+    for reflection in np.tanh(reflections).clip(-most, most):
         coefficients = np.vstack([coefficients - reflection * coefficients[::-1], reflection])
     return coefficients
 
 
+@lru_cache(4)
 def _delays(size: int, lags: int) -> Array:
     """Return (frequencies, lags + 1), the phase that each lag gives each wave on a circle of `size` volumes."""
     return np.exp(-2j * np.pi * np.outer(np.fft.rfftfreq(size), np.arange(lags + 1)))
@@ -63,9 +66,12 @@ def wave_grams(removed: Array, counted: Array, lags: int, size: int) -> Array:
 def own_dynamics(scan: LagMatrix, removed: Array, size: int) -> tuple[Array, Array]:
     """Return the (lags, d) coefficients of each node's autoregression before cleaning, and of that after it."""
     own = np.arange(len(scan.gram)).reshape(-1, scan.d).T
-    reflections = seen = _reflections(scan.gram[own[:, :, None], own[:, None]])
+    most = 1 - 1 / size  # keeps them stable, and no slower than the circle is long
+    reflections = seen = _reflections(scan.gram[own[:, :, None], own[:, None]], most)
     waves = wave_grams(removed, scan.counted, scan.lags, size)
+    parts = np.vstack([(delays := _delays(size, scan.lags)[:, 1:]).real, delays.imag])
     for _ in range(ROUNDS):
-        power = np.square(np.abs(responses(_coefficients(reflections), size)))
-        reflections = reflections + seen - _reflections(np.tensordot(power, waves, (0, 0)))
-    return _coefficients(reflections), _coefficients(seen)
+        real, imaginary = np.split(parts @ _coefficients(reflections, most), 2)
+        power = 1 / (np.square(1 - real) + np.square(imaginary))  # of the `responses`
+        reflections = reflections + GAIN * (seen - _reflections(np.tensordot(power, waves, (0, 0)), most))
+    return _coefficients(reflections, most), _coefficients(seen, most)

@@ -51,11 +51,16 @@ def test_an_echo_is_no_lead_and_a_delay_is(data):
     assert leads(table) == {(4, 5), (6, 7)}
 
 
-def test_the_leads_of_a_whole_brain_repeat_and_a_surrogate_has_none(data):
-    count, same_way = people.retest_leads(1, Path())
+def test_the_leads_of_a_whole_brains_dense_maps_repeat_and_a_surrogate_has_none(data):
+    count, same_way = people.retest_leads(1, Path(), "dense")
     assert stats.binomtest(round(count * same_way), int(count), alternative="greater").pvalue < 0.01
     assert same_way >= 0.85
     assert people.surrogate_leads(FIRST_SEED) <= 1
+
+
+def test_sparse_maps_have_fewer_leads_and_most_of_them_repeat(data):
+    count, same_way = people.retest_leads(1, Path())
+    assert count >= 3 and same_way >= 0.75
 
 
 def test_nothing_leads_a_stimulus(data):

@@ -16,13 +16,14 @@ from plds_cli.model.graph.lags import LagMatrix, TimeCourses, shifted
 from plds_cli.model.graph.own_dynamics import own_dynamics, responses
 from plds_cli.model.graph.regression import regress
 
-# The draws of a scan that is tested by itself, as far as this many multiplications allow. They then add a few per cent
-# to a weight's variance. In a study their noise averages over people, so one pair for each scan will do.
-PAIRS, MOST_WORK = 4, 1e9
+# The pairs of draws for a scan that is tested by itself. More than these gain nothing, and a scan whose Gram takes
+# `MOST_WORK` multiplications can afford only one. In a study their noise averages over people, so one will do.
+PAIRS, MOST_WORK = 16, 1.5e9
 
 
 def pairs_for(scan: LagMatrix) -> int:
-    return int(np.clip(MOST_WORK / (scan.columns.size * scan.columns.shape[1]), 1, PAIRS))
+    """Their time and the variance that they add have the least sum where the pairs fall as the root of their cost."""
+    return int(np.clip(np.sqrt(MOST_WORK / (scan.columns.size * scan.columns.shape[1])), 1, PAIRS))
 
 
 def _generator(scan: LagMatrix) -> np.random.Generator:

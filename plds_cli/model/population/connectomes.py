@@ -85,15 +85,17 @@ def _noise(courses: TimeCourses) -> float:
     return float(np.median(steps[variances > 0] / variances[variances > 0]))
 
 
-def _measure(lags: int, controls: Controls, courses: TimeCourses) -> tuple[Estimates, list[Array], float]:
-    """Return a scan's estimates, its correlations and its halves', and its noise.
+def _measure(lags: int, controls: Controls, courses: TimeCourses) -> tuple[Estimates, Array, list[Array], float]:
+    """Return a scan's estimates, the bias that they have lost, its correlations and its halves', and its noise.
 
     The errors are left behind, as a study's come from the spread between people.
     """
     scan = LagMatrix.of(courses, lags)
-    whole: Any = estimate_edges(scan, controls, lagged_bias(courses, scan, controls.past), errors=False)
+    bias = lagged_bias(courses, scan, controls.past)
+    whole: Any = estimate_edges(scan, controls, bias, errors=False)
     estimates = Estimates(*(type(kind)(*(Estimate(each.value) for each in kind)) for kind in whole))
-    return estimates, [_fisher_z(each) for each in (courses, *(half for _, half in courses.halves()))], _noise(courses)
+    correlations = [_fisher_z(each) for each in (courses, *(half for _, half in courses.halves()))]
+    return estimates, bias.value, correlations, _noise(courses)
 
 
 def _measure_each(lags: int, controls: Controls, scans: list[TimeCourses]) -> list[Any]:
@@ -138,13 +140,13 @@ def connectomes_of(
     kept = Connectomes(correlations, edges, innovations, np.empty(len(scans), np.float32), halves)
 
     measured = chain.from_iterable(mapper(partial(_measure_each, lags, controls), _batches(scans)))
-    for k, (estimates, (z, *of_halves), noise) in enumerate(measured):
+    for k, (estimates, bias, (z, *of_halves), noise) in enumerate(measured):
         lagged, instant = estimates.lagged.coefficient.value, estimates.instant.partial_correlation.value
         kept.correlations[k], kept.noise[k] = z[pairs], noise
         kept.edges[k] = np.r_[lagged[ordered], instant[pairs]]
         kept.innovations[k] = estimates.instant.innovation_correlation.value[pairs]
         halves[k] = [half[pairs] for half in of_halves]
         if pooled:
-            pooled.add(estimates, z)
+            pooled.add(estimates, z, bias)
         progress("Edges", k + 1, len(scans))
     return kept

@@ -166,11 +166,14 @@ def test_11_and_13_their_errors_match_their_spread_where_nothing_is_asymmetric(r
     assert_allclose(np.std(scores, axis=(0, 2)), 1, atol=0.15)
 
 
-def test_15_a_population_is_a_t_test_over_people_and_a_short_scan_costs_only_itself(rng):
+def test_15_a_population_is_a_t_test_over_people_and_a_short_scan_costs_only_itself(rng, monkeypatch):
     scans = [courses(rng, Timeline.of(volumes)) for volumes in [200] * 12 + [6]]
     subjects = [str(k // 2) for k in range(13)]
     pooled = PooledEstimates(subjects)
     people = connectomes_of(scans, pooled=pooled).edges[:12, 2 * (D - 1)].reshape(6, 2).mean(axis=1)
+    with_bias = pooled.estimates().lagged.coefficient
+    monkeypatch.setattr("plds_cli.model.population.graph.BIAS_ERROR", 0)
     found = pooled.estimates().lagged.coefficient
+    assert found.error[0, 2] < with_bias.error[0, 2] < 1.1 * found.error[0, 2]
     assert_allclose([found.t[0, 2], found.dof[0, 2]], [stats.ttest_1samp(people, 0).statistic, 5], rtol=1e-5)
     assert graph_from(pooled.estimates(), 0.05).lagged.q[0, 2] < 0.05

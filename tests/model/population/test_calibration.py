@@ -28,6 +28,11 @@ def test_300_scans_with_no_lagged_edge_have_none_and_a_weak_one_is_found_under_t
     assert one_group(cleaning, 0.1, 30, rng)[0] >= 5 / 6
 
 
+def test_what_is_left_of_the_bias_makes_no_edge_in_2000_high_passed_scans_but_a_faint_edge_is_found(rng):
+    recall, false, *_, by_peer = one_group("`--high-pass 0.01`", 0.02, 2000, rng)
+    assert recall >= 0.5 and false <= 3 and by_peer > 50
+
+
 @pytest.mark.parametrize("cleaning", list(CLEANINGS)[:3])
 def test_one_scans_null_z_has_about_unit_variance_and_cleaning_leaves_it_most_of_its_edges(rng, cleaning):
     _, false, z_squared, of_weights, *_ = one_scan(cleaning, 0, 40, rng)

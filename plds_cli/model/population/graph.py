@@ -15,7 +15,7 @@ from plds_cli.model.population.weights import shrunk_log_variances
 FEWEST_EFFECTIVE = 2  # people; weights that leave fewer allow no test
 SPREAD_CONFIDENCE = 0.9  # higher than one scan's, as a study that has any skew to go by shows it clearly
 # The bias (4a) rests on each node's autoregression, which a scan pins down poorly where the node is slow. In thousands
-# of simulated scans it is off by up to about this share of itself, in either direction, which no study averages away.
+# of simulated scans it is off by about this share of itself, in either direction, which no study averages away.
 BIAS_ERROR = 0.25
 
 

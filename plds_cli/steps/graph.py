@@ -13,18 +13,21 @@ from plds_cli.steps.choose import Plan
 from plds_cli.steps.label import joined
 
 FEW_LEADS = 10  # a count under this can halve by chance
+MOST_LEFT = 2 / 3  # of the leads that sham motion leaves. One sham's count differs from the next by about a fifth.
 
 
 def _warn_of_motion(dataset: Dataset, courses: TimeCourses, graph: Graph) -> None:
-    """Any slow regressors cost a scan some leads. So the motion is judged against itself, moved by half the scan."""
+    """Any slow regressors cost a scan some leads. So the motion is judged against itself, moved in time."""
     leads, motion = edge_counts(graph)["leads"], joined(dataset, "measured")
     if leads < FEW_LEADS or motion is None or any(run.confounds.size for run in dataset.runs):
         return
-    left, by_chance = (
-        edge_counts(scan_graph(courses.without(regressors), graph.fdr))["leads"]
-        for regressors in (motion, np.roll(motion, len(motion) // 2, axis=0))
+    left, *by_chance = (
+        edge_counts(scan_graph(courses.without(np.roll(motion, quarters * len(motion) // 4, axis=0)), graph.fdr))[
+            "leads"
+        ]
+        for quarters in range(4)
     )
-    if by_chance >= FEW_LEADS and 2 * left <= by_chance:
+    if np.mean(by_chance) >= FEW_LEADS and left <= MOST_LEFT * np.mean(by_chance):
         log.warn(
             f"{dataset.name}: the leads follow head motion. Only {left} of {leads} are left without the motion that "
             "the images show. Give the realignment's parameters as --confounds."

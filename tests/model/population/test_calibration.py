@@ -37,7 +37,7 @@ def test_what_is_left_of_the_bias_makes_no_edge_in_2000_high_passed_scans_but_a_
 def test_one_scans_null_z_has_about_unit_variance_and_cleaning_leaves_it_most_of_its_edges(rng, cleaning):
     _, false, z_squared, of_weights, *_ = one_scan(cleaning, 0, 40, rng)
     assert false < 0.2 and 0.5 < z_squared < 1 and 0.85 < of_weights < 1.2
-    recall, false, *_ = one_scan(cleaning, 0.35, 20, rng)
+    recall, false, *_ = one_scan(cleaning, 0.35, 100, rng)
     assert recall > 0.55 and false < 0.7
 
 

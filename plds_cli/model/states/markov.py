@@ -1,5 +1,6 @@
 """Forward and backward passes over a chain of discrete states."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -21,9 +22,9 @@ def compiled(function: Callable[..., Any]) -> Any:
     except ImportError:
         return function
     try:
-        return numba.njit(cache=True, error_model="numpy")(function)
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
     except RuntimeError:  # no folder for the cache is writable
-        return numba.njit(error_model="numpy")(function)
+        return numba.njit(nogil=True, error_model="numpy")(function)
 
 
 @compiled
@@ -38,19 +39,23 @@ def pick(weights: Array, count: int, uniform: float) -> int:
 
 
 @compiled
-def _forward(initial: Array, moves: Array, likelihoods: Array, first: Array) -> tuple[Array, Array]:
-    T, K = likelihoods.shape
-    filtered, scales = np.empty((T, K)), np.zeros(T)
+def _forward(initial: Array, moves: Array, log_likelihoods: Array, first: Array) -> tuple[Array, Array]:
+    T, K = log_likelihoods.shape
+    filtered, scores = np.empty((T, K)), np.empty(T)
     for t in range(T):
+        now, top, total = t if len(moves) > 1 else 0, -np.inf, 0.0
+        for k in range(K):
+            top = max(top, log_likelihoods[t, k])
         for k in range(K):
             prior = initial[k] if first[t] else 0.0
             for j in range(0 if first[t] else K):
-                prior += filtered[t - 1, j] * moves[t % len(moves), j, k]
-            filtered[t, k] = (prior + TINY) * likelihoods[t, k]
-            scales[t] += filtered[t, k]
+                prior += filtered[t - 1, j] * moves[now, j, k]
+            filtered[t, k] = (prior + TINY) * math.exp(log_likelihoods[t, k] - top)
+            total += filtered[t, k]
         for k in range(K):
-            filtered[t, k] /= scales[t]
-    return filtered, scales
+            filtered[t, k] /= total
+        scores[t] = top + math.log(total)
+    return filtered, scores
 
 
 @compiled
@@ -66,22 +71,24 @@ def _draw(filtered: Array, moves: Array, first: Array, uniforms: Array) -> Array
 
 
 @compiled
-def _backward(filtered: Array, moves: Array, first: Array) -> tuple[Array, Array]:
+def _backward(filtered: Array, moves: Array, first: Array, summed: bool) -> tuple[Array, Array]:
     T, K = filtered.shape
-    marginals, pairs = filtered.copy(), np.zeros((T, K, K))
+    marginals, pairs = filtered.copy(), np.zeros((1 if summed else T, K, K))
     for t in range(T - 1, 0, -1):
         if first[t]:
             continue
+        now, place = t if len(moves) > 1 else 0, 0 if summed else t
         for j in range(K):
             marginals[t - 1, j] = 0.0
         for k in range(K):
             total = TINY
             for j in range(K):
-                pairs[t, j, k] = filtered[t - 1, j] * moves[t % len(moves), j, k]
-                total += pairs[t, j, k]
+                total += filtered[t - 1, j] * moves[now, j, k]
+            share = marginals[t, k] / total
             for j in range(K):
-                pairs[t, j, k] *= marginals[t, k] / total
-                marginals[t - 1, j] += pairs[t, j, k]
+                pair = filtered[t - 1, j] * moves[now, j, k] * share
+                pairs[place, j, k] += pair
+                marginals[t - 1, j] += pair
     return marginals, pairs
 
 
@@ -98,17 +105,19 @@ class Forward:
 
         `moves` is (K, K) from row to column, or (T, K, K) into each time. `first` marks the starts of runs.
         """
-        moves, top = np.ascontiguousarray(moves.reshape(-1, *moves.shape[-2:])), log_likelihoods.max(axis=1)
-        likelihoods = np.ascontiguousarray(np.exp(log_likelihoods - top[:, None]))
-        filtered, scales = _forward(np.ascontiguousarray(initial), moves, likelihoods, first)
-        return cls(moves, first, filtered, top + np.log(scales))
+        moves = moves.reshape(-1, *moves.shape[-2:])
+        initial, moves, log_likelihoods = map(np.ascontiguousarray, (initial, moves, log_likelihoods))
+        return cls(moves, first, *_forward(initial, moves, log_likelihoods, first))
 
     def draw(self, rng: np.random.Generator) -> Array:
         return _draw(self.filtered, self.moves, self.first, rng.random(len(self.first)))
 
-    def smooth(self) -> tuple[Array, Array]:
-        """Return the smoothed p(z_t), and p(z_{t-1}, z_t), which is 0 at the start of a run."""
-        return _backward(self.filtered, self.moves, self.first)
+    def smooth(self, summed: bool = False) -> tuple[Array, Array]:
+        """Return the smoothed p(z_t), and p(z_{t-1}, z_t), which is 0 at the start of a run.
+
+        The second is (T, K, K), or if `summed` over time, (1, K, K).
+        """
+        return _backward(self.filtered, self.moves, self.first, summed)
 
 
 def count_moves(labels: Array, first: Array, K: int) -> Array:

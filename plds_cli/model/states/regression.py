@@ -18,6 +18,7 @@ from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.records import Array, Timeline
 
 RIDGES = 2.0 ** np.arange(-8, 17)
+NEGLIGIBLE = 1e-8  # a volume with less weight in a state is left out of its sums, which saves most of the work
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Regression:
     def dof(self) -> int:
         return self.d + 2
 
-    def take(self, kept: Array) -> "Regression":
+    def take(self, kept: Array | slice) -> "Regression":
         return Regression(self.rows[kept], self.m, self.usable[kept], self.first[kept])
 
     def without_lags(self) -> "Regression":
@@ -45,11 +46,26 @@ class Regression:
         """Return the diagonal that the prior adds to the scatter."""
         return np.r_[np.ones(self.m), np.full(self.d, scale * self.dof)]
 
+    def scatter(self, weights: Array) -> Array:
+        """Return the weighted sum of the rows' outer products."""
+        held = weights > NEGLIGIBLE
+        rows = self.rows.compress(held, axis=0)
+        rows *= np.sqrt(weights[held, None])
+        return rows.T @ rows
+
     def factor(self, weights: Array, scale: float) -> Array:
         """Return the Cholesky factor of the posterior scatter of a state that holds each volume with this weight."""
-        held = weights > 0
-        rows = self.rows[held] * np.sqrt(weights[held, None])
-        return np.linalg.cholesky(rows.T @ rows + np.diag(self.prior(scale)))
+        return np.linalg.cholesky(self.scatter(weights) + np.diag(self.prior(scale)))
+
+    def mode(self, scatter: Array, count: float, scale: float = 1.0) -> Array:
+        """Return the most probable `emission` of a state that holds `count` volumes with this `scatter`."""
+        inverse = dtrtri(np.linalg.cholesky(scatter + np.diag(self.prior(scale))), lower=True)[0]
+        return np.sqrt(self.dof + count + self.d + self.m + 1) * inverse[self.m :]
+
+    def log_prior(self, emissions: Array) -> float:
+        """Return the log-density of the states' parameters under the prior with scale 1, up to a constant."""
+        logdets = np.linalg.slogdet(emissions[:, :, self.m :])[1]
+        return float((self.dof + self.d + self.m + 1) * logdets.sum() - (emissions**2 @ self.prior(1.0)).sum() / 2)
 
     def log_marginal(self, members: Array, w: Array, scale: float) -> float:
         """Return log p(x of the `members`), with W and Sigma integrated out."""
@@ -72,9 +88,9 @@ class Regression:
 
         E = P (-W, I), with P'P the inverse of Sigma. A draw takes P from Bartlett's decomposition.
         """
-        inverse, d, m = dtrtri(self.factor(weights, scale), lower=True)[0], self.d, self.m
         if rng is None:
-            return np.sqrt(self.dof + count + d + m + 1) * inverse[m:]
+            return self.mode(self.scatter(weights), count, scale)
+        inverse, d, m = dtrtri(self.factor(weights, scale), lower=True)[0], self.d, self.m
         mixing = rng.standard_normal((d, m + d))
         mixing[:, m:] = np.triu(mixing[:, m:], 1) + np.diag(np.sqrt(rng.chisquare(self.dof + count - np.arange(d))))
         return mixing @ inverse

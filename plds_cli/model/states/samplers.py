@@ -7,14 +7,13 @@ two-state HMM, as restricted Gibbs scans cannot move a stretch of volumes. And t
 1: left free on a short scan, it shrinks until a state of a few volumes costs nothing.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from plds_cli.model.core.records import Array
 from plds_cli.model.states import splitting
 from plds_cli.model.states.dirichlet import dirichlet, draw_concentration, draw_tables, log_moves
 from plds_cli.model.states.gibbs import sweep_labels
+from plds_cli.model.states.hmm import Hmm
 from plds_cli.model.states.markov import TINY, Forward, block_labels, count_moves
 from plds_cli.model.states.regression import Regression, log_student
 
@@ -26,19 +25,6 @@ SCALE_STATES = 10
 STICKY_SHARE = (10.0, 1.0)  # Beta prior of the part of a row's concentration that goes to staying
 TAILS = (3.0, 5.0, 8.0, 15.0, 30.0, 100.0, 1000.0)  # equally likely degrees of freedom of the noise scales
 FIRST_STATES, NEW_PER_SWEEP = 4, 20
-
-
-@dataclass(frozen=True)
-class Hmm:
-    """One set of parameters of a hidden Markov model."""
-
-    moves: Array  # (K + 1, K); the last row is for the start of a run
-    emissions: Array  # (K, d, m + d)
-    tails: float = np.inf  # degrees of freedom; infinite for Gaussian noise
-
-    def forward(self, data: Regression) -> Forward:
-        moves = self.moves / self.moves.sum(axis=1, keepdims=True)
-        return Forward.run(moves[-1], moves[:-1], data.log_densities(self.emissions, self.tails), data.first)
 
 
 class OneState:

@@ -71,7 +71,9 @@ class Em:
         return [self.data.take(slice(*ends)) for ends in zip(edges, [*edges[1:], None], strict=True)]
 
     def from_labels(self, labels: Array, K: int) -> Step:
-        return self.expect(self.maximise(Moments.of(self.data, np.eye(K)[labels], count_moves(labels, self.data.first, K))))
+        return self.expect(
+            self.maximise(Moments.of(self.data, np.eye(K)[labels], count_moves(labels, self.data.first, K)))
+        )
 
     def maximise(self, moments: Moments) -> Hmm:
         moves = IMAGINED_MOVES + (moments.moves if self.memory else np.tile(moments.counts, (len(moments.moves), 1)))

@@ -113,7 +113,7 @@ class Regression:
 def log_student(energies: Array, d: int, tails: float) -> Array:
     """Return the log-density of a white residual, when w ~ Gamma(tails / 2, rate tails / 2).
 
-    A loud volume then needs no state of its own.
+    A loud volume then counts for less. Spikes of ten times the usual size can still get states of their own.
     """
     if tails == np.inf:
         return -0.5 * (d * np.log(2 * np.pi) + energies)

@@ -2,9 +2,8 @@
 
 A sweep of the infinite HMM redraws every label with the states' parameters integrated out, tries one split or merge,
 and samples the Dirichlet-process concentrations. It then draws parameters once, to redraw whole stretches of labels,
-the prior's scale and the volumes' noise scales. Two choices differ from Nielsen (2015). Splits are proposed by a small
-two-state HMM, as restricted Gibbs scans cannot move a stretch of volumes. And the prior's scale has a firm prior around
-1: left free on a short scan, it shrinks until a state of a few volumes costs nothing.
+the prior's scale and the volumes' noise scales. Splits are proposed by a small two-state HMM, as the restricted Gibbs
+scans of Nielsen (2015) cannot move a stretch of volumes. docs/state-models.md lists every departure from the thesis.
 """
 
 import numpy as np
@@ -24,7 +23,8 @@ ALPHA, GAMMA, STICKY_TOTAL = (2.0, 1.0), (2.0, 2.0), (2.0, 0.1)
 SCALE_STATES = 10
 STICKY_SHARE = (10.0, 1.0)  # Beta prior of the part of a row's concentration that goes to staying
 TAILS = (3.0, 5.0, 8.0, 15.0, 30.0, 100.0, 1000.0)  # equally likely degrees of freedom of the noise scales
-FIRST_STATES, NEW_PER_SWEEP = 4, 20
+FIRST_STATES = 4
+NEW_PER_SWEEP = 20  # room for the states born in one sweep, which is exact unless it fills; three is the most seen
 
 
 class OneState:

@@ -1,17 +1,27 @@
 """State models on fixed time courses: run the chains, pool them, and score them on held-out volumes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp
 
 from plds_cli.model.core.records import Array, Progress, Timeline, no_progress
 from plds_cli.model.core.settings import StateSettings
-from plds_cli.model.states.mixture import fit_mixture
+from plds_cli.model.states.evidence import Predictor, leads_over_surrogates
+from plds_cli.model.states.hmm import Hmm
+from plds_cli.model.states.mixture import draw_mixture, fit_mixture
 from plds_cli.model.states.regression import Regression, lagged, whitening
-from plds_cli.model.states.samplers import Hmm, InfiniteHmm, OneState, StickyHmm
-from plds_cli.model.states.summary import ONE_STATE, ONE_VAR, StateEstimate, by_occupancy, training_rows, vote
+from plds_cli.model.states.samplers import InfiniteHmm, OneState, StickyHmm
+from plds_cli.model.states.stationary import harmonised
+from plds_cli.model.states.summary import (
+    ONE_STATE,
+    ONE_VAR,
+    StateEstimate,
+    by_occupancy,
+    kept_states,
+    training_rows,
+    vote,
+)
 
 KEPT, STICKY_STATES = 50, 10
 
@@ -22,18 +32,21 @@ class _Chain:
     samples: list[Array]  # of the labels
     probabilities: Array
     objective: float = 0.0
+    w: Array | float = 1.0  # the posterior mean of each volume's weight, the inverse of its noise scale
+    scale: float = 1.0  # and of the prior's scale
 
 
 def _sample(sampler: OneState, sweeps: int, tick: Callable[[int], None] = lambda _: None) -> _Chain:
     """Run a sampler, and return evenly spaced samples from the second half of its sweeps."""
-    models, samples = [], []
+    models, samples, w, scale = [], [], np.zeros(len(sampler.w)), 0.0
     for done in range(sweeps):
         model = sampler.sweep()
         if done >= sweeps // 2 and (sweeps - 1 - done) % max(1, sweeps // (2 * KEPT)) == 0:
             models.append(model)
             samples.append(sampler.labels.copy())
+            w, scale = w + sampler.w, scale + sampler.scale
         tick(done + 1)
-    return _Chain(models, samples, vote(samples))
+    return _Chain(models, samples, vote(samples), w=w / len(models), scale=scale / len(models))
 
 
 def _chains(
@@ -47,7 +60,9 @@ def _chains(
 
         if settings.model == "var-mixture":
             mixture = fit_mixture(data, settings.n_states, settings.sweeps, chain_rng)
-            chains.append(_Chain([mixture.model], [], mixture.probabilities, mixture.objective))
+            probabilities = mixture.model.forward(data).filtered
+            models = [draw_mixture(data, probabilities, chain_rng) for _ in range(KEPT)]
+            chains.append(_Chain(models, [], probabilities, mixture.objective))
             tick(settings.sweeps)
         elif settings.model == "sticky-var":
             chains.append(
@@ -62,70 +77,67 @@ def _best(chains: list[_Chain]) -> _Chain:
     """Return the samplers' chains pooled, or of EM's starts the best with the median number of states."""
     if chains[0].samples:
         samples = [labels for chain in chains for labels in chain.samples]
-        return _Chain([model for chain in chains for model in chain.models], samples, vote(samples))
+        w, scale = np.mean([chain.w for chain in chains], axis=0), float(np.mean([chain.scale for chain in chains]))
+        return _Chain([model for chain in chains for model in chain.models], samples, vote(samples), w=w, scale=scale)
     usual = sorted(chain.probabilities.shape[1] for chain in chains)[(len(chains) - 1) // 2]
     return min((chain for chain in chains if chain.probabilities.shape[1] == usual), key=lambda chain: chain.objective)
 
 
-def _held_out(
-    raw: Regression, training: Array, settings: StateSettings, rng: np.random.Generator, progress: Progress
-) -> dict[str, Array]:
-    """Return each held-out volume's log-density given the past, under the model and the baselines.
+def _checked(
+    series: Array, timeline: Timeline, settings: StateSettings, rng: np.random.Generator, progress: Progress
+) -> tuple[dict[str, Array], Array | None]:
+    """Return each held-out volume's log-density under the model and the baselines, and the leads over surrogates.
 
-    Densities are averaged over the samples. Nothing is learned from held-out volumes.
+    No state and no baseline is learned from held-out volumes.
     """
-    scored = raw.usable & ~training
+    raw, training = lagged(series, timeline, settings.order), training_rows(timeline, settings.holdout)
+    if (scored := raw.usable & ~training).sum() < 2:
+        return {}, None
+    var = whitening(raw.take(training))
+    with_lags = Predictor([], var.apply, var.logdet)
+    shrunken = replace(with_lags, prepare=lambda raw: var.apply(raw).without_lags())
+    blank = with_lags
+    if settings.model == "ihmm-cov":
+        plain = whitening(raw.without_lags().take(training))
+        blank = Predictor([], lambda raw: plain.apply(raw.without_lags()), plain.logdet)
 
-    def prepared(raw: Regression) -> tuple[Regression, float]:
-        transform = whitening(raw.take(training))
-        return transform.apply(raw), transform.logdet
+    def one_state(blank: Predictor, heavy: bool) -> Predictor:
+        return replace(blank, models=_sample(OneState(blank.prepare(raw).take(training), rng, heavy), 4 * KEPT).models)
 
-    def score(data: Regression, logdet: float, chain: _Chain) -> Array:
-        scores = [model.forward(data).scores[scored] for model in chain.models]
-        return logsumexp(scores, axis=0) - np.log(len(scores)) + logdet
-
-    def one_state(data: Regression, logdet: float, heavy: bool) -> Array:
-        return score(data, logdet, _sample(OneState(data.take(training), rng, heavy), 4 * KEPT))
-
-    var, logdet = prepared(raw)
-    model_data = prepared(raw.without_lags()) if settings.model == "ihmm-cov" else (var, logdet)
-    # The baseline is the strongest stationary VAR here: free or shrunken, with Gaussian or heavy tails.
-    baselines = [one_state(data, logdet, heavy) for data in (var, var.without_lags()) for heavy in (False, True)]
-    return {
-        settings.model: score(
-            *model_data, _best(_chains(model_data[0].take(training), settings, rng, progress, "Held-out check"))
-        ),
-        ONE_STATE: one_state(*model_data, True)
-        if settings.model == "ihmm-cov"
-        else baselines[settings.model == "ihmm-var"],
-        ONE_VAR: max(baselines, key=np.sum),
+    # The rival is the strongest stationary VAR here: free or shrunken, with Gaussian or heavy tails.
+    baselines = [one_state(each, heavy) for each in (with_lags, shrunken) for heavy in (False, True)]
+    chain = _best(_chains(blank.prepare(raw).take(training), settings, rng, progress, "Held-out check"))
+    predictors = {
+        settings.model: replace(blank, models=chain.models),
+        ONE_STATE: one_state(blank, True) if settings.model == "ihmm-cov" else baselines[settings.model == "ihmm-var"],
+        ONE_VAR: max(baselines, key=lambda baseline: baseline.scores(raw)[scored].sum()),
     }
+    pair = predictors[settings.model], predictors[ONE_VAR]
+    return (
+        {name: predictor.scores(raw)[scored] for name, predictor in predictors.items()},
+        leads_over_surrogates(series, timeline, settings.order, ~training, pair, rng, progress),
+    )
 
 
 def estimate_states(
     series: Array, timeline: Timeline, settings: StateSettings, progress: Progress = no_progress
 ) -> StateEstimate:
-    """Return the states of the time courses, from all volumes.
+    """Return the states of the time courses, from all volumes, once each run's own VAR is taken out.
 
     The held-out score comes from a second fit that has not seen the last ones.
     """
-    rng, training = np.random.default_rng(settings.seed), training_rows(timeline, settings.holdout)
-    with_lags = lagged(series, timeline, settings.order)
-    raw = lagged(series, timeline, 0) if settings.model == "ihmm-cov" else with_lags
-    transform, (for_check, for_states) = whitening(raw), rng.spawn(2)
-    held_out = (
-        _held_out(with_lags, training, settings, for_check, progress)
-        if (with_lags.usable & ~training).sum() > 1
-        else {}
-    )
+    series = harmonised(series, timeline, settings.order)
+    raw = lagged(series, timeline, 0 if settings.model == "ihmm-cov" else settings.order)
+    transform, (for_check, for_states) = whitening(raw), np.random.default_rng(settings.seed).spawn(2)
+    held_out, leads = _checked(series, timeline, settings, for_check, progress)
     data = transform.apply(raw)
     chains = _chains(data, settings, for_states, progress, "Sampling")
-    probabilities = _best(chains).probabilities
-    probabilities = probabilities[:, by_occupancy(probabilities, raw.usable)]
+    best = _best(chains)
+    probabilities = kept_states(best.probabilities, by_occupancy(best.probabilities, raw.usable))
     graphs, covariances = [], []
     for weights in probabilities.T * data.usable:
-        graph, mode = transform.parameters(data.emission(weights, weights.sum(), 1.0))
+        graph, mode = transform.parameters(data.emission(weights * best.w, weights.sum(), best.scale))
         graphs.append(graph)
         covariances.append(mode * (1 + (data.d + data.m + 1) / (weights.sum() + data.dof)))  # of the mean precision
     labels = np.array([chain.probabilities.argmax(axis=1) for chain in chains])
-    return StateEstimate(probabilities, np.array(graphs), np.array(covariances), labels, held_out)
+    return StateEstimate(probabilities, np.array(graphs), np.array(covariances), labels, held_out, leads=leads)

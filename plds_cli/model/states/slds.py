@@ -10,13 +10,24 @@ from plds_cli.errors import PldsError
 from plds_cli.model.core.em import Descent, Stopping, iterate
 from plds_cli.model.core.emission import evidence_of, project
 from plds_cli.model.core.lasso import least_squares
-from plds_cli.model.core.records import Array, Data, Dynamics, Emission, Penalties, Progress, Timeline, no_progress
+from plds_cli.model.core.records import (
+    Array,
+    Data,
+    Dynamics,
+    Emission,
+    Evidence,
+    Penalties,
+    Progress,
+    Timeline,
+    no_progress,
+)
 from plds_cli.model.core.settings import AUTO, StateSettings
 from plds_cli.model.latent.chain import Path, dynamics_chain
 from plds_cli.model.latent.inference import Sites, laplace
 from plds_cli.model.latent.observations import GaussianObservations, Observations
 from plds_cli.model.states.markov import block_labels
-from plds_cli.model.states.summary import ONE_VAR, StateEstimate, by_occupancy, training_rows
+from plds_cli.model.states.stationary import harmonised
+from plds_cli.model.states.summary import ONE_VAR, StateEstimate, by_occupancy, kept_states, training_rows
 from plds_cli.model.states.switches import Switches
 from plds_cli.model.states.switching import Belief, Regimes, Seen, Switching
 from plds_cli.model.states.switching_filter import predict_each
@@ -24,6 +35,7 @@ from plds_cli.model.states.switching_filter import predict_each
 USUAL_STATES, STARTS, START_ITERATIONS, TOL = 2, 4, 30, 1e-4
 # A regime's maps are drawn towards the shared ones as if by this many volumes, which also keeps them in one frame.
 SHARED_VOLUMES = 50
+OWN_LAGS = 2  # of the VAR that stands for a run's own dynamics: latent states seen through noise need more than one
 
 
 @dataclass(frozen=True)
@@ -120,6 +132,21 @@ def _without_held_out(plain: Plain, rows: Array, path: Path) -> Plain:
     return replace(plain, observations=_with_maps(data, shared, C[None]), voxels=(data, replace(shared, C=C)))
 
 
+def _harmonised(plain: Plain) -> Plain:
+    """Return the model with evidence in which all runs have one noise and the same stationary dynamics.
+
+    Counts and the voxels behind a regime's own maps are no time courses that could be carried over, and stay.
+    """
+    seen, timeline = plain.observations, plain.timeline
+    if len(timeline.lengths) == 1 or plain.voxels or not isinstance(seen, GaussianObservations):
+        return plain
+    series = np.vstack([Evidence(J, seen.H[0, seen.source == fit], 0.0).series for fit, J in enumerate(seen.J[0])])
+    series, J = harmonised(series, timeline, OWN_LAGS), seen.J[0].mean(axis=0)
+    H = series @ J * timeline.observed[:, None]
+    constant = (timeline.n_observed * np.linalg.slogdet(J / (2 * np.pi))[1] - np.vdot(H, series)) / 2
+    return replace(plain, observations=GaussianObservations.of([[Evidence(J, H, constant)]], timeline.observed))
+
+
 def estimate_switching(plain: Plain, settings: StateSettings, progress: Progress = no_progress) -> StateEstimate:
     timeline, K, rng = plain.timeline, settings.n_states or USUAL_STATES, np.random.default_rng(settings.seed)
 
@@ -128,6 +155,7 @@ def estimate_switching(plain: Plain, settings: StateSettings, progress: Progress
         raise PldsError(
             f"{usable} volumes are too few for {K} states: it takes {needed}. Lower --n-states or --holdout."
         )
+    plain = _harmonised(plain)
 
     def chains(plain: Plain, rows: Array, K: int, count: int, stage: str) -> list[Descent[Belief]]:
         descents: list[Descent[Belief]] = []
@@ -145,7 +173,7 @@ def estimate_switching(plain: Plain, settings: StateSettings, progress: Progress
     best, d = ranked[0].state, len(plain.dynamics.A)
     order, regimes = by_occupancy(best.weights, timeline.observed), best.regimes
     return StateEstimate(
-        best.weights[:, order],
+        kept_states(best.weights, order),
         regimes.W[order, :, :d],
         regimes.Q[order],
         np.array([descent.state.weights.argmax(axis=1) for descent in ranked]),

@@ -17,7 +17,7 @@ class StateEstimate:
     """The result of any state model. States are numbered by decreasing occupancy."""
 
     probabilities: Array  # (T, K)
-    graphs: Array  # (K, d, lags × d), with no columns for the covariance model
+    graphs: Array  # (K, d, lags × d), with no columns for the models without lags
     covariances: Array  # (K, d, d)
     chains: Array  # (chains, T) each chain's own labels
     held_out: dict[str, Array]  # log predictive density of each scored volume: the model's, then the baselines'
@@ -26,6 +26,8 @@ class StateEstimate:
     maps: Array | None = None  # (K, p, d)
     latent: Array | None = None  # (T, d) the smoothed latent states of a switching model
     objective: Array | None = None
+    means: Array | None = None  # (K, d), where states have them
+    leads: Array | None = None  # the held-out gain on the series, less that on each stationary surrogate
 
     @property
     def labels(self) -> Array:
@@ -36,6 +38,12 @@ def by_occupancy(probabilities: Array, observed: Array) -> Array:
     """Return the states that win at least one observed volume, largest first."""
     counts = np.bincount(probabilities[observed].argmax(axis=1))
     return np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+
+
+def kept_states(probabilities: Array, kept: Array) -> Array:
+    """Return the probabilities of the `kept` states, in their order, given that a volume is in one of them."""
+    chosen = probabilities[:, kept] + np.finfo(float).tiny
+    return chosen / chosen.sum(axis=1, keepdims=True)
 
 
 def contingency(first: Array, second: Array) -> Array:

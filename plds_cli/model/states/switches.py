@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from plds_cli.model.core.records import Array
 from plds_cli.model.latent.observations import outer_rows, projected_variances
 
-# The prior: this many imagined moves to each regime, as many again for staying, and a ridge on the pull.
+# The prior: imagined moves to each regime, imagined stays besides, and a ridge on the pull.
 MOVES, STAYS, RIDGE = 0.1, 1.0, 0.1
 
 

@@ -1,0 +1,126 @@
+"""The hidden Markov model whose states each have a mean and a covariance (Vidaurre et al. 2017), fitted by EM."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.cluster.vq import vq
+
+from plds_cli.errors import PldsError
+from plds_cli.model.core.em import Stopping, iterate
+from plds_cli.model.core.records import Array, Progress, Timeline, no_progress
+from plds_cli.model.core.settings import StateSettings
+from plds_cli.model.states.evidence import Predictor, leads_over_surrogates
+from plds_cli.model.states.hmm import Em, Step
+from plds_cli.model.states.markov import block_labels
+from plds_cli.model.states.regression import Regression, lagged, whitening
+from plds_cli.model.states.stationary import harmonised, standardised
+from plds_cli.model.states.summary import ONE_STATE, StateEstimate, by_occupancy, kept_states, training_rows
+
+USUAL_STATES = 6  # studies report four to twelve
+VOLUMES_PER_SERIES = 10  # by default, the average state has at least this many volumes for each series
+MOST_COMPONENTS = 25  # more series are reduced to their principal components, as a state's covariance grows with d²
+# A run's covariance is in part its own, and in part that of the states that it happened to visit. Left as it is, the
+# states are the people. Taken out whole, it takes with it the differences in occupancy that a study asks about.
+HARMONISED_SHARE = 0.5
+ROUGH, FINE = 3e-4, 1e-5  # EM stops at these gains per volume: to choose among starts, and in the end
+LLOYD_STEPS = 10
+
+
+def _components(series: Array, count: int) -> Array:
+    if series.shape[1] <= count:
+        return series
+    second = series.T @ series
+    scales = np.sqrt(second.diagonal())
+    return series @ (np.linalg.eigh(second / np.outer(scales, scales))[1][:, -count:] / scales[:, None])
+
+
+def _predictor(raw: Regression) -> Predictor:
+    """Return a predictor without models yet. Its rows are a constant, whose weight is a state's mean, and the series."""
+    transform = whitening(raw)
+
+    def prepare(raw: Regression) -> Regression:
+        return replace(raw, rows=np.column_stack([raw.usable, transform.apply(raw).rows]), m=1)
+
+    return Predictor([], prepare, transform.logdet)
+
+
+def _clusters(raw: Regression, K: int, rng: np.random.Generator) -> Array:
+    """Return first labels from a few steps of k-means."""
+    points = raw.rows / raw.rows.std(axis=0)
+    centres = points[rng.choice(np.flatnonzero(raw.usable), K, replace=False)]
+    for _ in range(LLOYD_STEPS):
+        labels = vq(points, centres, check_finite=False)[0]
+        members = np.eye(K)[labels] * raw.usable[:, None]
+        centres = members.T @ points / members.sum(axis=0).clip(1)[:, None]
+    return labels
+
+
+def _rough_fit(em: Em, raw: Regression, K: int, sweeps: int, rng: np.random.Generator) -> Step:
+    """Return the better of two starts: clusters, which favour means, and stretches of time, which favour the rest."""
+    stopping = Stopping(sweeps, ROUGH * raw.usable.sum())
+    starts = (_clusters(raw, K, rng), block_labels(len(raw.rows), K, rng))
+    ends = (iterate(em.from_labels(labels, K), em.step, stopping).state for labels in starts)
+    return min(ends, key=lambda end: end.objective)
+
+
+def _checked(
+    series: Array, timeline: Timeline, K: int, settings: StateSettings, rng: np.random.Generator, progress: Progress
+) -> tuple[dict[str, Array], Array | None]:
+    """Return the held-out scores and the leads over surrogates, from a fit that has not seen the runs' ends."""
+    raw, training = lagged(series, timeline, 0), training_rows(timeline, settings.holdout)
+    if (scored := raw.usable & ~training).sum() < 2:
+        return {}, None
+    progress("Held-out check", 0, 1)
+    seen = raw.take(training)
+    blank = _predictor(seen)
+    em = Em(blank.prepare(seen))
+    fits = _rough_fit(em, seen, K, settings.sweeps, rng), em.from_labels(np.zeros(len(seen.rows), int), 1)
+    model, rival = (replace(blank, models=[fit.model]) for fit in fits)
+    progress("Held-out check", 1, 1)
+    return (
+        {settings.model: model.scores(raw)[scored], ONE_STATE: rival.scores(raw)[scored]},
+        leads_over_surrogates(series, timeline, 0, ~training, (model, rival), rng, progress),
+    )
+
+
+def estimate_hmm(
+    series: Array, timeline: Timeline, settings: StateSettings, progress: Progress = no_progress
+) -> StateEstimate:
+    """Return the states of the time courses. Their means and covariances are those of the standardised series."""
+    series, n = standardised(series, timeline), timeline.n_observed
+    d = min(series.shape[1], MOST_COMPONENTS)
+    K = settings.n_states or int(np.clip(n // (VOLUMES_PER_SERIES * d), 2, USUAL_STATES))
+    if (usable := (training_rows(timeline, settings.holdout) & timeline.observed).sum()) < (needed := K * (d + 2)):
+        raise PldsError(
+            f"{usable} volumes are too few for {K} states: it takes {needed}. Lower --n-states or --holdout."
+        )
+    modelled = harmonised(_components(series, d), timeline, 0, HARMONISED_SHARE)
+    raw, (for_check, *for_chains) = (
+        lagged(modelled, timeline, 0),
+        np.random.default_rng(settings.seed).spawn(1 + settings.chains),
+    )
+    em, ends = Em(_predictor(raw).prepare(raw)), []
+    for rng in for_chains:
+        progress("Starts of EM", len(ends), settings.chains)
+        ends.append(_rough_fit(em, raw, K, settings.sweeps, rng))
+    progress("Starts of EM", len(ends), settings.chains)
+    ends.sort(key=lambda end: end.objective)
+    descent = iterate(ends[0], em.step, Stopping(settings.sweeps, FINE * n), progress)
+    probabilities = em.probabilities(descent.state.model)
+    probabilities = kept_states(probabilities, by_occupancy(probabilities, timeline.observed))
+    others = [em.probabilities(end.model).argmax(axis=1) for end in ends[1:]]
+    means, covariances, whole = [], [], lagged(series, timeline, 0)
+    for weights in probabilities.T * timeline.observed:
+        means.append(weights @ series / weights.sum())
+        covariances.append(whole.scatter(weights) / weights.sum() - np.outer(means[-1], means[-1]))
+    held_out, leads = _checked(modelled, timeline, K, settings, for_check, progress)
+    return StateEstimate(
+        probabilities,
+        np.zeros((len(means), series.shape[1], 0)),
+        np.array(covariances),
+        np.array([probabilities.argmax(axis=1), *others]),
+        held_out,
+        objective=np.array(descent.history),
+        means=np.array(means),
+        leads=leads,
+    )

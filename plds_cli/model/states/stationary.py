@@ -1,0 +1,121 @@
+"""What stands still in a run: its mean, its scale and its own VAR.
+
+People differ in these more than one person's states do. `harmonised` takes the differences out before states are
+sought, and `surrogates` keeps nothing else, to show what a model finds where no state exists.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft
+
+from plds_cli.model.core.records import Array, Timeline
+from plds_cli.model.states.markov import compiled
+from plds_cli.model.states.regression import lagged, whitening
+
+MOST_RADIUS = 0.999  # a VAR that is run forward is damped to this, so that it cannot grow without bound
+# Two lags flatten the spectrum of even a band-passed series enough that the jump from a run's end to its start, which
+# the Fourier transform sees, adds no roughness to a surrogate.
+FLATTENING_LAGS = 2
+
+
+def standardised(series: Array, timeline: Timeline) -> Array:
+    """Return the series with a mean of 0 in every run, and in every run the spread that it has over all runs."""
+    result, counts = np.zeros(series.shape), [int(timeline.observed[run].sum()) for run in timeline.runs]
+    variances = np.zeros((len(counts), series.shape[1]))
+    for run, count, variance in zip(timeline.runs, counts, variances, strict=True):
+        seen = timeline.observed[run, None]
+        centred = (series[run] - series[run].sum(axis=0, where=seen) / max(count, 1)) * seen
+        variance += np.square(centred).sum(axis=0) / max(count, 1)
+        np.divide(centred, np.sqrt(variance), out=result[run], where=variance > 0)
+    result *= np.sqrt(np.average(variances, axis=0, weights=counts))
+    return result
+
+
+def _damped(W: Array) -> Array:
+    d, m = W.shape
+    radius = np.abs(np.linalg.eigvals(np.vstack([W, np.eye(m - d, m)]))).max() if m else 0.0
+    return W * (MOST_RADIUS / max(radius, MOST_RADIUS)) ** (1 + np.arange(m) // d)
+
+
+@compiled
+def _run_forward(series: Array, W: Array, innovations: Array, rows: Array) -> Array:
+    """Return `series` with its `rows` made anew, each from its lags and an innovation. Other rows stay."""
+    result, d = series.copy(), series.shape[1]
+    for place, t in enumerate(rows):
+        result[t] = innovations[place]
+        for lag in range(W.shape[1] // d):
+            for target in range(d):
+                for source in range(d):
+                    result[t, target] += W[target, lag * d + source] * result[t - 1 - lag, source]
+    return result
+
+
+def harmonised(series: Array, timeline: Timeline, order: int, share: float = 1.0) -> Array:
+    """Return the series as they would be if every run had the one VAR and covariance of all runs.
+
+    Each run's own innovations are carried to the common covariance by the map that moves them least, and then drive
+    the common VAR. What changes within a run is kept. With a `share` below 1, the covariance goes only that part of the
+    way. A run's own parameters lean on the common ones as if by one volume for each series and lag, so a run too
+    short to have its own is left nearly as it is.
+    """
+    if len(timeline.lengths) == 1:
+        return series
+    series = standardised(series, timeline)
+    raw = lagged(series, timeline, order)
+    common, m, d = whitening(raw), raw.m, raw.d
+    innovations = []
+    for run in timeline.runs:
+        rows = raw.rows[run][raw.usable[run]] @ common.matrix.T
+        if not len(rows):
+            continue
+        scatter = rows.T @ rows + (m + d) * np.eye(m + d)
+        own = np.linalg.solve(scatter[:m, :m], scatter[:m, m:])
+        variances, axes = np.linalg.eigh(scatter[m:, m:] - scatter[m:, :m] @ own)
+        white = (rows[:, m:] - rows[:, :m] @ own) @ (axes * variances ** (-share / 2)) @ axes.T
+        innovations.append(white / (np.sqrt(np.square(white).mean()) or 1.0))
+    root = np.linalg.inv(common.matrix[m:, m:])
+    W = _damped(-root @ common.matrix[m:, :m])
+    return _run_forward(series, W, np.concatenate(innovations) @ root.T, np.flatnonzero(raw.usable))
+
+
+class _Copier:
+    """Makes surrogates of one run."""
+
+    def __init__(self, series: Array, observed: Array) -> None:
+        raw, d = lagged(series, Timeline.of(len(series), observed), FLATTENING_LAGS), series.shape[1]
+        self.series, self.rows = np.ascontiguousarray(series), np.flatnonzero(raw.usable)
+        lags, now = raw.rows[raw.usable, : raw.m], raw.rows[raw.usable, raw.m :]
+        self.W = np.zeros((d, raw.m))
+        for k in range(d):
+            self.W[k, k::d] = np.linalg.lstsq(lags[:, k::d], now[:, k])[0]
+        self.W = _damped(self.W)
+        innovations = now - lags @ self.W.T
+        scatter = innovations.T @ innovations
+        self.precision = np.linalg.pinv(scatter + np.diag(scatter.diagonal()) * d / max(len(now), 1), hermitian=True)
+        self.sizes = np.sort(self._sizes(innovations))
+        self.spectrum = fft.rfft(innovations, axis=0) if len(now) else None
+
+    def _sizes(self, innovations: Array) -> Array:
+        return np.sqrt(np.einsum("td,td->t", innovations @ self.precision, innovations).clip(np.finfo(float).tiny))
+
+    def copy(self, rng: np.random.Generator) -> Array:
+        if self.spectrum is None:
+            return self.series
+        n, turns = len(self.rows), np.exp(2j * np.pi * rng.random(len(self.spectrum)))
+        turns[[0, -1] if n % 2 == 0 else 0] = 1  # these coefficients are real
+        innovations = fft.irfft(self.spectrum * turns[:, None], n, axis=0)
+        sizes = self._sizes(innovations)
+        innovations *= (self.sizes[sizes.argsort().argsort()] / sizes)[:, None]
+        return _run_forward(self.series, self.W, innovations, self.rows)
+
+
+def surrogates(series: Array, timeline: Timeline, count: int, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield `count` stationary copies of the series, in which each run keeps its own spectra and cross-spectra.
+
+    All series of a run get the same random phases (Prichard and Theiler 1994; Liégeois et al. 2017). The innovations
+    then get the sizes of the real ones, rank for rank, so that heavy tails alone do not tell a scan from its copies.
+    """
+    copiers = [_Copier(series[run], timeline.observed[run]) for run in timeline.runs]
+    for _ in range(count):
+        yield np.concatenate([copier.copy(rng) for copier in copiers])

@@ -11,8 +11,7 @@ from plds_cli.model.states.hmm import Hmm
 from plds_cli.model.states.regression import Regression, lagged
 from plds_cli.model.states.stationary import surrogates
 
-# With this many copies, a stationary scan leads them by two standard errors about three times in a hundred.
-SURROGATES = 19
+SURROGATES = 19  # enough to know their spread within a sixth
 FEW_MODELS = 10  # posterior samples that score each copy
 
 
@@ -34,25 +33,28 @@ class Predictor:
         return replace(self, models=self.models[:: max(1, len(self.models) // FEW_MODELS)])
 
 
-def leads_over_surrogates(
-    series: Array,
-    timeline: Timeline,
-    order: int,
-    held_out: Array,
-    pair: tuple[Predictor, Predictor],
-    rng: np.random.Generator,
-    progress: Progress,
-) -> Array:
-    """Return for each surrogate how much more the model gains over its rival on the series than on that copy.
+@dataclass(frozen=True)
+class Fold:
+    """A model and its rival, and the rows that neither has seen."""
 
-    The `pair` is the model and the rival. The gain is in nats per volume, on the rows that were `held_out` of both.
-    """
-    model, rival = (predictor.thinned() for predictor in pair)
-    first = (held_out & ~np.roll(held_out, 1))[held_out]
+    held_out: Array
+    model: Predictor
+    rival: Predictor
+
+    def gains(self, raw: Regression) -> Array:
+        """Return what the model gains over the rival on each held-out volume."""
+        part = raw.stretches(self.held_out)
+        return (self.model.thinned().scores(part) - self.rival.thinned().scores(part))[part.usable]
+
+
+def leads_over_surrogates(
+    series: Array, timeline: Timeline, order: int, folds: list[Fold], rng: np.random.Generator, progress: Progress
+) -> Array:
+    """Return for each surrogate how much larger the held-out gain per volume is on the series than on that copy."""
 
     def gain(values: Array) -> float:
-        ends = replace(lagged(values, timeline, order).take(held_out), first=first)
-        return float((model.scores(ends) - rival.scores(ends))[ends.usable].mean())
+        raw = lagged(values, timeline, order)
+        return float(np.concatenate([fold.gains(raw) for fold in folds]).mean())
 
     gains = []
     for copy in surrogates(series, timeline, SURROGATES, rng):

@@ -5,16 +5,22 @@ from dataclasses import replace
 import numpy as np
 from scipy.cluster.vq import vq
 
-from plds_cli.errors import PldsError
 from plds_cli.model.core.em import Stopping, iterate
 from plds_cli.model.core.records import Array, Progress, Timeline, no_progress
 from plds_cli.model.core.settings import StateSettings
-from plds_cli.model.states.evidence import Predictor, leads_over_surrogates
+from plds_cli.model.states.evidence import Fold, Predictor, leads_over_surrogates
 from plds_cli.model.states.hmm import Em, Step
 from plds_cli.model.states.markov import block_labels
 from plds_cli.model.states.regression import Regression, lagged, whitening
 from plds_cli.model.states.stationary import harmonised, standardised
-from plds_cli.model.states.summary import ONE_STATE, StateEstimate, by_occupancy, kept_states, training_rows
+from plds_cli.model.states.summary import (
+    ONE_STATE,
+    StateEstimate,
+    by_occupancy,
+    check_enough,
+    kept_states,
+    training_rows,
+)
 
 USUAL_STATES = 6  # studies report four to twelve
 VOLUMES_PER_SERIES = 10  # by default, the average state has at least this many volumes for each series
@@ -35,7 +41,7 @@ def _components(series: Array, count: int) -> Array:
 
 
 def _predictor(raw: Regression) -> Predictor:
-    """Return a predictor without models yet. Its rows are a constant, whose weight is a state's mean, and the series."""
+    """Return a predictor without models. Its rows are a constant, whose weight is a state's mean, and the series."""
     transform = whitening(raw)
 
     def prepare(raw: Regression) -> Regression:
@@ -63,24 +69,36 @@ def _rough_fit(em: Em, raw: Regression, K: int, sweeps: int, rng: np.random.Gene
     return min(ends, key=lambda end: end.objective)
 
 
+def _held_out_rows(timeline: Timeline, holdout: int | None) -> list[Array]:
+    """Return the rows that each fit of the check leaves out: either half of every run, unless `holdout` is given.
+
+    Most of what this model gains is the autocorrelation of BOLD, so it takes every volume to see the rest.
+    """
+    if holdout is not None:
+        return [~training_rows(timeline, holdout)]
+    later = np.concatenate([np.arange(n) >= n // 2 for n in timeline.lengths])
+    return [later, ~later]
+
+
 def _checked(
     series: Array, timeline: Timeline, K: int, settings: StateSettings, rng: np.random.Generator, progress: Progress
 ) -> tuple[dict[str, Array], Array | None]:
-    """Return the held-out scores and the leads over surrogates, from a fit that has not seen the runs' ends."""
-    raw, training = lagged(series, timeline, 0), training_rows(timeline, settings.holdout)
-    if (scored := raw.usable & ~training).sum() < 2:
+    """Return the held-out scores under the model and under one state, and the leads over surrogates."""
+    raw, parts, folds = lagged(series, timeline, 0), _held_out_rows(timeline, settings.holdout), []
+    if (raw.usable & parts[0]).sum() < 2:
         return {}, None
-    progress("Held-out check", 0, 1)
-    seen = raw.take(training)
-    blank = _predictor(seen)
-    em = Em(blank.prepare(seen))
-    fits = _rough_fit(em, seen, K, settings.sweeps, rng), em.from_labels(np.zeros(len(seen.rows), int), 1)
-    model, rival = (replace(blank, models=[fit.model]) for fit in fits)
-    progress("Held-out check", 1, 1)
-    return (
-        {settings.model: model.scores(raw)[scored], ONE_STATE: rival.scores(raw)[scored]},
-        leads_over_surrogates(series, timeline, 0, ~training, (model, rival), rng, progress),
-    )
+    scores: dict[str, Array] = {settings.model: np.zeros(0), ONE_STATE: np.zeros(0)}
+    for held_out in parts:
+        seen = raw.stretches(~held_out)
+        blank = _predictor(seen)
+        em = Em(blank.prepare(seen))
+        fits = _rough_fit(em, seen, K, settings.sweeps, rng), em.from_labels(np.zeros(len(seen.rows), int), 1)
+        pair = [replace(blank, models=[fit.model]) for fit in fits]
+        for name, predictor in zip(scores, pair, strict=True):
+            scores[name] = np.append(scores[name], predictor.scores(raw)[held_out & raw.usable])
+        folds.append(Fold(held_out, *pair))
+        progress("Held-out check", len(folds), len(parts))
+    return scores, leads_over_surrogates(series, timeline, 0, folds, rng, progress)
 
 
 def estimate_hmm(
@@ -90,10 +108,8 @@ def estimate_hmm(
     series, n = standardised(series, timeline), timeline.n_observed
     d = min(series.shape[1], MOST_COMPONENTS)
     K = settings.n_states or int(np.clip(n // (VOLUMES_PER_SERIES * d), 2, USUAL_STATES))
-    if (usable := (training_rows(timeline, settings.holdout) & timeline.observed).sum()) < (needed := K * (d + 2)):
-        raise PldsError(
-            f"{usable} volumes are too few for {K} states: it takes {needed}. Lower --n-states or --holdout."
-        )
+    for held_out in _held_out_rows(timeline, settings.holdout):
+        check_enough(int((timeline.observed & ~held_out).sum()), K, d)
     modelled = harmonised(_components(series, d), timeline, 0, HARMONISED_SHARE)
     raw, (for_check, *for_chains) = (
         lagged(modelled, timeline, 0),

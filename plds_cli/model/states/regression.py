@@ -39,6 +39,10 @@ class Regression:
     def take(self, kept: Array | slice) -> "Regression":
         return Regression(self.rows[kept], self.m, self.usable[kept], self.first[kept])
 
+    def stretches(self, kept: Array) -> "Regression":
+        """Return the rows where `kept` is true, with each unbroken stretch of them as a run."""
+        return replace(self, first=self.first | ~np.roll(kept, 1)).take(kept)
+
     def without_lags(self) -> "Regression":
         return replace(self, rows=np.ascontiguousarray(self.rows[:, self.m :]), m=0)
 
@@ -150,7 +154,7 @@ def lagged(series: Array, timeline: Timeline, order: int) -> Regression:
     return Regression(rows * usable[:, None], order * series.shape[1], usable, position == 0)
 
 
-def _shrunken_var(Z: Array, X: Array) -> Array:
+def shrunken_var(Z: Array, X: Array) -> Array:
     """Return a VAR's weights, by a ridge towards each series' own AR(1) whose strength has the highest evidence."""
     (n, d), ar1, sd = X.shape, np.zeros((X.shape[1], Z.shape[1])), np.sqrt(np.square(Z).mean(axis=0))
     np.fill_diagonal(ar1, (X * Z[:, :d]).sum(axis=0) / np.square(Z[:, :d]).sum(axis=0))
@@ -176,7 +180,7 @@ def whitening(raw: Regression) -> Whitening:
     Z, X, matrix = rows[:, :m], rows[:, m:], np.zeros((m + d, m + d))
     if np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(X.T)))[0] < 1e-9:
         raise PldsError("Some series are copies or sums of others, so a state has no covariance. Leave those out.")
-    W = _shrunken_var(Z, X) if m else np.zeros((d, 0))
+    W = shrunken_var(Z, X) if m else np.zeros((d, 0))
 
     def whiten(values: Array) -> Array:
         second = values.T @ values / len(values)

@@ -7,7 +7,7 @@ import numpy as np
 
 from plds_cli.model.core.records import Array, Progress, Timeline, no_progress
 from plds_cli.model.core.settings import StateSettings
-from plds_cli.model.states.evidence import Predictor, leads_over_surrogates
+from plds_cli.model.states.evidence import Fold, Predictor, leads_over_surrogates
 from plds_cli.model.states.hmm import Hmm
 from plds_cli.model.states.mixture import draw_mixture, fit_mixture
 from plds_cli.model.states.regression import Regression, lagged, whitening
@@ -112,10 +112,10 @@ def _checked(
         ONE_STATE: one_state(blank, True) if settings.model == "ihmm-cov" else baselines[settings.model == "ihmm-var"],
         ONE_VAR: max(baselines, key=lambda baseline: baseline.scores(raw)[scored].sum()),
     }
-    pair = predictors[settings.model], predictors[ONE_VAR]
+    fold = Fold(~training, predictors[settings.model], predictors[ONE_VAR])
     return (
         {name: predictor.scores(raw)[scored] for name, predictor in predictors.items()},
-        leads_over_surrogates(series, timeline, settings.order, ~training, pair, rng, progress),
+        leads_over_surrogates(series, timeline, settings.order, [fold], rng, progress),
     )
 
 

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 from scipy.cluster.vq import vq
 
-from plds_cli.errors import PldsError
 from plds_cli.model.core.em import Descent, Stopping, iterate
 from plds_cli.model.core.emission import evidence_of, project
 from plds_cli.model.core.lasso import least_squares
@@ -27,7 +26,7 @@ from plds_cli.model.latent.inference import Sites, laplace
 from plds_cli.model.latent.observations import GaussianObservations, Observations
 from plds_cli.model.states.markov import block_labels
 from plds_cli.model.states.stationary import harmonised
-from plds_cli.model.states.summary import ONE_VAR, StateEstimate, by_occupancy, kept_states, training_rows
+from plds_cli.model.states.summary import ONE_VAR, StateEstimate, by_occupancy, check_enough, kept_states, training_rows
 from plds_cli.model.states.switches import Switches
 from plds_cli.model.states.switching import Belief, Regimes, Seen, Switching
 from plds_cli.model.states.switching_filter import predict_each
@@ -151,10 +150,7 @@ def estimate_switching(plain: Plain, settings: StateSettings, progress: Progress
     timeline, K, rng = plain.timeline, settings.n_states or USUAL_STATES, np.random.default_rng(settings.seed)
 
     training, held_out = training_rows(timeline, settings.holdout), {}
-    if (usable := (training & timeline.observed).sum()) < (needed := K * (len(plain.dynamics.A) + 2)):
-        raise PldsError(
-            f"{usable} volumes are too few for {K} states: it takes {needed}. Lower --n-states or --holdout."
-        )
+    check_enough(int((training & timeline.observed).sum()), K, len(plain.dynamics.A))
     plain = _harmonised(plain)
 
     def chains(plain: Plain, rows: Array, K: int, count: int, stage: str) -> list[Descent[Belief]]:

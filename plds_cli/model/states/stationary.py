@@ -8,15 +8,18 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import fft
+from scipy.special import gammaincinv
 
 from plds_cli.model.core.records import Array, Timeline
 from plds_cli.model.states.markov import compiled
-from plds_cli.model.states.regression import lagged, whitening
+from plds_cli.model.states.regression import lagged, shrunken_var, whitening
 
 MOST_RADIUS = 0.999  # a VAR that is run forward is damped to this, so that it cannot grow without bound
 # Two lags flatten the spectrum of even a band-passed series enough that the jump from a run's end to its start, which
 # the Fourier transform sees, adds no roughness to a surrogate.
 FLATTENING_LAGS = 2
+TAMING_STEPS = 4  # a spike bends the VAR and covariance that measure it, so they and its weight are found in turns
+FEWEST_VOLUMES = 8  # a shorter run has no spectrum to speak of, and is its own copy
 
 
 def standardised(series: Array, timeline: Timeline) -> Array:
@@ -83,21 +86,28 @@ class _Copier:
     """Makes surrogates of one run."""
 
     def __init__(self, series: Array, observed: Array) -> None:
-        raw, d = lagged(series, Timeline.of(len(series), observed), FLATTENING_LAGS), series.shape[1]
+        raw = lagged(series, Timeline.of(len(series), observed), FLATTENING_LAGS)
         self.series, self.rows = np.ascontiguousarray(series), np.flatnonzero(raw.usable)
-        lags, now = raw.rows[raw.usable, : raw.m], raw.rows[raw.usable, raw.m :]
-        self.W = np.zeros((d, raw.m))
-        for k in range(d):
-            self.W[k, k::d] = np.linalg.lstsq(lags[:, k::d], now[:, k])[0]
-        self.W = _damped(self.W)
-        innovations = now - lags @ self.W.T
-        scatter = innovations.T @ innovations
-        self.precision = np.linalg.pinv(scatter + np.diag(scatter.diagonal()) * d / max(len(now), 1), hermitian=True)
-        self.sizes = np.sort(self._sizes(innovations))
-        self.spectrum = fft.rfft(innovations, axis=0) if len(now) else None
+        lags, now = np.split(raw.rows[raw.usable], [raw.m], axis=1)
+        (n, d), self.spectrum = now.shape, None
+        if n < FEWEST_VOLUMES or not (lags.any(axis=0).all() and now.any(axis=0).all()):
+            return
+        gaussian, weights = np.sqrt(gammaincinv(d / 2, (np.arange(n) + 0.5) / n)), np.ones((n, 1))
+        for _ in range(TAMING_STEPS):
+            self.W = _damped(shrunken_var(lags * weights, now * weights))
+            innovations = now - lags @ self.W.T
+            scatter = (innovations * weights).T @ (innovations * weights)
+            self.precision = np.linalg.pinv(scatter + np.diag(scatter.diagonal()) * d / n, hermitian=True)
+            weights = self._factors(innovations, gaussian)
+        self.sizes, self.spectrum = np.sort(self._sizes(innovations)), fft.rfft(innovations * weights, axis=0)
 
     def _sizes(self, innovations: Array) -> Array:
         return np.sqrt(np.einsum("td,td->t", innovations @ self.precision, innovations).clip(np.finfo(float).tiny))
+
+    def _factors(self, innovations: Array, ascending: Array) -> Array:
+        """Return (n, 1), the factors that give the innovations the `ascending` sizes, rank for rank."""
+        sizes = self._sizes(innovations)
+        return (ascending[sizes.argsort().argsort()] / sizes)[:, None]
 
     def copy(self, rng: np.random.Generator) -> Array:
         if self.spectrum is None:
@@ -105,16 +115,15 @@ class _Copier:
         n, turns = len(self.rows), np.exp(2j * np.pi * rng.random(len(self.spectrum)))
         turns[[0, -1] if n % 2 == 0 else 0] = 1  # these coefficients are real
         innovations = fft.irfft(self.spectrum * turns[:, None], n, axis=0)
-        sizes = self._sizes(innovations)
-        innovations *= (self.sizes[sizes.argsort().argsort()] / sizes)[:, None]
-        return _run_forward(self.series, self.W, innovations, self.rows)
+        return _run_forward(self.series, self.W, innovations * self._factors(innovations, self.sizes), self.rows)
 
 
 def surrogates(series: Array, timeline: Timeline, count: int, rng: np.random.Generator) -> Iterator[Array]:
     """Yield `count` stationary copies of the series, in which each run keeps its own spectra and cross-spectra.
 
-    All series of a run get the same random phases (Prichard and Theiler 1994; Liégeois et al. 2017). The innovations
-    then get the sizes of the real ones, rank for rank, so that heavy tails alone do not tell a scan from its copies.
+    All series of a run get the same random phases (Prichard and Theiler 1994; Liégeois et al. 2017). Their
+    innovations are given Gaussian sizes before that and the real ones after, rank for rank, so that heavy tails alone
+    do not tell a scan from its copies.
     """
     copiers = [_Copier(series[run], timeline.observed[run]) for run in timeline.runs]
     for _ in range(count):

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from plds_cli.errors import PldsError
 from plds_cli.model.core.records import Array, Timeline
 
 BLOCK = 10  # held-out scores are averaged over stretches this long before their spread is taken
@@ -32,6 +33,14 @@ class StateEstimate:
     @property
     def labels(self) -> Array:
         return self.probabilities.argmax(axis=1)
+
+
+def check_enough(volumes: int, K: int, d: int) -> None:
+    """Refuse K states of d series where the average state would have no covariance."""
+    if volumes < (needed := K * (d + 2)):
+        raise PldsError(
+            f"{volumes} volumes are too few for {K} states: it takes {needed}. Lower --n-states or --holdout."
+        )
 
 
 def by_occupancy(probabilities: Array, observed: Array) -> Array:

@@ -10,6 +10,7 @@ from plds_cli.results.contrast import Contrast
 from plds_cli.results.fit import Fit
 from plds_cli.results.group import Group
 from plds_cli.results.prediction import Prediction
+from plds_cli.results.state_contrast import StateContrast
 from plds_cli.results.states import States
 from plds_cli.workflows.select_dim import DimensionChoice
 
@@ -228,11 +229,11 @@ def batch(
     melodic: bool = False,
     jobs: int = 1,
     scheduler: str | Path | None = None,
+    space: str | Path | None = None,
+    dry_run: bool = False,
     participant_label: str | Path | Sequence[str | Path] = (),
     task: str | Path | Sequence[str | Path] = (),
-    space: str | Path | None = None,
     pick: str | Path | Sequence[str | Path] = (),
-    dry_run: bool = False,
     subjects: str | Path | None = None,
     overwrite: bool = False,
     threads: int | None = None,
@@ -289,11 +290,11 @@ def group(
     melodic: bool = False,
     jobs: int = 1,
     scheduler: str | Path | None = None,
+    space: str | Path | None = None,
+    dry_run: bool = False,
     participant_label: str | Path | Sequence[str | Path] = (),
     task: str | Path | Sequence[str | Path] = (),
-    space: str | Path | None = None,
     pick: str | Path | Sequence[str | Path] = (),
-    dry_run: bool = False,
     subjects: str | Path | None = None,
     overwrite: bool = False,
     threads: int | None = None,
@@ -339,7 +340,7 @@ def group(
     """Fit maps that all scans of a study share, and test the population's graph."""
 
 def contrast(
-    group: Group | str | Path,
+    group: Group | States | str | Path,
     output: str | Path | None = None,
     *,
     config: str | Path | None = None,
@@ -356,7 +357,7 @@ def contrast(
     fdr: float = 0.05,
     overwrite: bool = False,
     threads: int | None = None,
-) -> Contrast:
+) -> Contrast | StateContrast:
     """Test one effect on a group: on its whole graph, its nodes, its edges, its maps and its responses."""
 
 def states(
@@ -364,7 +365,7 @@ def states(
     output: str | Path | None = None,
     *,
     config: str | Path | None = None,
-    model: str = "ihmm-var",
+    model: str = "auto",
     order: int = 1,
     n_states: int | None = None,
     sweeps: int = 500,
@@ -374,6 +375,10 @@ def states(
     split_merge: bool = True,
     lambda_a: float | str = "auto",
     state_maps: bool = False,
+    participant_label: str | Path | Sequence[str | Path] = (),
+    task: str | Path | Sequence[str | Path] = (),
+    pick: str | Path | Sequence[str | Path] = (),
+    subjects: str | Path | None = None,
     overwrite: bool = False,
     threads: int | None = None,
     detrend: bool = True,

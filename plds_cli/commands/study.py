@@ -149,21 +149,8 @@ def group(sources: tuple[str, ...], output: str, **options: Any) -> None:
     _conclude(output, result, *lines)
 
 
-@command(
-    ContrastOptions,
-    "plds contrast cohort --design study/participants.tsv --effect group --adjust age -o by_group",
-    "plds contrast cohort --effect session -o by_session",
-)
-@click.argument("group")
-@into_folder
-def contrast(group: str, output: str, **options: Any) -> None:
-    """Ask whether, and where, the graph differs between subjects or sessions.
-
-    GROUP is a folder made by 'plds group', or by 'plds batch' with --nodes.
-    """
-    result = plds_cli.contrast(group, output, **options)
-    summary = result.summary()
-    sizes = ", ".join(f"{count} with {summary['effect']} {level}" for level, count in summary["group_sizes"].items())
+def _of_graph(result: Any, summary: dict[str, Any]) -> tuple[str | None, dict[str, str]]:
+    """Return the answer of a contrast on a group, where it has one, and a line for each family of tests."""
     p, score = summary["whole_graph_p"], summary["prediction"]
     verdict = "differs" if p <= summary["fdr"] else "is not shown to differ"
     lines = {"whole graph": f"{verdict}, p = {p:.2g}" if p == p else "has no pair of nodes to test"}
@@ -186,10 +173,41 @@ def contrast(group: str, output: str, **options: Any) -> None:
         if summary[key] is not None:
             count = f"{summary[key]}{' values' * (key == 'voxels')}"
             lines[name] = f"{count} supported, {summary[key + '_fwe']} after family-wise correction"
+    return result.response_note, lines
+
+
+def _of_states(result: Any) -> tuple[str | None, dict[str, str]]:
+    rows, lines = result.columns(), dict[str, str]()
+    for k in rows["supported"].nonzero()[0]:
+        said, name = (
+            f"{rows['measure'][k]} {rows['weight'][k]:+.3g} (q = {rows['q'][k]:.2g})",
+            f"state {rows['state'][k]}",
+        )
+        lines[name] = f"{lines[name]}, {said}" if name in lines else said
+    return result.answer, lines
+
+
+@command(
+    ContrastOptions,
+    "plds contrast cohort --design study/participants.tsv --effect group --adjust age -o by_group",
+    "plds contrast cohort --effect session -o by_session",
+)
+@click.argument("group")
+@into_folder
+def contrast(group: str, output: str, **options: Any) -> None:
+    """Ask whether, and where, the graph differs between subjects or sessions.
+
+    GROUP is a folder made by 'plds group', or by 'plds batch' with --nodes. With a folder made by 'plds states', the
+    time in each state is tested.
+    """
+    result = plds_cli.contrast(group, output, **options)
+    summary = result.summary()
+    answer, lines = _of_states(result) if "states" in summary else _of_graph(result, summary)
+    sizes = ", ".join(f"{count} with {summary['effect']} {level}" for level, count in summary["group_sizes"].items())
     lines |= {"groups": sizes} if sizes else {}
     show(
         f"{output}: {summary['meaning']}, in {summary['n_subjects']} subjects"
-        + (f": {result.response_note}" if result.response_note else "")
+        + (f": {answer}" if answer else "")
         + (f"; but {result.confounding}" if result.confounding else ""),
         *(f"  {name:<13} {line}" for name, line in lines.items()),
         *(f"  {'' if k else 'columns':<13} {name}: {how}" for k, (name, how) in enumerate(summary["coding"].items())),
@@ -200,15 +218,16 @@ def contrast(group: str, output: str, **options: Any) -> None:
 
 @command(
     StatesOptions,
+    "plds states cohort --n-states 4 -o cohort_states",
     "plds states scan.plds -o states",
     "plds states scan.plds --model slds --n-states 2 -o switching",
 )
-@click.argument("series", nargs=-1, required=True, metavar="FIT_OR_TABLE...")
+@click.argument("series", nargs=-1, required=True, metavar="INPUT...")
 @into_folder
 def states(series: tuple[str, ...], output: str, **options: Any) -> None:
     """Ask whether connectivity changes over time.
 
-    Takes the time courses of fits in one frame, or tables of a few dozen series.
+    An INPUT is a group's folder or a folder of tables, or else fits in one frame or tables, named one by one.
     """
     result = plds_cli.states(series, output, **options)
     shares = ", ".join(f"{share:.0%}" for share in result.occupancy)

@@ -170,15 +170,20 @@ class SimulateOptions(Writing):
     names: str = option("bids", choice("bids", "kirby21"), "How the scans are named.")
 
 
-class StudyOptions(Subjects):
+class Selection(Subjects):
+    """Study"""
+
+    participant_label: tuple[str, ...] = option((), several(text("LABEL")), "Only these subjects.")
+    task: tuple[str, ...] = option((), several(text("NAME")), "Only these BIDS tasks.")
+    pick: tuple[str, ...] = option((), several(text("KEY-LABEL")), "Only this version of each run, such as echo-2.")
+
+
+class StudyOptions(Selection):
     """Study"""
 
     jobs: int = option(1, whole(1), "Scans to work on at once, on this machine.", "-j")
     scheduler: str | None = option(None, text("ADDRESS"), "Run on this Dask cluster instead.")
-    participant_label: tuple[str, ...] = option((), several(text("LABEL")), "Only these subjects.")
-    task: tuple[str, ...] = option((), several(text("NAME")), "Only these BIDS tasks.")
     space: str | None = option(None, text("NAME"), "Only this BIDS space, such as MNI152NLin6Asym or T1w; NAME:res-2.")
-    pick: tuple[str, ...] = option((), several(text("KEY-LABEL")), "Only this version of each run, such as echo-2.")
     dry_run: bool = option(False, SWITCH, "List each scan with its mask, confounds and events, and fit nothing.")
 
 
@@ -230,20 +235,24 @@ class ReportOptions(Writing, Placement):
     z_threshold: float = option(3.1, number("Z", above=True), "Show voxels whose |z| is at least this.")
 
 
-class StatesOptions(Writing, Cleaning):
+class StatesOptions(Selection, Cleaning):
     """States"""
 
     model: str = option(
-        "ihmm-var", choice("ihmm-var", "ihmm-cov", "sticky-var", "var-mixture", "slds", "rslds"), "Kind of state model."
+        AUTO,
+        choice(AUTO, "hmm", "ihmm-var", "ihmm-cov", "sticky-var", "var-mixture", "slds", "rslds"),
+        "Kind of state model. auto is hmm for the folder of a study, and ihmm-var for fits and tables.",
     )
     order: int = option(1, whole(1), "Lags of the VAR.")
     n_states: int | None = option(
-        None, whole(1), "States of slds and rslds (2) or var-mixture (by BIC); the most for sticky-var (10)."
+        None, whole(1), "States of hmm (6), slds and rslds (2) or var-mixture (by BIC); the most for sticky-var (10)."
     )
     sweeps: int = option(500, whole(2), "Sweeps of a sampler, half of them burn-in; most iterations of EM.")
     chains: int = option(3, whole(1), "Independent chains, or starts of EM.")
     seed: int = option(0, whole(), "Seed of the random numbers.")
-    holdout: int | None = option(None, whole(), "Last volumes of each run to score on. Default: a fifth; 0 skips it.")
+    holdout: int | None = option(
+        None, whole(), "Last volumes of each run to score on. Default: a fifth, or for hmm each half; 0 skips it."
+    )
     split_merge: bool = option(True, SWITCH, "Add split-merge moves to the iHMM's sweeps.")
     lambda_a: float | str = option(
         AUTO, or_auto(number()), "L1 penalty on each A of slds and rslds. auto is 2 sqrt(T / K)."

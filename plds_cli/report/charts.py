@@ -6,6 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -142,6 +143,47 @@ def matrix_chart(
     ax.spines[:].set(visible=True, color=FAINT)
     if directed:
         ax.set(xlabel="source, at t − 1", ylabel="target, at t")
+    return figure
+
+
+def sequences_chart(sequences: Sequence[Array], names: Sequence[str], count: int) -> Figure:
+    """A row for each scan, in which 1 + the state gives the colour and 0 is blank."""
+    figure, (ax,) = panels(1, 9.0, float(np.clip(1.0 + 0.13 * len(names), 2.0, 7.5)))
+    rows = np.zeros((len(sequences), max(map(len, sequences))), np.uint8)
+    for row, sequence in zip(rows, sequences, strict=True):
+        row[: len(sequence)] = sequence
+    colours = ListedColormap(["white", *map(colour, range(count))])
+    ax.imshow(
+        rows, colours, vmin=-0.5, vmax=count + 0.5, aspect="auto", interpolation="nearest", interpolation_stage="data"
+    )
+    step = -(-len(names) // MOST_TICKS)
+    ax.set_yticks(range(0, len(names), step), _literal(names[::step]), fontsize=6)
+    ax.set_xlabel("volume")
+    return figure
+
+
+def means_chart(means: Array, names: Sequence[str]) -> Figure:
+    """A row for each state, and a column for each series."""
+    figure, (ax,) = panels(1, 9.0, 1.6 + 0.25 * len(means))
+    top, step = np.abs(means).max() or 1.0, -(-len(names) // MOST_TICKS)
+    image = ax.imshow(means, "RdBu_r", vmin=-top, vmax=top, aspect="auto", interpolation="nearest")
+    figure.colorbar(image, label="mean, in sd")
+    ax.set_yticks(range(len(means)), [f"state {k}" for k in range(len(means))])
+    ax.set_xticks(
+        range(0, len(names), step), _literal(names[::step]), fontsize=9 if len(names) < 16 else 6, rotation=90
+    )
+    return figure
+
+
+def transitions_chart(transitions: Array) -> Figure:
+    """Where a state leads when it ends. Staying is left out, as it would hide the rest."""
+    figure, (ax,) = panels(1, 5.2, 4.4)
+    staying = np.eye(len(transitions), dtype=bool)
+    leaving = np.where(staying, 0, transitions)
+    shares = np.ma.array(leaving / leaving.sum(axis=1, keepdims=True).clip(1e-12), mask=staying)
+    figure.colorbar(ax.imshow(shares, "Blues", vmin=0), shrink=0.8, label="share of the state's exits")
+    _label_matrix(ax, *[[str(k) for k in range(len(transitions))]] * 2)
+    ax.set(xlabel="to state", ylabel="from state")
     return figure
 
 

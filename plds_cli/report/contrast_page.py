@@ -19,7 +19,7 @@ from plds_cli.report.methods import contrast_methods
 from plds_cli.report.quality import standing_out
 from plds_cli.report.task_section import clearest_rows
 from plds_cli.report.underlay import Underlay
-from plds_cli.results.contrast import Contrast, clearest
+from plds_cli.results.contrast import Contrast, Tested, clearest
 from plds_cli.results.group import Group
 from plds_cli.results.measures import Measures
 
@@ -42,13 +42,13 @@ def _largest(names: Sequence[str], columns: dict[str, Array], count: int) -> lis
     ]
 
 
-def _people(result: Contrast, values: Array) -> sketches.Dots:
+def _people(result: Tested, values: Array) -> sketches.Dots:
     known = np.isfinite(values)
     paired = np.array(result.subjects)[known].tolist() if result.within else None
     return sketches.dots(result.places[known], values[known].astype(float), result.levels, paired)
 
 
-def _with_people(result: Contrast, rows: list[dict[str, Any]], values: Array) -> list[dict[str, Any]]:
+def with_people(result: Tested, rows: list[dict[str, Any]], values: Array) -> list[dict[str, Any]]:
     return [row | {"plot": _people(result, values[:, row["k"]])} for row in rows[:N_PLOTTED]]
 
 
@@ -107,7 +107,7 @@ def _responses(result: Contrast) -> dict[str, Any]:
         return {"responses": None}
     rows = clearest_rows(result.response_columns())
     tested = [row | {"title": f"{row['name']}, {row['input']}"} for row in rows if np.isfinite(row["z"])]
-    return {"responses": rows, "response_people": _with_people(result, tested, result.responses.heights)}
+    return {"responses": rows, "response_people": with_people(result, tested, result.responses.heights)}
 
 
 def contrast_page(result: Contrast, group: Group, options: ContrastOptions, warnings: list[str]) -> bytes:
@@ -140,8 +140,8 @@ def contrast_page(result: Contrast, group: Group, options: ContrastOptions, warn
         largest=sketches.forest(largest),
         largest_edges=sketches.forest(largest_edges),
         detectable=_detectable(result),
-        people=_with_people(result, largest, result.own_correlations),
-        edge_people=_with_people(result, supported_edges, result.weights),
+        people=with_people(result, largest, result.own_correlations),
+        edge_people=with_people(result, supported_edges, result.weights),
         predicted=result.prediction and _people(result, result.prediction.predicted),
         graph=tested_section(edges, layout, result.fdr),
         peaks=_peak_plots(result),

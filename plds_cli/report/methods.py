@@ -6,12 +6,14 @@ from typing import Any
 from plds_cli import __version__
 from plds_cli.inputs.spaces import Grid
 from plds_cli.model.core.dictionary import THRESHOLD
+from plds_cli.model.states.summary import MOST_COMPONENTS, SURROGATES
 from plds_cli.options.commands import FORMER_DEFAULTS, ContrastOptions
 from plds_cli.report.references import REFERENCES
 from plds_cli.results import names
-from plds_cli.results.contrast import Contrast
+from plds_cli.results.contrast import Contrast, Tested
 from plds_cli.results.fit import Fit
 from plds_cli.results.group import Group
+from plds_cli.results.states import HMM, States
 
 Options = dict[str, Any]  # as a record holds them
 Paragraph = tuple[str, list[str]]  # the text, and the references that it cites
@@ -28,6 +30,15 @@ SPARSE_MAPS = (
     "The maps were found by sparse non-negative dictionary learning (after Varoquaux et al., 2011), with a threshold "
     f"of {THRESHOLD:g} in units of correlation."
 )
+STATE_MODELS = {
+    HMM: "a hidden Markov model with a mean and a covariance for each state (Vidaurre et al., 2017), fitted by EM",
+    "ihmm-var": "an infinite hidden Markov model with a vector autoregression for each state (Nielsen, 2015)",
+    "ihmm-cov": "an infinite hidden Markov model with a covariance for each state (Nielsen, 2015)",
+    "sticky-var": "a sticky hidden Markov model with a vector autoregression for each state (Fox et al., 2008)",
+    "var-mixture": "a mixture of vector autoregressions (Nielsen, 2015)",
+    "slds": "a switching linear dynamical system",
+    "rslds": "a recurrent switching linear dynamical system",
+}
 RESPONSES = (
     "Each network's response to each input was estimated by a general linear model, with the inputs and their "
     "temporal derivatives as regressors, under autoregressive noise."
@@ -203,27 +214,69 @@ def group_methods(group: Group) -> Paragraph:
     )
 
 
-def contrast_methods(result: Contrast, group: Group, options: ContrastOptions) -> Paragraph:
+def _linear_model(result: Tested) -> str:
     adjusted = f", adjusting for {_listed(result.adjusted_for)}" if result.adjusted_for else ""
+    return (
+        f"We tested {result.meaning} in {len(set(result.subjects))} subjects with a linear model{adjusted}, using "
+        f"plds {__version__}."
+    )
+
+
+def _flips(options: ContrastOptions) -> str:
+    return (
+        f"P-values came from {options.permutations} random sign flips of the adjusted effect, by whole "
+        f"{'families' if options.family else 'subjects'} (Winkler et al., 2014). "
+        f"The false-discovery rate of each family of tests was held at {options.fdr:g} (Benjamini and Hochberg, 1995), "
+        "and family-wise p-values came from the largest statistic."
+    )
+
+
+def contrast_methods(result: Contrast, group: Group, options: ContrastOptions) -> Paragraph:
     sentences = [
         *_measuring(group),
         *_pooled_edges(
             group.measures.jackknifed,
             group.measures.simulated or not (group.measures.jackknifed or group.measures.light),
         ),
-        f"We tested {result.meaning} in {len(set(result.subjects))} subjects with a linear model{adjusted}, using "
-        f"plds {__version__}.",
+        _linear_model(result),
         f"These nodes were left out: {_listed(result.excluded)}." if result.excluded else "",
         "A subject's repeated scans were averaged. Except on single correlations, noisier subjects had less weight.",
         "The whole graph and each node were tested on the correlation matrices, whitened by their mean, and then each "
         "correlation and each direct edge on its own.",
         f"{RESPONSES} These were tested as one more family." * bool(result.responses),
         "The maps were those of dual regression." * bool(result.maps),
-        f"P-values came from {options.permutations} random sign flips of the adjusted effect, by whole "
-        f"{'families' if options.family else 'subjects'} (Winkler et al., 2014).",
-        f"The false-discovery rate of each family of tests was held at {result.fdr:g} (Benjamini and Hochberg, 1995), "
-        "and family-wise p-values came from the largest statistic.",
+        _flips(options),
         "The effect was predicted from tangent-space coordinates (Varoquaux et al., 2010) by ridge regression, in "
         "cross-validation." * bool(result.prediction),
     ]
     return _paragraph(sentences)
+
+
+def _state_sentences(states: States) -> list[str]:
+    estimate, d, is_hmm = states.estimate, len(states.series), states.model == HMM
+    has_surrogates, several = estimate.leads is not None, len(states.timeline.lengths) > 1
+    return [
+        f"We found {states.count} state{'s' * (states.count > 1)} in {d} time courses with "
+        f"{STATE_MODELS[states.model]}, using plds {__version__}.",
+        f"The model worked on their first {MOST_COMPONENTS} principal components." * (is_hmm and d > MOST_COMPONENTS),
+        "Each run was standardised, and its covariance was carried halfway to that of all runs." * (several and is_hmm),
+        "Each run's own vector autoregression and covariance were first replaced by those of all runs."
+        * (several and not is_hmm and estimate.harmonised),
+        "The model was scored on volumes that it had not seen"
+        + f", and on {SURROGATES} phase-randomised copies of each run (Liégeois et al., 2017)" * has_surrogates
+        + f". {states.verdict}"
+        if estimate.held_out
+        else "",
+    ]
+
+
+def states_methods(states: States) -> Paragraph:
+    return _paragraph(_state_sentences(states))
+
+
+def state_contrast_methods(result: Tested, states: States, options: ContrastOptions) -> Paragraph:
+    measures = (
+        "Each volume was given its most probable state. Each state's occupancy and mean dwell time were averaged over "
+        "a subject's repeated scans, and tested as one family."
+    )
+    return _paragraph([*_state_sentences(states), measures, _linear_model(result), _flips(options)])

@@ -29,4 +29,12 @@ REFERENCES = {
     "brain functional-connectivity difference in post-stroke patients using group-level covariance modeling. MICCAI.",
     "Winkler et al., 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). Permutation inference "
     "for the general linear model. NeuroImage 92, 381–397.",
+    "Vidaurre et al., 2017": "Vidaurre D, Smith SM, Woolrich MW (2017). Brain network dynamics are hierarchically "
+    "organized in time. Proceedings of the National Academy of Sciences 114, 12827–12832.",
+    "Liégeois et al., 2017": "Liégeois R, Laumann TO, Snyder AZ, Zhou J, Yeo BTT (2017). Interpreting temporal "
+    "fluctuations in resting-state functional connectivity MRI. NeuroImage 163, 437–455.",
+    "Nielsen, 2015": "Nielsen SFV (2015). Modelling dynamic functional brain connectivity. Master's thesis, Technical "
+    "University of Denmark.",
+    "Fox et al., 2008": "Fox EB, Sudderth EB, Jordan MI, Willsky AS (2008). An HDP-HMM for systems with state "
+    "persistence. International Conference on Machine Learning.",
 }

@@ -33,35 +33,21 @@ class ResponseEffects:
 
 
 @dataclass(frozen=True)
-class Contrast:
+class Tested:
+    """What every contrast knows of its effect and its people."""
+
     effect: str
     levels: list[str]  # in order; none for a number
     within: bool  # whether each subject is compared with itself
-    nodes: list[str]
-    plain_p: Array  # of each edge's weight alone
-    edges: Effects  # lagged, then same-volume
-    maps: Effects | None  # (elements × networks), flat; None where the fits have no maps of their own
-    voxels: MapWriter  # those elements
     fdr: float
     subjects: list[str]  # of each row of the model
     values: list[str]  # the effect in each row
     places: Array  # the same as a number, or as the position of its level
-    weights: Array  # (rows, edges) the subjects' own edges
-    artefacts: Array  # (d,)
-    peaks: Array | None  # (rows, d) the subjects' own maps, where each network's effect is clearest
-    whole_graph_p: float
-    node_effects: NodeEffects
-    correlations: Effects
-    own_correlations: Array  # (rows, pairs) the subjects' own, as Fisher's z
-    prediction: HeldOutScore | None
     adjusted_for: list[str]
     coding: dict[str, str]  # how each column of the design was read
-    residual_dof: int
-    excluded: list[str]  # nodes of the group
     n_clusters: int  # the people, or the families, that are independent
     permutations: int
     inseparable: list[str]  # qualities of the scans that go with the effect, and truly change the graph
-    responses: ResponseEffects | None = None  # to the task
 
     @property
     def too_few(self) -> str | None:
@@ -85,6 +71,56 @@ class Contrast:
         return f"{self.effect} cannot be told apart from {cause}"
 
     @property
+    def meaning(self) -> str:
+        if len(self.levels) == 2:
+            said = f"{self.effect}: {self.levels[1]} minus {self.levels[0]}"
+        else:
+            said = (
+                f"{self.effect}: any difference between {', '.join(self.levels)}"
+                if self.levels
+                else f"{self.effect}: the change per unit"
+            )
+        return said + ", within subjects" * self.within
+
+    def design_summary(self) -> dict[str, Any]:
+        """The part of `contrast.json` that describes the design."""
+        subjects, sizes = list(dict.fromkeys(self.subjects)), Counter(self.values)
+        return {
+            "smallest_p": smallest_p(self.n_clusters, self.permutations),
+            "inseparable_from": self.inseparable,
+            "effect": self.effect,
+            "levels": self.levels,
+            "within": self.within,
+            "meaning": self.meaning,
+            "adjusted_for": self.adjusted_for,
+            "coding": self.coding,
+            "group_sizes": {level: sizes[level] for level in self.levels},
+            "n_subjects": len(subjects),
+            "subjects": subjects,
+            "fdr": self.fdr,
+        }
+
+
+@dataclass(frozen=True)
+class Contrast(Tested):
+    nodes: list[str]
+    plain_p: Array  # of each edge's weight alone
+    edges: Effects  # lagged, then same-volume
+    maps: Effects | None  # (elements × networks), flat; None where the fits have no maps of their own
+    voxels: MapWriter  # those elements
+    weights: Array  # (rows, edges) the subjects' own edges
+    artefacts: Array  # (d,)
+    peaks: Array | None  # (rows, d) the subjects' own maps, where each network's effect is clearest
+    whole_graph_p: float
+    node_effects: NodeEffects
+    correlations: Effects
+    own_correlations: Array  # (rows, pairs) the subjects' own, as Fisher's z
+    prediction: HeldOutScore | None
+    residual_dof: int
+    excluded: list[str]  # nodes of the group
+    responses: ResponseEffects | None = None  # to the task
+
+    @property
     def shift(self) -> float | None:
         return None if len(self.levels) > 2 else global_shift(self.correlations.weight)
 
@@ -96,18 +132,6 @@ class Contrast:
             f"{abs(share):.0%} of the correlations {'rise' if share > 0 else 'fall'}. That is one global shift, "
             "which head motion and the global signal also make."
         )
-
-    @property
-    def meaning(self) -> str:
-        if len(self.levels) == 2:
-            said = f"{self.effect}: {self.levels[1]} minus {self.levels[0]}"
-        else:
-            said = (
-                f"{self.effect}: any difference between {', '.join(self.levels)}"
-                if self.levels
-                else f"{self.effect}: the change per unit"
-            )
-        return said + ", within subjects" * self.within
 
     def columns(self) -> dict[str, Array]:
         """The rows of `graph.tsv`, with nodes by number. An effect says nothing of direction."""
@@ -186,25 +210,14 @@ class Contrast:
             for name, effects in families.items()
             for suffix, field in (("", "q"), ("_fwe", "p_fwe"))
         }
-        score, subjects, sizes = self.prediction, list(dict.fromkeys(self.subjects)), Counter(self.values)
-        return {
+        score = self.prediction
+        answers = {
             "whole_graph_p": self.whole_graph_p,
             "prediction": score and {score.measure: score.score, "low": score.low, "high": score.high},
-            "smallest_p": smallest_p(self.n_clusters, self.permutations),
             "global_shift": self.shift,
-            "inseparable_from": self.inseparable,
-            "effect": self.effect,
-            "levels": self.levels,
-            "within": self.within,
-            "meaning": self.meaning,
-            "adjusted_for": self.adjusted_for,
             "excluded": self.excluded,
-            "coding": self.coding,
-            "group_sizes": {level: sizes[level] for level in self.levels},
-            "n_subjects": len(subjects),
-            "subjects": subjects,
-            "fdr": self.fdr,
-        } | counts
+        }
+        return answers | self.design_summary() | counts
 
 
 def write_contrast(folder: Path, result: Contrast) -> None:

@@ -11,7 +11,7 @@ from plds_cli import log
 from plds_cli.errors import PldsError, as_path
 from plds_cli.inputs.masks.grids import locate
 from plds_cli.model.comparison.retest import has_retest, icc
-from plds_cli.model.core.records import Array
+from plds_cli.model.core.records import Array, Timeline
 from plds_cli.model.graph.lags import TimeCourses
 from plds_cli.model.networks.resemblance import cores
 from plds_cli.model.population.connectomes import Connectomes, connectomes_of
@@ -124,15 +124,46 @@ def _measures_of_fits(paths: list[Path]) -> Measures:
     )
 
 
+def fit_paths(group: Group) -> list[Path]:
+    """Return the folders of the scans' own fits, in the order of the group's records."""
+    assert group.folder
+    return [group.folder / names.fit_folder(record["name"]) for record in group.measures.records]
+
+
+def _courses_of_fits(group: Group) -> Iterator[TimeCourses]:
+    for fit, columns in fits_among(fit_paths(group), group.node_names):
+        yield time_courses(fit).placed(columns, group.dim)
+
+
+def courses_of(group: Group) -> list[tuple[Array, Timeline]]:
+    """Return each scan's time courses and their timeline. A censored row and a node that the scan lacks are zero."""
+    measures = group.measures
+    if measures.run_lengths is None or measures.scales is None:
+        if measures.light:
+            raise PldsError(
+                f"{group.folder} was made with --light before plds 0.5, so it kept no time courses. "
+                "Run 'plds group' again."
+            )
+        return [
+            (each.values, Timeline.of(each.timeline.lengths, each.timeline.observed))
+            for each in _courses_of_fits(group)
+        ]
+    stored, courses = group.array(names.COURSES), []
+    whole, edges = Timeline.of(measures.run_lengths), np.cumsum([0, *(scan["n_volumes"] for scan in measures.records)])
+    for start, stop, scale in zip(edges[:-1], edges[1:], measures.scales, strict=True):
+        values = stored[start:stop] * scale
+        timeline = Timeline.of(whole.part(start, stop).lengths, ~np.isnan(values).all(axis=1))
+        courses.append((np.nan_to_num(values), timeline))
+    return courses
+
+
 def connectomes(group: Group) -> Connectomes:
     """Return each scan's edges as the group holds them, or else measure them from its scans' own fits."""
     if group.connectomes:
         return group.connectomes
-    assert group.folder
     courses = DiskList[TimeCourses]()
-    paths = [group.folder / names.fit_folder(record["name"]) for record in group.measures.records]
-    for fit, columns in fits_among(paths, group.node_names):
-        courses.append(time_courses(fit).placed(columns, group.dim))
+    for each in _courses_of_fits(group):
+        courses.append(each)
     return connectomes_of(courses, log.progress)
 
 

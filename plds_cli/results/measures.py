@@ -1,6 +1,7 @@
-"""What a group keeps of its scans for `contrast` and `compare`, in its folder `measures`.
+"""What a group keeps of its scans for `contrast`, `compare` and `states`, in its folder `measures`.
 
-Each large array is a .npy file with a row for each scan, which is written a row at a time and read where it is needed.
+Each large array is a .npy file with a row for each scan, which is written a scan at a time and read where it is needed.
+Only the time courses have a row for each volume.
 """
 
 import json
@@ -57,6 +58,7 @@ class Measures:
     simulated: bool = False  # whether the bias of lagged weights was, as it was not before 0.5
     has_map_bias: bool = False  # which is kept where the scans differ in length
     sparse: bool = False  # whether the maps are the sparse, non-negative ones
+    run_lengths: Array | None = None  # of every scan's runs in turn, if their time courses are kept, as since 0.5
 
 
 class RowFile:
@@ -66,12 +68,15 @@ class RowFile:
         self.path, self.count, self.dtype = folder / names.MEASURES / f"{name}.npy", count, np.dtype(dtype)
 
     def append(self, row: Array) -> None:
+        self.extend(row[None])
+
+    def extend(self, rows: Array) -> None:
         self.path.parent.mkdir(exist_ok=True)
         with self.path.open("ab") as file:
             if not file.tell():
-                header = {"descr": self.dtype.str, "fortran_order": False, "shape": (self.count, *row.shape)}
+                header = {"descr": self.dtype.str, "fortran_order": False, "shape": (self.count, *rows.shape[1:])}
                 np.lib.format.write_array_header_1_0(file, header)
-            file.write(row.astype(self.dtype).tobytes())
+            file.write(rows.astype(self.dtype).tobytes())
 
 
 def rows_of(folder: Path, name: str) -> Array:

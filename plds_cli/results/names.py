@@ -31,11 +31,12 @@ EDGES, MEAN_GRAPH, ICC = "edges.tsv", "mean_connectivity.tsv", "icc.tsv"
 EFFECT, Q_VALUES, P_FWE, VALUES = "effect", "one_minus_q", "one_minus_p_fwe", "values.tsv"
 CORRELATIONS, NODES, PREDICTIONS = "correlations.tsv", "nodes.tsv", "predictions.tsv"
 MEASURES, SCANS, MOMENTS, MAP_BIAS = "measures", "scans.h5", "moments", "map_bias"
-PARTICIPANTS = "participants.tsv"
+PARTICIPANTS, COURSES = "participants.tsv", "courses"
 
 STATES, STATES_MODEL, TRANSITIONS = "states.tsv", "states.h5", "transitions.tsv"
 OCCUPANCY, HELD_OUT, CHAINS = "occupancy.tsv", "heldout.tsv", "chains.tsv"
 STATE_GRAPH, STATE_COVARIANCE, STATE_MAPS = "state_{}_connectivity.tsv", "state_{}_covariance.tsv", "state_{}_maps"
+STATE_SCANS, STATE_MEANS, MEAN_MAPS = "scans.tsv", "state_means.tsv", "state_maps"
 
 
 def record(command: str) -> str:

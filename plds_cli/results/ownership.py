@@ -15,7 +15,7 @@ _NETWORKS = (
 _MELODIC = (
     "melodic_IC", "mask", "mean", "melodic_mix", "melodic_FTmix", "labels.txt", "artefacts.txt", "stats/thresh_zstat{}",
 )  # fmt: skip
-_ARRAYS = ("correlations", "edges", "innovations", "noise", "halves", n.MOMENTS, n.OWN_MAPS, n.MAP_BIAS)
+_ARRAYS = ("correlations", "edges", "innovations", "noise", "halves", n.MOMENTS, n.OWN_MAPS, n.MAP_BIAS, n.COURSES)
 _MEASURES = (f"{n.MEASURES}/{n.SCANS}", *(f"{n.MEASURES}/{name}.npy" for name in _ARRAYS))
 # A name may be followed by a map's ending, and {} stands for a number or a metric.
 _WRITTEN = {
@@ -30,11 +30,11 @@ _WRITTEN = {
     "compare": (n.DISTANCES, n.HEAT_MAP, n.IDENTIFICATION, n.MATCHED, n.REPORT),
     "contrast": (
         n.GRAPH, n.CORRELATIONS, n.NODES, n.PREDICTIONS, n.VALUES, n.EFFECT, n.ZMAPS, n.THRESHOLDED, n.Q_VALUES,
-        n.P_FWE, n.REPORT, n.RESPONSES,
+        n.P_FWE, n.REPORT, n.RESPONSES, n.STATES,
     ),
     "states": (
         n.STATES, n.STATES_MODEL, n.TRANSITIONS, n.OCCUPANCY, n.HELD_OUT, n.CHAINS, n.STATE_GRAPH, n.STATE_COVARIANCE,
-        n.STATE_MAPS, n.REPORT,
+        n.STATE_MAPS, n.REPORT, n.STATE_SCANS, n.STATE_MEANS, n.MEAN_MAPS,
     ),
     "simulate": (n.MASK, n.SUBJECTS, n.PARTICIPANTS),
 }  # fmt: skip

@@ -10,10 +10,7 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs import limits
-from plds_cli.inputs.discovery.members import warn_of_tasks
-from plds_cli.inputs.discovery.participants import Scan
-from plds_cli.model.core.records import Array
-from plds_cli.model.population.caveats import CENSORING, LENGTH, NOISE, TR, Association, associations, smallest_p
+from plds_cli.model.population.caveats import CENSORING, LENGTH, smallest_p
 from plds_cli.model.population.contrast import contrast_graph
 from plds_cli.model.population.prediction import choose_folds, predict_effect
 from plds_cli.model.population.shuffles import SignFlips, column_effects
@@ -25,32 +22,16 @@ from plds_cli.results.contrast import Contrast, ResponseEffects, clearest, write
 from plds_cli.results.group import Group
 from plds_cli.results.group_folder import connectomes, load_group
 from plds_cli.results.maps import MapWriter
+from plds_cli.results.ownership import made_by
 from plds_cli.results.staging import Destination
+from plds_cli.results.state_contrast import StateContrast, write_state_contrast
+from plds_cli.results.states import States, load_states
 from plds_cli.results.text import provenance, write_json
-from plds_cli.study.contrast.design import StudyDesign, study_design
+from plds_cli.study.contrast.design import design_of_records, nuisances, tested_fields
 from plds_cli.study.contrast.own_maps import map_blocks_of, values_at
 from plds_cli.study.contrast.responses import study_responses
+from plds_cli.study.contrast.states import contrast_states
 from plds_cli.threads import beside
-
-
-def _nuisances(design: StudyDesign, group: Group, noise: Array, effect: str) -> dict[str, Association]:
-    """Return each quality of the scans that goes with the effect, after warning of it."""
-    records = group.measures.records
-    measures = {
-        "head motion": [record.get("mean_displacement") for record in records],
-        CENSORING: [record["n_censored"] / record["n_volumes"] for record in records],
-        LENGTH: [record["n_volumes"] for record in records],
-        TR: [record["tr"] and round(record["tr"], 3) for record in records],
-        NOISE: noise,
-    }
-    columns = {name: design.averaged(np.array(values, float)[:, None]) for name, values in measures.items()}
-    related = associations(design.model, columns)
-    for name, association in related.items():
-        log.warn(
-            f"{effect} is correlated with {name} (r = {association.r:.2f}), which changes edges by itself. "
-            "A difference that only follows it is not a finding: add it to the design, and to --adjust."
-        )
-    return related
 
 
 def _without(group: Group, excluded: tuple[str, ...]) -> Group:
@@ -75,20 +56,16 @@ def _without(group: Group, excluded: tuple[str, ...]) -> Group:
 
 
 def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
-    scans = [
-        Scan(record["name"], record["subject"], record["session"], (record.get("scans") or [""])[0])
-        for record in group.measures.records
-    ]
-    design, effect, d = study_design(scans, options), str(options.effect), len(group.measures.nodes)
+    scans, d = group.measures.records, len(group.measures.nodes)
+    design = design_of_records(scans, options)
     if group.measures.light and not group.measures.jackknifed:
         log.warn(
             f"{group.folder} was made by plds 0.3 with --light, so its values keep a bias that follows a scan's "
             "length. Where the effect goes with length, trust no difference before you have run 'plds group' again."
         )
     measured = connectomes(group)
-    nuisances = _nuisances(design, group, measured.noise, effect)
-    warn_of_tasks([scan.name for scan in scans])
-    unequal, two_levels = bool({LENGTH, CENSORING} & set(nuisances)), len(design.effect.levels) == 2
+    related = nuisances(design, scans, str(options.effect), "edges", measured.noise)
+    unequal, two_levels = bool({LENGTH, CENSORING} & set(related)), len(design.effect.levels) == 2
     with beside(partial(choose_folds, design.model, options.seed)) as folds:  # most of which is an import
         tests = contrast_graph(design.model, d, measured, options.permutations, options.seed, unequal, design.averaged)
     if untested := int(np.isnan(tests.edges.p).sum()):
@@ -110,18 +87,12 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
         responses = ResponseEffects(task.inputs, column_effects(flips, [heights], heights.shape[1]), heights)
     n_clusters = len(np.unique(design.model.clusters))
     return Contrast(
-        effect=effect,
-        levels=design.effect.levels,
-        within=design.model.within,
+        **tested_fields(design, related, options),
         nodes=list(group.measures.nodes),
         edges=tests.edges,
         plain_p=tests.plain_p,
         maps=maps,
         voxels=MapWriter(group.measures.voxels.space, group.measures.common),
-        fdr=options.fdr,
-        subjects=design.subjects,
-        values=design.effect.values,
-        places=design.model.effect @ np.arange(1, design.model.effect.shape[1] + 1),
         weights=design.averaged(measured.edges),
         artefacts=group.measures.artefacts,
         peaks=peaks,
@@ -130,27 +101,42 @@ def _test(whole: Group, group: Group, options: ContrastOptions) -> Contrast:
         correlations=tests.correlations,
         own_correlations=design.averaged(measured.correlations),
         prediction=predict_effect(design.model, tests.tangent.whole(), two_levels, folds()),
-        adjusted_for=[name.strip() for name in options.adjust],
-        coding=design.coding,
         residual_dof=design.model.dof,
         excluded=[name for name in whole.node_names if name not in group.measures.nodes],
-        n_clusters=n_clusters,
-        permutations=options.permutations,
-        inseparable=[name for name, association in nuisances.items() if association.changes_weights],
         responses=responses,
     )
 
 
+def _of_states(
+    states: States, options: ContrastOptions, destination: Destination | None, warnings: list[str]
+) -> StateContrast:
+    result = contrast_states(states, options)
+    for caveat in filter(None, (result.too_few, result.caveat)):
+        log.warn(caveat)
+    if destination:
+        from plds_cli.report.state_contrast_page import state_contrast_page
+
+        with destination.staged() as folder:
+            write_state_contrast(folder, result)
+            (folder / names.REPORT).write_bytes(state_contrast_page(result, states, options, warnings))
+            write_json(folder / names.record("contrast"), result.summary() | provenance(options, warnings))
+    return result
+
+
 @takes(ContrastOptions)
 def contrast(
-    group: Group | str | Path, output: str | Path | None = None, *, config: str | Path | None = None, **options: Any
-) -> Contrast:
+    group: Group | States | str | Path,
+    output: str | Path | None = None,
+    *,
+    config: str | Path | None = None,
+    **options: Any,
+) -> Contrast | StateContrast:
     """Test one effect on a group: on its whole graph, its nodes, its edges, its maps and its responses.
 
     Parameters
     ----------
-    group : Group or path
-        The result of `group`, or its folder.
+    group : Group, States or path
+        The result of `group`, or its folder. With those of `states`, each state's occupancy and dwell time are tested.
     output : path, optional
         The folder to write. Without one, nothing is written.
 
@@ -158,6 +144,7 @@ def contrast(
     -------
     Contrast
         `columns()` are those of its `graph.tsv`, `map_of("z")` is voxels × networks, and `summary()` is its record.
+        For states it is a `StateContrast`, whose `columns()` are those of its `states.tsv`.
 
     Examples
     --------
@@ -173,6 +160,10 @@ def contrast(
         limits.check_limit("The contrast", chosen.permutations, limits.MAX_PERMUTATIONS, "permutations")
         inputs = [group, chosen.design, config]
         destination = Destination.claim(output, "contrast", chosen.overwrite, inputs) if output else None
+        if isinstance(group, str | Path) and made_by(Path(group), "states") and not made_by(Path(group), "group"):
+            group = load_states(Path(group))
+        if isinstance(group, States):
+            return _of_states(group, chosen, destination, warnings)
         loaded = group if isinstance(group, Group) else load_group(group)
         tested = _without(loaded, chosen.exclude) if chosen.exclude else loaded
         result = _test(loaded, tested, chosen)

@@ -63,7 +63,7 @@ def _member(path: Path, row: dict[str, str] | None = None, **beside_it: str) -> 
     )
 
 
-def _is_manifest(path: Path) -> bool:
+def is_manifest(path: Path) -> bool:
     """A table of regions may number its volumes in a column called scan, so the cells must look like file names."""
     try:
         small = is_table(path) and path.stat().st_size < 2**24
@@ -195,7 +195,7 @@ def _folder(folder: Path, options: StudyOptions, account: Account) -> list[Membe
         images = [path for path in files if path.parent == folder and not is_table(path)]
         scans = account.keep(images, lambda path: None if _is_image_series(path) else "not a 4-D scan")
         tables = [] if scans else [path for path in files if is_table(path)]
-        tables = account.keep(tables, lambda path: "a manifest" * (path.parent == folder and _is_manifest(path)))
+        tables = account.keep(tables, lambda path: "a manifest" * (path.parent == folder and is_manifest(path)))
         members = [_member(scan) for scan in scans or find_tables(folder, tables, account)]
     if not members and isinstance(gathered([folder])[0], Bundle):
         account.passed = {path: why for path, why in account.passed.items() if path.parent != folder.absolute()}
@@ -243,7 +243,7 @@ def find_members(inputs: Sequence[str | Path], options: StudyOptions) -> Members
             _folder(path, options, account)
             if path.is_dir()
             else _manifest(path)
-            if _is_manifest(path)
+            if is_manifest(path)
             else [_member(path)]
         )
     by_scan: dict[Path, Member] = {}

@@ -10,8 +10,8 @@ from plds_cli.model.core.records import Array, Progress, Timeline
 from plds_cli.model.states.hmm import Hmm
 from plds_cli.model.states.regression import Regression, lagged
 from plds_cli.model.states.stationary import surrogates
+from plds_cli.model.states.summary import SURROGATES
 
-SURROGATES = 19  # enough to know their spread within a sixth
 FEW_MODELS = 10  # posterior samples that score each copy
 
 

@@ -14,6 +14,7 @@ from plds_cli.model.states.markov import block_labels
 from plds_cli.model.states.regression import Regression, lagged, whitening
 from plds_cli.model.states.stationary import harmonised, standardised
 from plds_cli.model.states.summary import (
+    MOST_COMPONENTS,
     ONE_STATE,
     StateEstimate,
     by_occupancy,
@@ -24,7 +25,6 @@ from plds_cli.model.states.summary import (
 
 USUAL_STATES = 6  # studies report four to twelve
 VOLUMES_PER_SERIES = 10  # by default, the average state has at least this many volumes for each series
-MOST_COMPONENTS = 25  # more series are reduced to their principal components, as a state's covariance grows with d²
 # A run's covariance is in part its own, and in part that of the states that it happened to visit. Left as it is, the
 # states are the people. Taken out whole, it takes with it the differences in occupancy that a study asks about.
 HARMONISED_SHARE = 0.5
@@ -104,18 +104,18 @@ def _checked(
 def estimate_hmm(
     series: Array, timeline: Timeline, settings: StateSettings, progress: Progress = no_progress
 ) -> StateEstimate:
-    """Return the states of the time courses. Their means and covariances are those of the standardised series."""
+    """Return the states of the time courses. Their covariances are those of all the standardised series."""
     series, n = standardised(series, timeline), timeline.n_observed
     d = min(series.shape[1], MOST_COMPONENTS)
     K = settings.n_states or int(np.clip(n // (VOLUMES_PER_SERIES * d), 2, USUAL_STATES))
-    for held_out in _held_out_rows(timeline, settings.holdout):
-        check_enough(int((timeline.observed & ~held_out).sum()), K, d)
+    for unseen in _held_out_rows(timeline, settings.holdout):
+        check_enough(int((timeline.observed & ~unseen).sum()), K, d)
     modelled = harmonised(_components(series, d), timeline, 0, HARMONISED_SHARE)
     raw, (for_check, *for_chains) = (
         lagged(modelled, timeline, 0),
         np.random.default_rng(settings.seed).spawn(1 + settings.chains),
     )
-    em, ends = Em(_predictor(raw).prepare(raw)), []
+    em, ends = Em(_predictor(raw).prepare(raw)), list[Step]()
     for rng in for_chains:
         progress("Starts of EM", len(ends), settings.chains)
         ends.append(_rough_fit(em, raw, K, settings.sweeps, rng))
@@ -125,18 +125,17 @@ def estimate_hmm(
     probabilities = em.probabilities(descent.state.model)
     probabilities = kept_states(probabilities, by_occupancy(probabilities, timeline.observed))
     others = [em.probabilities(end.model).argmax(axis=1) for end in ends[1:]]
-    means, covariances, whole = [], [], lagged(series, timeline, 0)
+    covariances, whole = [], lagged(series, timeline, 0)
     for weights in probabilities.T * timeline.observed:
-        means.append(weights @ series / weights.sum())
-        covariances.append(whole.scatter(weights) / weights.sum() - np.outer(means[-1], means[-1]))
+        mean = weights @ series / weights.sum()
+        covariances.append(whole.scatter(weights) / weights.sum() - np.outer(mean, mean))
     held_out, leads = _checked(modelled, timeline, K, settings, for_check, progress)
     return StateEstimate(
         probabilities,
-        np.zeros((len(means), series.shape[1], 0)),
+        np.zeros((len(covariances), series.shape[1], 0)),
         np.array(covariances),
         np.array([probabilities.argmax(axis=1), *others]),
         held_out,
         objective=np.array(descent.history),
-        means=np.array(means),
         leads=leads,
     )

@@ -1,7 +1,7 @@
 """State models on fixed time courses: run the chains, pool them, and score them on held-out volumes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -32,7 +32,9 @@ class _Chain:
     samples: list[Array]  # of the labels
     probabilities: Array
     objective: float = 0.0
-    w: Array | float = 1.0  # the posterior mean of each volume's weight, the inverse of its noise scale
+    w: Array = field(
+        default_factory=lambda: np.ones(1)
+    )  # the posterior mean of each volume's weight, the inverse of its noise scale
     scale: float = 1.0  # and of the prior's scale
 
 

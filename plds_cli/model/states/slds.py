@@ -151,7 +151,7 @@ def estimate_switching(plain: Plain, settings: StateSettings, progress: Progress
 
     training, held_out = training_rows(timeline, settings.holdout), {}
     check_enough(int((training & timeline.observed).sum()), K, len(plain.dynamics.A))
-    plain = _harmonised(plain)
+    given, plain = plain, _harmonised(plain)
 
     def chains(plain: Plain, rows: Array, K: int, count: int, stage: str) -> list[Descent[Belief]]:
         descents: list[Descent[Belief]] = []
@@ -179,4 +179,5 @@ def estimate_switching(plain: Plain, settings: StateSettings, progress: Progress
         maps=None if best.seen.maps is None else best.seen.maps[order],
         latent=best.path.means,
         objective=np.array(ranked[0].history),
+        harmonised=plain is not given,
     )

@@ -10,6 +10,8 @@ from plds_cli.errors import PldsError
 from plds_cli.model.core.records import Array, Timeline
 
 BLOCK = 10  # held-out scores are averaged over stretches this long before their spread is taken
+SURROGATES = 19  # enough to know their spread within a sixth
+MOST_COMPONENTS = 25  # for hmm, more series are reduced to principal components, as a covariance grows with d²
 ONE_STATE, ONE_VAR = "one state", "one-state VAR"
 
 
@@ -27,8 +29,9 @@ class StateEstimate:
     maps: Array | None = None  # (K, p, d)
     latent: Array | None = None  # (T, d) the smoothed latent states of a switching model
     objective: Array | None = None
-    means: Array | None = None  # (K, d), where states have them
+    means: Array | None = None  # (K, d) of the standardised series in each state, whether or not the model has means
     leads: Array | None = None  # the held-out gain on the series, less that on each stationary surrogate
+    harmonised: bool = True  # whether several runs had their own dynamics taken out
 
     @property
     def labels(self) -> Array:
@@ -99,6 +102,20 @@ def visits(labels: Array, timeline: Timeline, K: int) -> tuple[Array, Array, Arr
     moves = np.bincount(labels[rows - 1] * K + labels[rows], minlength=K * K).reshape(K, K)
     volumes = np.bincount(labels[timeline.observed], minlength=K)
     return moves / moves.sum(axis=1, keepdims=True).clip(1), volumes - moves.diagonal(), volumes
+
+
+def time_in_states(labels: Array, timeline: Timeline, K: int) -> dict[str, Array]:
+    """Return each state's occupancy, mean dwell time in volumes, and visits. A state without visits has no dwell time.
+
+    Dwell time is volumes over visits. A visit that a censored volume cuts short counts only by the chance that it
+    would have ended there, or people who move more would seem to switch faster.
+    """
+    _, stays, volumes = visits(labels, timeline, K)
+    before = timeline.later[timeline.observed[timeline.later - 1] & ~timeline.observed[timeline.later]] - 1
+    cut = np.bincount(labels[before], minlength=K)
+    ended = (stays - cut).clip(1) * volumes / (volumes - cut).clip(1)
+    dwell = np.divide(volumes, ended, out=np.full(K, np.nan), where=volumes > 0)
+    return {"occupancy": volumes / max(timeline.n_observed, 1), "dwell": dwell, "visits": stays}
 
 
 def training_rows(timeline: Timeline, holdout: int | None) -> Array:

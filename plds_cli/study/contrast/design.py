@@ -5,15 +5,18 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
+from plds_cli.inputs.discovery.members import warn_of_tasks
 from plds_cli.inputs.discovery.participants import Participants, Scan, is_session, label
 from plds_cli.inputs.tables.coding import Coded, coded, without_missing
 from plds_cli.inputs.tables.records import heading_key
 from plds_cli.model.core.records import Array
+from plds_cli.model.population.caveats import CENSORING, LENGTH, NOISE, TR, Association, associations
 from plds_cli.model.population.linear_model import FEWEST_DOF, LinearModel
 from plds_cli.model.population.means import mean_over_gaps
 from plds_cli.options.commands import ContrastOptions
@@ -187,3 +190,50 @@ def study_design(scans: list[Scan], options: ContrastOptions) -> StudyDesign:
     )
     _check(model, columns.source, wanted, covariates)
     return StudyDesign(model, rows, subjects, effect, columns.coding)
+
+
+def design_of_records(records: list[dict[str, Any]], options: ContrastOptions) -> StudyDesign:
+    """Return the design for the scans that a study keeps these records of."""
+    scans = [Scan(each["name"], each["subject"], each["session"], (each.get("scans") or [""])[0]) for each in records]
+    design = study_design(scans, options)
+    warn_of_tasks([scan.name for scan in scans])
+    return design
+
+
+def nuisances(
+    design: StudyDesign, records: list[dict[str, Any]], effect: str, tested: str, noise: Array | None = None
+) -> dict[str, Association]:
+    """Return each quality of the scans that goes with the effect, after warning that it changes what is `tested`."""
+    measures: dict[str, Any] = {
+        "head motion": [record.get("mean_displacement") for record in records],
+        CENSORING: [record["n_censored"] / record["n_volumes"] for record in records],
+        LENGTH: [record["n_volumes"] for record in records],
+        TR: [record["tr"] and round(record["tr"], 3) for record in records],
+    } | ({} if noise is None else {NOISE: noise})
+    columns = {name: design.averaged(np.array(values, float)[:, None]) for name, values in measures.items()}
+    related = associations(design.model, columns)
+    for name, association in related.items():
+        log.warn(
+            f"{effect} is correlated with {name} (r = {association.r:.2f}), which changes {tested} by itself. "
+            "A difference that only follows it is not a finding: add it to the design, and to --adjust."
+        )
+    return related
+
+
+def tested_fields(design: StudyDesign, related: dict[str, Association], options: ContrastOptions) -> dict[str, Any]:
+    """Return the fields of `Tested`, which the result of every contrast has."""
+    model = design.model
+    return {
+        "effect": str(options.effect),
+        "levels": design.effect.levels,
+        "within": model.within,
+        "fdr": options.fdr,
+        "subjects": design.subjects,
+        "values": design.effect.values,
+        "places": model.effect @ np.arange(1, model.effect.shape[1] + 1),
+        "adjusted_for": [name.strip() for name in options.adjust],
+        "coding": design.coding,
+        "n_clusters": len(np.unique(model.clusters)),
+        "permutations": options.permutations,
+        "inseparable": [name for name, association in related.items() if association.changes_weights],
+    }

@@ -45,16 +45,18 @@ FEW_SUBJECTS = 5
 class _Sums:
     """What is kept of the scans so far, on the group's elements and nodes. The large parts go into `folder`."""
 
-    def __init__(self, shared: SharedMaps, subjects: list[str], halves: list[int], folder: Path, light: bool) -> None:
+    def __init__(self, shared: SharedMaps, subjects: list[str], scans: Scans, folder: Path, light: bool) -> None:
         self.shared, self.light = shared, light
+        self.run_lengths = np.concatenate([scan.timeline.lengths for scan in scans.kept])
         self.rows, self.records, self.courses = list[Outcome](), list[dict[str, Any]](), DiskList[TimeCourses]()
         self.scales, self.outside, self.A = list[Array](), list[Outside](), DiskList[Array]()
-        self.networks, self.common = PooledNetworks(shared, subjects, halves), shared.voxels.index
+        self.networks, self.common = PooledNetworks(shared, subjects, scans.halves()), shared.voxels.index
         self.background: Array | None = None
         self.subjects, self.responses = subjects, list[ScanResponses]()
         self._moments = RowFile(folder, names.MOMENTS, len(subjects), np.float16)
         self._own_maps = RowFile(folder, names.OWN_MAPS, len(subjects), np.float32)
         self._map_bias = RowFile(folder, names.MAP_BIAS, len(subjects), np.float16)
+        self._courses = RowFile(folder, names.COURSES, int(self.run_lengths.sum()), np.float16)
 
     def add(self, scan: MeasuredScan) -> None:
         d, columns, networks = len(self.shared.names), scan.columns, scan.networks
@@ -65,6 +67,8 @@ class _Sums:
         self.background = scan.background if self.background is None else self.background
         # The moments are kept as correlations, for which half precision is enough.
         self._moments.append(placed(scan.moments / np.outer(sd, sd), (2, d, d), slice(None), columns, columns))
+        values = placed(scan.courses.values / sd, (len(scan.courses.values), d), slice(None), columns)
+        self._courses.extend(np.where(scan.courses.timeline.observed[:, None], values, np.nan))
         self.scales.append(placed(sd, (d,), columns))
         self.responses += [scan.responses] if scan.responses else []
         self.outside += [scan.outside] if scan.outside else []
@@ -100,6 +104,7 @@ class _Sums:
             simulated=True,
             has_map_bias=self._map_bias.path.exists(),
             sparse=shared.sparse,
+            run_lengths=self.run_lengths,
             responses=StudyResponses.of(self.responses, self.subjects) if self.responses else None,
         )
 
@@ -137,7 +142,7 @@ def pool(
     """Return the group, with people as the random effect."""
     subjects, d, trace = _subjects(scans), len(shared.names), shared.trace
     sums, estimates = (
-        _Sums(shared, subjects, scans.halves(), folder, options.light),
+        _Sums(shared, subjects, scans, folder, options.light),
         PooledEstimates(subjects, DiskList),
     )
     for scan in measured:

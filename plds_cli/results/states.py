@@ -9,7 +9,17 @@ import numpy as np
 
 from plds_cli.errors import PldsError
 from plds_cli.model.core.records import Array, Timeline
-from plds_cli.model.states.summary import ONE_VAR, StateEstimate, accuracy, agreement, gain, time_in_states, visits
+from plds_cli.model.states.summary import (
+    ONE_STATE,
+    ONE_VAR,
+    StateEstimate,
+    accuracy,
+    agreement,
+    gain,
+    lead,
+    time_in_states,
+    visits,
+)
 from plds_cli.results import hdf5, names
 from plds_cli.results.maps import MapWriter
 from plds_cli.results.text import to_json, write_columns, write_matrix, write_records
@@ -19,7 +29,7 @@ HMM = "hmm"
 COPIES = "stationary surrogates"
 # The standard errors by which the states must lead each rival. That of the surrogates comes from only 19 of them, and
 # stationary scans pass this margin about once in a hundred.
-MARGINS = {ONE_VAR: 2.0, COPIES: 2.5}
+MARGINS = {ONE_STATE: 2.0, ONE_VAR: 2.0, COPIES: 2.5}
 
 
 @dataclass(frozen=True)
@@ -124,13 +134,14 @@ class States:
     def gains(self) -> dict[str, tuple[float, float]]:
         """Return the gain over each rival that the verdict rests on, with its standard error, in nats per volume.
 
-        `hmm` does not model the autocorrelation that any VAR does, so only the surrogates are its rival.
+        `hmm` does not model the autocorrelation that any VAR does, so it meets one state in the VAR's place.
         """
         held_out, leads, gains = self.estimate.held_out, self.estimate.leads, {}
-        if ONE_VAR in held_out:
-            gains[ONE_VAR] = gain(held_out[self.model], held_out[ONE_VAR])
+        if held_out:
+            rival = ONE_VAR if ONE_VAR in held_out else ONE_STATE
+            gains[rival] = gain(held_out[self.model], held_out[rival])
         if leads is not None:
-            gains[COPIES] = float(leads.mean()), float(leads.std(ddof=1) * np.sqrt(1 + 1 / len(leads)))
+            gains[COPIES] = lead(leads, self.timeline)
         return gains
 
     def _shortfalls(self) -> list[str]:
@@ -146,11 +157,12 @@ class States:
         if self.supported is None:
             return "No volumes were held out, so nothing shows whether the states are real."
         gains = self.gains()
-        rival = [*self._shortfalls(), *gains][0]
+        rival = [*self._shortfalls(), ONE_VAR if ONE_VAR in gains else COPIES][0]
         better, error = gains[rival]
         digits = int(np.clip(1 - np.floor(np.log10(error or 1)), 3, 6))
         figure = f"gain {better:+.{digits}f} ± {error:.{digits}f} in log-likelihood per volume"
-        var = "one-state VAR" + " of each run" * (len(self.timeline.lengths) > 1)
+        own = len(self.timeline.lengths) > 1 and self.estimate.harmonised
+        var = "single state" if rival == ONE_STATE else "one-state VAR" + " of each run" * own
         copies = "surrogates with each run's own spectra"
         if self.supported:
             if rival == COPIES:
@@ -170,14 +182,14 @@ class States:
 
     def summary(self) -> dict[str, Any]:
         """The content of `states.json`."""
-        lead = self.gains().get(COPIES)
+        over = self.gains().get(COPIES)
         return {
             "model": self.model,
             "n_states": self.count,
             "supported": self.supported,
             "agreement": self.agreement,
             "held_out": self.held_out_table(),
-            "surrogates": lead and {"gain": lead[0], "gain_se": lead[1]},
+            "surrogates": over and {"gain": over[0], "gain_se": over[1]},
             "verdict": self.verdict,
             "n_scans": len(self.scans),
         }

@@ -28,8 +28,10 @@ VOLUMES_PER_SERIES = 10  # by default, the average state has at least this many 
 # A run's covariance is in part its own, and in part that of the states that it happened to visit. Left as it is, the
 # states are the people. Taken out whole, it takes with it the differences in occupancy that a study asks about.
 HARMONISED_SHARE = 0.5
-ROUGH, FINE = 3e-4, 1e-5  # EM stops at these gains per volume: to choose among starts, and in the end
+ROUGH, FINE = 3e-4, 1e-4  # EM stops at these gains per volume: to choose among starts, and in the end
 LLOYD_STEPS = 10
+START_VOLUMES = 20_000  # over a hundred for each series in each of the usual states
+FEWEST_RUNS = 4  # to hold out whole ones, so that each fit of the check still sees two
 
 
 def _components(series: Array, count: int) -> Array:
@@ -45,7 +47,7 @@ def _predictor(raw: Regression) -> Predictor:
     transform = whitening(raw)
 
     def prepare(raw: Regression) -> Regression:
-        return replace(raw, rows=np.column_stack([raw.usable, transform.apply(raw).rows]), m=1)
+        return replace(raw, rows=np.column_stack([raw.usable, transform.apply(raw).rows]).astype(np.float32), m=1)
 
     return Predictor([], prepare, transform.logdet)
 
@@ -61,23 +63,41 @@ def _clusters(raw: Regression, K: int, rng: np.random.Generator) -> Array:
     return labels
 
 
+def _some_runs(raw: Regression, volumes: int, rng: np.random.Generator) -> Array:
+    """Return True in the rows of runs, taken at random until they have so many usable `volumes`."""
+    run = np.cumsum(raw.first) - 1
+    order = rng.permutation(run[-1] + 1)
+    enough = np.searchsorted(np.cumsum(np.bincount(run, raw.usable)[order]), volumes)
+    return np.isin(run, order[: enough + 1])
+
+
 def _rough_fit(em: Em, raw: Regression, K: int, sweeps: int, rng: np.random.Generator) -> Step:
-    """Return the better of two starts: clusters, which favour means, and stretches of time, which favour the rest."""
-    stopping = Stopping(sweeps, ROUGH * raw.usable.sum())
-    starts = (_clusters(raw, K, rng), block_labels(len(raw.rows), K, rng))
-    ends = (iterate(em.from_labels(labels, K), em.step, stopping).state for labels in starts)
-    return min(ends, key=lambda end: end.objective)
+    """Return the better of two starts: clusters, which favour means, and stretches of time, which favour the rest.
+
+    The starts find their way on some of the runs of a large study, and the better one goes on with all.
+    """
+    some = _some_runs(raw, START_VOLUMES, rng)
+    few, on_few = raw.take(some), Em(em.data.take(some))
+    starts = (on_few.from_labels(labels, K) for labels in (_clusters(few, K, rng), block_labels(len(few.rows), K, rng)))
+    ends = (iterate(start, on_few.step, Stopping(sweeps, ROUGH * few.usable.sum())).state for start in starts)
+    best = min(ends, key=lambda end: end.objective)
+    return iterate(em.step(best), em.step, Stopping(sweeps, 10 * ROUGH * raw.usable.sum())).state
 
 
 def _held_out_rows(timeline: Timeline, holdout: int | None) -> list[Array]:
-    """Return the rows that each fit of the check leaves out: either half of every run, unless `holdout` is given.
+    """Return the rows that each fit of the check leaves out: either half of the data, unless `holdout` is given.
 
-    Most of what this model gains is the autocorrelation of BOLD, so it takes every volume to see the rest.
+    Most of what this model gains is the autocorrelation of BOLD, so it takes every volume to see the rest. Whole runs
+    are left out where there are enough, as a run's surrogates share its spectra with any part that was fitted.
     """
     if holdout is not None:
         return [~training_rows(timeline, holdout)]
-    later = np.concatenate([np.arange(n) >= n // 2 for n in timeline.lengths])
-    return [later, ~later]
+    lengths = timeline.lengths
+    if len(lengths) >= FEWEST_RUNS:
+        half = np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
+    else:
+        half = np.concatenate([np.arange(n) >= n // 2 for n in lengths])
+    return [half, ~half]
 
 
 def _checked(

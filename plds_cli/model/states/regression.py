@@ -14,7 +14,6 @@ from scipy.linalg.lapack import dtrtri
 from scipy.special import gammaln
 
 from plds_cli.errors import PldsError
-from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.records import Array, Timeline
 
 RIDGES = 2.0 ** np.arange(-8, 17)
@@ -55,7 +54,7 @@ class Regression:
         held = weights > NEGLIGIBLE
         rows = self.rows.compress(held, axis=0)
         rows *= np.sqrt(weights[held, None])
-        return rows.T @ rows
+        return (rows.T @ rows).astype(np.float64, copy=False)
 
     def factor(self, weights: Array, scale: float) -> Array:
         """Return the Cholesky factor of the posterior scatter of a state that holds each volume with this weight."""
@@ -101,7 +100,8 @@ class Regression:
 
     def energies(self, emissions: Array) -> Array:
         """Return (T, K), the squared length of each white residual."""
-        residuals = (self.rows @ emissions.reshape(-1, self.rows.shape[1]).T).reshape(len(self.rows), -1, self.d)
+        maps = emissions.reshape(-1, self.rows.shape[1]).astype(self.rows.dtype, copy=False)
+        residuals = (self.rows @ maps.T).reshape(len(self.rows), -1, self.d)
         return np.einsum("tkd,tkd->tk", residuals, residuals)
 
     def log_densities(self, emissions: Array, tails: float = np.inf, w: Array | None = None) -> Array:
@@ -161,13 +161,12 @@ def shrunken_var(Z: Array, X: Array) -> Array:
     left, unit = X - Z @ ar1.T, Z / sd
     gram, cross, total = unit.T @ unit, left.T @ unit, left.T @ left + np.diag(np.square(left).mean(axis=0))
 
-    def fitted(ridge: float) -> tuple[float, Array]:
-        W = least_squares(gram + ridge * np.eye(len(gram)), cross)
-        return d * np.linalg.slogdet(gram / ridge + np.eye(len(gram)))[1] + (n + d + 2) * np.linalg.slogdet(
-            total - W @ cross.T
-        )[1], W
-
-    return ar1 + min(map(fitted, RIDGES), key=lambda pair: pair[0])[1] / sd
+    values, axes = np.linalg.eigh(gram)
+    values, along = values.clip(0), cross @ axes
+    weights = along / (values + RIDGES[:, None, None])  # for every ridge, along the axes
+    costs = d * np.log1p(values / RIDGES[:, None]).sum(axis=1)
+    costs += (n + d + 2) * np.linalg.slogdet(total - weights @ along.T)[1]
+    return ar1 + weights[costs.argmin()] @ axes.T / sd
 
 
 def whitening(raw: Regression) -> Whitening:

@@ -8,17 +8,13 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import fft
-from scipy.special import gammaincinv
 
 from plds_cli.model.core.records import Array, Timeline
 from plds_cli.model.states.markov import compiled
 from plds_cli.model.states.regression import lagged, shrunken_var, whitening
 
 MOST_RADIUS = 0.999  # a VAR that is run forward is damped to this, so that it cannot grow without bound
-# Two lags flatten the spectrum of even a band-passed series enough that the jump from a run's end to its start, which
-# the Fourier transform sees, adds no roughness to a surrogate.
-FLATTENING_LAGS = 2
-TAMING_STEPS = 4  # a spike bends the VAR and covariance that measure it, so they and its weight are found in turns
+TAMING_STEPS = 5  # a spike bends the VAR and covariance that measure it, so they and its weight are found in turns
 FEWEST_VOLUMES = 8  # a shorter run has no spectrum to speak of, and is its own copy
 
 
@@ -83,23 +79,51 @@ def harmonised(series: Array, timeline: Timeline, order: int, share: float = 1.0
 
 
 class _Copier:
-    """Makes surrogates of one run."""
+    """Makes surrogates of one run.
 
-    def __init__(self, series: Array, observed: Array) -> None:
-        raw = lagged(series, Timeline.of(len(series), observed), FLATTENING_LAGS)
+    Phases are turned in the innovations of a VAR, or the jump from the run's end to its start, which the Fourier
+    transform sees, would make the copies rough. It has one lag: with more, copies of a short band-passed run grow.
+    """
+
+    def __init__(self, series: Array, observed: Array, rng: np.random.Generator) -> None:
+        raw = lagged(series, Timeline.of(len(series), observed), 1)
         self.series, self.rows = np.ascontiguousarray(series), np.flatnonzero(raw.usable)
         lags, now = np.split(raw.rows[raw.usable], [raw.m], axis=1)
-        (n, d), self.spectrum = now.shape, None
+        (n, d), self.spectrum = now.shape, np.zeros(0)
         if n < FEWEST_VOLUMES or not (lags.any(axis=0).all() and now.any(axis=0).all()):
             return
-        gaussian, weights = np.sqrt(gammaincinv(d / 2, (np.arange(n) + 0.5) / n)), np.ones((n, 1))
-        for _ in range(TAMING_STEPS):
+        weights = np.ones((n, 1))
+        for step in range(TAMING_STEPS):
             self.W = _damped(shrunken_var(lags * weights, now * weights))
             innovations = now - lags @ self.W.T
-            scatter = (innovations * weights).T @ (innovations * weights)
+            tamed = innovations * weights
+            scatter, self.spectrum = tamed.T @ tamed, fft.rfft(tamed, axis=0)
             self.precision = np.linalg.pinv(scatter + np.diag(scatter.diagonal()) * d / n, hermitian=True)
+            self.sizes, gaussian = (np.sort(self._sizes(each)) for each in (innovations, self._turned(rng)))
+            # Resizing adds a little white noise, which a band-passed run lacks. So it is done only where the sizes
+            # spread more than Gaussian ones, by two standard errors.
+            self.heavy = step > 0 or np.log(self.sizes).std() > np.log(gaussian).std() * (1 + 2 / np.sqrt(n))
+            if not self.heavy:
+                break
             weights = self._factors(innovations, gaussian)
-        self.sizes, self.spectrum = np.sort(self._sizes(innovations)), fft.rfft(innovations * weights, axis=0)
+            weights /= np.median(weights)
+        self.mean, self.root = self._moments(tamed, 0.5)
+
+    def _turned(self, rng: np.random.Generator) -> Array:
+        """Return the tamed innovations with random phases, which makes them Gaussian."""
+        n, turns = len(self.rows), np.exp(2j * np.pi * rng.random(len(self.spectrum)))
+        turns[[0, -1] if n % 2 == 0 else 0] = 1  # these coefficients are real
+        return np.asarray(fft.irfft(self.spectrum * turns[:, None], n, axis=0))
+
+    def _driven_by(self, innovations: Array) -> Array:
+        return np.asarray(_run_forward(self.series, self.W, innovations, self.rows))
+
+    def _moments(self, innovations: Array, power: float) -> tuple[Array, Array]:
+        """Return the mean of the series that these innovations give, and a `power` of their scatter."""
+        values = self._driven_by(innovations)[self.rows]
+        centred = values - (mean := values.mean(axis=0))
+        variances, axes = np.linalg.eigh(centred.T @ centred)
+        return mean, (axes * variances.clip(1e-12 * variances[-1]) ** power) @ axes.T
 
     def _sizes(self, innovations: Array) -> Array:
         return np.sqrt(np.einsum("td,td->t", innovations @ self.precision, innovations).clip(np.finfo(float).tiny))
@@ -110,12 +134,13 @@ class _Copier:
         return (ascending[sizes.argsort().argsort()] / sizes)[:, None]
 
     def copy(self, rng: np.random.Generator) -> Array:
-        if self.spectrum is None:
+        if not self.spectrum.size:
             return self.series
-        n, turns = len(self.rows), np.exp(2j * np.pi * rng.random(len(self.spectrum)))
-        turns[[0, -1] if n % 2 == 0 else 0] = 1  # these coefficients are real
-        innovations = fft.irfft(self.spectrum * turns[:, None], n, axis=0)
-        return _run_forward(self.series, self.W, innovations * self._factors(innovations, self.sizes), self.rows)
+        innovations = self._turned(rng)
+        copy = self._driven_by(innovations * self._factors(innovations, self.sizes) if self.heavy else innovations)
+        # The VAR's start and end shift a short copy's covariance. It is set right as measured without the spikes.
+        mean, root = self._moments(innovations, -0.5)
+        return np.asarray((copy - mean) @ (root @ self.root) + self.mean)
 
 
 def surrogates(series: Array, timeline: Timeline, count: int, rng: np.random.Generator) -> Iterator[Array]:
@@ -125,6 +150,6 @@ def surrogates(series: Array, timeline: Timeline, count: int, rng: np.random.Gen
     innovations are given Gaussian sizes before that and the real ones after, rank for rank, so that heavy tails alone
     do not tell a scan from its copies.
     """
-    copiers = [_Copier(series[run], timeline.observed[run]) for run in timeline.runs]
+    copiers = [_Copier(series[run], timeline.observed[run], rng) for run in timeline.runs]
     for _ in range(count):
         yield np.concatenate([copier.copy(rng) for copier in copiers])

@@ -11,6 +11,9 @@ from plds_cli.model.core.records import Array, Timeline
 
 BLOCK = 10  # held-out scores are averaged over stretches this long before their spread is taken
 SURROGATES = 19  # enough to know their spread within a sixth
+# A surrogate is exact but for the ends of its run, which move the score of a stationary run by about two nats.
+# That does not average out over runs, so without it a large enough study would always be supported.
+END_NATS = 2.0
 MOST_COMPONENTS = 25  # for hmm, more series are reduced to principal components, as a covariance grows with d²
 ONE_STATE, ONE_VAR = "one state", "one-state VAR"
 
@@ -91,6 +94,12 @@ def gain(scores: Array, baseline: Array) -> tuple[float, float]:
     parts = np.array_split(scores - baseline, min(len(scores), max(4, len(scores) // BLOCK)))
     means = np.array([part.mean() for part in parts])
     return float(np.mean(scores - baseline)), float(means.std(ddof=1) / np.sqrt(len(means)))
+
+
+def lead(leads: Array, timeline: Timeline) -> tuple[float, float]:
+    """Return the mean lead over surrogates, and its standard error, which includes what their ends leave uncertain."""
+    ends = END_NATS * len(timeline.lengths) / timeline.n_observed
+    return float(leads.mean()), float(np.sqrt(leads.var(ddof=1) * (1 + 1 / len(leads)) + ends**2))
 
 
 def visits(labels: Array, timeline: Timeline, K: int) -> tuple[Array, Array, Array]:

@@ -255,13 +255,14 @@ def contrast_methods(result: Contrast, group: Group, options: ContrastOptions) -
 def _state_sentences(states: States) -> list[str]:
     estimate, d, is_hmm = states.estimate, len(states.series), states.model == HMM
     has_surrogates, several = estimate.leads is not None, len(states.timeline.lengths) > 1
+    halfway = ", and its covariance was carried halfway to that of all runs" * (estimate.harmonised > 0)
     return [
         f"We found {states.count} state{'s' * (states.count > 1)} in {d} time courses with "
         f"{STATE_MODELS[states.model]}, using plds {__version__}.",
         f"The model worked on their first {MOST_COMPONENTS} principal components." * (is_hmm and d > MOST_COMPONENTS),
-        "Each run was standardised, and its covariance was carried halfway to that of all runs." * (several and is_hmm),
+        f"Each run was standardised{halfway}." * (several and is_hmm),
         "Each run's own vector autoregression and covariance were first replaced by those of all runs."
-        * (several and not is_hmm and estimate.harmonised),
+        * (several and not is_hmm and estimate.harmonised > 0),
         "The model was scored on volumes that it had not seen"
         + f", and on {SURROGATES} phase-randomised copies of each run (Liégeois et al., 2017)" * has_surrogates
         + f". {states.verdict}"

@@ -17,6 +17,7 @@ from plds_cli.model.states.summary import (
     agreement,
     gain,
     lead,
+    own_share,
     time_in_states,
     visits,
 )
@@ -92,6 +93,11 @@ class States:
     def agreement(self) -> float | None:
         return agreement(self.estimate.chains)
 
+    @property
+    def own_share(self) -> float:
+        """The share of the variance in the states that only tells runs apart."""
+        return own_share(self.labels, self.timeline)
+
     def occupancy_table(self) -> dict[str, Any]:
         _, stays, volumes = visits(self.labels, self.timeline, self.count)
         columns = {"state": range(self.count), "volumes": volumes, "occupancy": self.occupancy, "visits": stays}
@@ -161,7 +167,7 @@ class States:
         better, error = gains[rival]
         digits = int(np.clip(1 - np.floor(np.log10(error or 1)), 3, 6))
         figure = f"gain {better:+.{digits}f} ± {error:.{digits}f} in log-likelihood per volume"
-        own = len(self.timeline.lengths) > 1 and self.estimate.harmonised
+        own = len(self.timeline.lengths) > 1 and self.estimate.harmonised > 0
         var = "single state" if rival == ONE_STATE else "one-state VAR" + " of each run" * own
         copies = "surrogates with each run's own spectra"
         if self.supported:
@@ -191,6 +197,8 @@ class States:
             "held_out": self.held_out_table(),
             "surrogates": over and {"gain": over[0], "gain_se": over[1]},
             "verdict": self.verdict,
+            "own_share": self.own_share,
+            "harmonised": self.estimate.harmonised * (len(self.timeline.lengths) > 1),
             "n_scans": len(self.scans),
         }
 

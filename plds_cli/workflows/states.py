@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 SWITCHING = ("slds", "rslds")
 MAX_SERIES, MAX_STATES, POOR_AGREEMENT = 100, 50, 0.8
+MOSTLY_OWN = 0.25  # two groups that spend a quarter and three quarters of their time in a state reach this
 MAX_REDUCED_SERIES = 1200  # hmm works on principal components, and takes the largest atlases in use
 
 
@@ -142,6 +143,11 @@ def _warn(result: States, options: StatesOptions) -> None:
         log.warn(result.verdict)
     elif options.state_maps:
         log.warn("Own maps can also gain by standing in for networks that d left out. Check with a larger -d.")
+    if result.own_share > MOSTLY_OWN:
+        log.warn(
+            f"{result.own_share:.0%} of the variance in the states lies between runs, so they may stand for people or "
+            "sites more than for moments."
+        )
     if result.agreement is not None and result.agreement < POOR_AGREEMENT:
         who, advice = (
             ("starts", "more --chains or fewer --n-states") if result.model == HMM else ("chains", "more --sweeps")

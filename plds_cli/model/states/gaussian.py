@@ -1,6 +1,8 @@
 """The hidden Markov model whose states each have a mean and a covariance (Vidaurre et al. 2017), fitted by EM."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 from scipy.cluster.vq import vq
@@ -20,18 +22,22 @@ from plds_cli.model.states.summary import (
     by_occupancy,
     check_enough,
     kept_states,
+    own_share,
     training_rows,
 )
 
 USUAL_STATES = 6  # studies report four to twelve
 VOLUMES_PER_SERIES = 10  # by default, the average state has at least this many volumes for each series
-# A run's covariance is in part its own, and in part that of the states that it happened to visit. Left as it is, the
-# states are the people. Taken out whole, it takes with it the differences in occupancy that a study asks about.
+# A run's covariance is in part its own, and in part that of the states that it happened to visit. Taking it out also
+# takes some of the differences in occupancy that a study asks about. So it is left as it is unless the states of any
+# start are the people, and otherwise goes halfway to that of all runs.
 HARMONISED_SHARE = 0.5
-ROUGH, FINE = 3e-4, 1e-4  # EM stops at these gains per volume: to choose among starts, and in the end
+MOST_OWN_SHARE = (
+    0.05  # of the states' variance; it is about 0.01 in a task of 11 regions, and 0.4 where they are people
+)
+ROUGH, FINE = 3e-4, 3e-5  # EM stops at these gains per volume: to choose among starts, and in the end
 LLOYD_STEPS = 10
 START_VOLUMES = 20_000  # over a hundred for each series in each of the usual states
-FEWEST_RUNS = 4  # to hold out whole ones, so that each fit of the check still sees two
 
 
 def _components(series: Array, count: int) -> Array:
@@ -84,20 +90,27 @@ def _rough_fit(em: Em, raw: Regression, K: int, sweeps: int, rng: np.random.Gene
     return iterate(em.step(best), em.step, Stopping(sweeps, 10 * ROUGH * raw.usable.sum())).state
 
 
-def _held_out_rows(timeline: Timeline, holdout: int | None) -> list[Array]:
-    """Return the rows that each fit of the check leaves out: either half of the data, unless `holdout` is given.
+def _starts(
+    series: Array, timeline: Timeline, K: int, settings: StateSettings, rng: np.random.Generator, progress: Progress
+) -> Iterator[tuple[Em, Step, Array]]:
+    """Yield a rough fit for each of the settings' chains, with its labels."""
+    raw = lagged(series, timeline, 0)
+    em = Em(_predictor(raw).prepare(raw))
+    for done, own_rng in enumerate(rng.spawn(settings.chains)):
+        progress("Starts of EM", done, settings.chains)
+        end = _rough_fit(em, raw, K, settings.sweeps, own_rng)
+        yield em, end, em.probabilities(end.model).argmax(axis=1)
 
-    Most of what this model gains is the autocorrelation of BOLD, so it takes every volume to see the rest. Whole runs
-    are left out where there are enough, as a run's surrogates share its spectra with any part that was fitted.
+
+def _held_out_rows(timeline: Timeline, holdout: int | None) -> list[Array]:
+    """Return the rows that each fit of the check leaves out: either half of every run, unless `holdout` is given.
+
+    Most of what this model gains is the autocorrelation of BOLD, so it takes every volume to see the rest.
     """
     if holdout is not None:
         return [~training_rows(timeline, holdout)]
-    lengths = timeline.lengths
-    if len(lengths) >= FEWEST_RUNS:
-        half = np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
-    else:
-        half = np.concatenate([np.arange(n) >= n // 2 for n in lengths])
-    return [half, ~half]
+    later = np.concatenate([np.arange(n) >= n // 2 for n in timeline.lengths])
+    return [later, ~later]
 
 
 def _checked(
@@ -130,21 +143,17 @@ def estimate_hmm(
     K = settings.n_states or int(np.clip(n // (VOLUMES_PER_SERIES * d), 2, USUAL_STATES))
     for unseen in _held_out_rows(timeline, settings.holdout):
         check_enough(int((timeline.observed & ~unseen).sum()), K, d)
-    modelled = harmonised(_components(series, d), timeline, 0, HARMONISED_SHARE)
-    raw, (for_check, *for_chains) = (
-        lagged(modelled, timeline, 0),
-        np.random.default_rng(settings.seed).spawn(1 + settings.chains),
-    )
-    em, ends = Em(_predictor(raw).prepare(raw)), list[Step]()
-    for rng in for_chains:
-        progress("Starts of EM", len(ends), settings.chains)
-        ends.append(_rough_fit(em, raw, K, settings.sweeps, rng))
-    progress("Starts of EM", len(ends), settings.chains)
-    ends.sort(key=lambda end: end.objective)
-    descent = iterate(ends[0], em.step, Stopping(settings.sweeps, FINE * n), progress)
+    for_check, for_starts = np.random.default_rng(settings.seed).spawn(2)
+    modelled, share = _components(series, d), 0.0
+    starts = _starts(modelled, timeline, K, settings, for_starts, progress)
+    ends = list(takewhile(lambda start: own_share(start[2], timeline) <= MOST_OWN_SHARE, starts))
+    if len(ends) < settings.chains:
+        modelled, share = harmonised(modelled, timeline, 0, HARMONISED_SHARE), HARMONISED_SHARE
+        ends = list(_starts(modelled, timeline, K, settings, for_starts, progress))
+    (em, best, _), *rest = sorted(ends, key=lambda start: start[1].objective)
+    descent = iterate(best, em.step, Stopping(settings.sweeps, FINE * n), progress)
     probabilities = em.probabilities(descent.state.model)
     probabilities = kept_states(probabilities, by_occupancy(probabilities, timeline.observed))
-    others = [em.probabilities(end.model).argmax(axis=1) for end in ends[1:]]
     covariances, whole = [], lagged(series, timeline, 0)
     for weights in probabilities.T * timeline.observed:
         mean = weights @ series / weights.sum()
@@ -154,8 +163,9 @@ def estimate_hmm(
         probabilities,
         np.zeros((len(covariances), series.shape[1], 0)),
         np.array(covariances),
-        np.array([probabilities.argmax(axis=1), *others]),
+        np.array([probabilities.argmax(axis=1), *(labels for _, _, labels in rest)]),
         held_out,
         objective=np.array(descent.history),
         leads=leads,
+        harmonised=share,
     )

@@ -179,5 +179,5 @@ def estimate_switching(plain: Plain, settings: StateSettings, progress: Progress
         maps=None if best.seen.maps is None else best.seen.maps[order],
         latent=best.path.means,
         objective=np.array(ranked[0].history),
-        harmonised=plain is not given,
+        harmonised=float(plain is not given),
     )

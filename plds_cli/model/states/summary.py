@@ -34,7 +34,7 @@ class StateEstimate:
     objective: Array | None = None
     means: Array | None = None  # (K, d) of the standardised series in each state, whether or not the model has means
     leads: Array | None = None  # the held-out gain on the series, less that on each stationary surrogate
-    harmonised: bool = True  # whether several runs had their own dynamics taken out
+    harmonised: float = 1.0  # how much of their own dynamics and covariance was taken out of several runs
 
     @property
     def labels(self) -> Array:
@@ -125,6 +125,22 @@ def time_in_states(labels: Array, timeline: Timeline, K: int) -> dict[str, Array
     ended = (stays - cut).clip(1) * volumes / (volumes - cut).clip(1)
     dwell = np.divide(volumes, ended, out=np.full(K, np.nan), where=volumes > 0)
     return {"occupancy": volumes / max(timeline.n_observed, 1), "dwell": dwell, "visits": stays}
+
+
+def own_share(labels: Array, timeline: Timeline) -> float:
+    """Return the share of the variance in the states that lies between runs: 1 if each run has one state of its own.
+
+    It is the covariance of the occupancies in the two halves of each run, so that chance alone gives about 0.
+    """
+    K, seen = labels.max() + 1, (labels[run][timeline.observed[run]] for run in timeline.runs)
+    halves = [
+        [np.bincount(half, minlength=K) / len(half) for half in np.array_split(run, 2)] for run in seen if len(run) > 1
+    ]
+    if len(halves) < 2:
+        return 0.0
+    shares = np.mean(halves, axis=(0, 1))
+    first, second = np.swapaxes(halves - np.mean(halves, axis=0), 0, 1)
+    return float((first * second).sum() / len(halves) / (shares @ (1 - shares) or 1.0))
 
 
 def training_rows(timeline: Timeline, holdout: int | None) -> Array:

@@ -1,7 +1,7 @@
 """How often plds claims something where the right answer is nothing, and how often it finds a true effect that is
 planted in the same data. Each pair of figures reads "false alarms / found", for one scan and for studies of any size.
 
-Usage: python -m scripts.evaluation.calibration [scans] [groups] [contrasts] [lengths] [designs] [responses]
+Usage: python -m scripts.evaluation.calibration [scans] [groups] [contrasts] [lengths] [designs] [responses] [states]
 
 The tests run small versions of these same nulls.
 """
@@ -37,6 +37,7 @@ from plds_cli.model.population.shuffles import SignFlips, column_effects
 from plds_cli.threads import use_threads
 from scripts.evaluation.beds import DATA, FIRST_SEED, as_image, ball, smooth_noise
 from scripts.evaluation.cleaning import cosines, var_weights
+from scripts.evaluation.state_nulls import DIFFERENCES, STATIONARY, contrast_finds, stationary_study, times_in_states
 from scripts.evaluation.studies import FAMILIES, NULLS, Study, alarms, cleaned, model_of, picked
 from scripts.evaluation.tables import heading, row
 
@@ -364,9 +365,35 @@ def responses(rng: Rng) -> None:
         row(people, draws, *twinned(*raised))
 
 
+def states(rng: Rng) -> None:
+    heading("The groups differ in", "20 people", "200", "600")
+    for difference in DIFFERENCES:
+        times = times_in_states(difference, 600, rng)
+        found = [[[contrast_finds(times, n, twin, rng) for n in (20, 200, 600)] for _ in range(200)] for twin in (0, 1)]
+        row(difference, *twinned(*found))
+    heading("Scans without states", "hmm, 8 people", "hmm, 80", "ihmm-var, 8")
+    cases = (
+        (8, 1000, 20, {"model": "hmm"}),
+        (80, 400, 5, {"model": "hmm"}),
+        (8, 1000, 3, {"sweeps": 100, "chains": 1}),
+    )
+    for null in STATIONARY:
+        cells = []
+        for people, volumes, draws, options in cases:
+            counts = [
+                sum(
+                    plds.states(stationary_study(null, people, volumes, rng, twin)[0], **options).supported
+                    for _ in range(draws)
+                )
+                for twin in (False, True)
+            ]
+            cells.append(f"{counts[0]} / {counts[1]} of {draws}")
+        row(null, *cells)
+
+
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    parts = {part.__name__: part for part in (scans, groups, contrasts, lengths, designs, responses)}
+    parts = {part.__name__: part for part in (scans, groups, contrasts, lengths, designs, responses, states)}
     with use_threads(None):
         for name in sys.argv[1:] or parts:
             parts[name](np.random.default_rng(FIRST_SEED))

@@ -82,7 +82,7 @@ class InfiniteHmm(OneState):
         self.beta = np.full(self.labels.max() + 2, 1 / (self.labels.max() + 2))  # the last entry is all unseen states
         self.alpha = self.gamma = 1.0
 
-    def _adopt(self, labels: Array, beta: Array) -> None:
+    def adopt(self, labels: Array, beta: Array) -> None:
         used, self.labels = np.unique(labels, return_inverse=True)
         self.beta = np.append(beta[used], np.delete(beta, used).sum()).clip(TINY)
 
@@ -96,7 +96,7 @@ class InfiniteHmm(OneState):
             rows, data.m, float(data.dof), data.usable, data.first, self.labels, factors, self.moves(room), beta, K,
             self.alpha, self.gamma, self.rng.random((len(rows), 2)),
         )  # fmt: skip
-        self._adopt(self.labels, beta)
+        self.adopt(self.labels, beta)
 
     def try_split_merge(self) -> None:
         """Propose one split or merge, and accept or reject it.
@@ -119,7 +119,7 @@ class InfiniteHmm(OneState):
         for sign, labels, beta in ((1, apart, beta_apart), (-1, together, beta_together)):
             ratio += sign * log_moves(self.moves(K + 1, labels), self.alpha * beta[:-1], self.alpha)
         if splitting.accepted(ratio, is_split, self.rng):
-            self._adopt(*((apart, beta_apart) if is_split else (together, beta_together)))
+            self.adopt(*((apart, beta_apart) if is_split else (together, beta_together)))
 
     def sweep(self) -> Hmm:
         self.draw_labels()

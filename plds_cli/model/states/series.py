@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from plds_cli.model.core.em import Stopping, iterate
 from plds_cli.model.core.records import Array, Progress, Timeline, no_progress
 from plds_cli.model.core.settings import StateSettings
 from plds_cli.model.states.evidence import Fold, Predictor, leads_over_surrogates
-from plds_cli.model.states.hmm import Hmm
+from plds_cli.model.states.hmm import Em, Hmm
 from plds_cli.model.states.mixture import draw_mixture, fit_mixture
 from plds_cli.model.states.regression import Regression, lagged, whitening
 from plds_cli.model.states.samplers import InfiniteHmm, OneState, StickyHmm
@@ -23,7 +24,7 @@ from plds_cli.model.states.summary import (
     vote,
 )
 
-KEPT, STICKY_STATES = 50, 10
+KEPT, STICKY_STATES, WARMING_STEPS = 50, 10, 10
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,17 @@ def _sample(sampler: OneState, sweeps: int, tick: Callable[[int], None] = lambda
     return _Chain(models, samples, vote(samples), w=w / len(models), scale=scale / len(models))
 
 
+def _warmed(sampler: InfiniteHmm) -> InfiniteHmm:
+    """Return the sampler after a few steps of EM have made its first states differ.
+
+    Random stretches of a long scan are alike, so they merge at once, and the one state that is left splits only rarely.
+    """
+    em = Em(sampler.data)
+    end = iterate(em.from_labels(sampler.labels, sampler.labels.max() + 1), em.step, Stopping(WARMING_STEPS, 0)).state
+    sampler.adopt(end.model.forward(sampler.data).draw(sampler.rng), sampler.beta)
+    return sampler
+
+
 def _chains(
     data: Regression, settings: StateSettings, rng: np.random.Generator, progress: Progress, stage: str
 ) -> list[_Chain]:
@@ -71,7 +83,7 @@ def _chains(
                 _sample(StickyHmm(data, chain_rng, settings.n_states or STICKY_STATES), settings.sweeps, tick)
             )
         else:
-            chains.append(_sample(InfiniteHmm(data, chain_rng, settings.split_merge), settings.sweeps, tick))
+            chains.append(_sample(_warmed(InfiniteHmm(data, chain_rng, settings.split_merge)), settings.sweeps, tick))
     return chains
 
 

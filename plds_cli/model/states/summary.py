@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 from scipy.optimize import linear_sum_assignment
 
 from plds_cli.errors import PldsError
@@ -116,14 +117,16 @@ def visits(labels: Array, timeline: Timeline, K: int) -> tuple[Array, Array, Arr
 def time_in_states(labels: Array, timeline: Timeline, K: int) -> dict[str, Array]:
     """Return each state's occupancy, mean dwell time in volumes, and visits. A state without visits has no dwell time.
 
-    Dwell time is volumes over visits. A visit that a censored volume cuts short counts only by the chance that it
-    would have ended there, or people who move more would seem to switch faster.
+    Dwell time is volumes over visits. Censoring would bias that twice: it cuts visits short, and it hides the switches
+    next to it. So the neighbours of a censored volume are passed over, and a visit that is cut there counts only by the chance
+    that it would have ended.
     """
     _, stays, volumes = visits(labels, timeline, K)
-    before = timeline.later[timeline.observed[timeline.later - 1] & ~timeline.observed[timeline.later]] - 1
-    cut = np.bincount(labels[before], minlength=K)
-    ended = (stays - cut).clip(1) * volumes / (volumes - cut).clip(1)
-    dwell = np.divide(volumes, ended, out=np.full(K, np.nan), where=volumes > 0)
+    clear = np.concatenate([~binary_dilation(~timeline.observed[run]) for run in timeline.runs])
+    _, clear_stays, held = visits(labels, Timeline.of(timeline.lengths, clear), K)
+    cut = np.bincount(labels[timeline.later[clear[timeline.later - 1] & ~clear[timeline.later]] - 1], minlength=K)
+    lost = 1 - (held - cut).sum() / len(labels)  # a ratio to fewer visits is biased upwards, by this much of a visit
+    dwell = np.divide((held - cut).clip(1), clear_stays - cut + lost, out=np.full(K, np.nan), where=held > 0)
     return {"occupancy": volumes / max(timeline.n_observed, 1), "dwell": dwell, "visits": stays}
 
 

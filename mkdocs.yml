@@ -11,7 +11,7 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Guides: [tutorial.md, report.md, graph.md, groups.md, tasks.md, studies.md, kirby21.md, melodic.md, python.md]
-  - Reference: [commands.md, api.md, inputs.md, outputs.md, compare.md, forecasts.md, states.md, counts.md]
+  - Guides: [tutorial.md, report.md, graph.md, groups.md, tasks.md, states.md, studies.md, kirby21.md, melodic.md, python.md]
+  - Reference: [commands.md, api.md, inputs.md, outputs.md, compare.md, forecasts.md, state-models.md, counts.md]
   - Evidence: [method.md, accuracy.md, benchmarks.md, paper.md]
   - Project: [upgrading.md, development.md]

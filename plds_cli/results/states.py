@@ -212,7 +212,7 @@ def write_states(folder: Path, result: States) -> None:
         "run": np.repeat(np.arange(len(timeline.lengths)), timeline.lengths),
         "volume": result.first_volume + np.concatenate([np.arange(n) for n in timeline.lengths]),
         "censored": (~timeline.observed).astype(int),
-        "scan": [scan["name"] for scan in result.scans for _ in range(scan["n_volumes"])],
+        "scan": np.repeat(np.arange(len(result.scans)), [scan["n_volumes"] for scan in result.scans]),
     }
     write_columns(folder / names.STATE_SCANS, result.scan_table())
     if estimate.means is not None:

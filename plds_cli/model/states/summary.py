@@ -118,8 +118,8 @@ def time_in_states(labels: Array, timeline: Timeline, K: int) -> dict[str, Array
     """Return each state's occupancy, mean dwell time in volumes, and visits. A state without visits has no dwell time.
 
     Dwell time is volumes over visits. Censoring would bias that twice: it cuts visits short, and it hides the switches
-    next to it. So the neighbours of a censored volume are passed over, and a visit that is cut there counts only by the chance
-    that it would have ended.
+    next to it. So a censored volume's neighbours are passed over, and a visit that is cut there counts only by the
+    chance that it would have ended.
     """
     _, stays, volumes = visits(labels, timeline, K)
     clear = np.concatenate([~binary_dilation(~timeline.observed[run]) for run in timeline.runs])

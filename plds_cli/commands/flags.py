@@ -3,12 +3,14 @@
 import os
 from collections.abc import Callable
 from dataclasses import Field
+from itertools import takewhile
 from textwrap import fill
 from typing import Any
 
 import click
 from click.shell_completion import CompletionItem
 
+from plds_cli import log
 from plds_cli.commands.console import session
 from plds_cli.options.declare import SWITCH, Group, declared, flag
 
@@ -23,7 +25,7 @@ USUAL = (
     "n_states", "json", "plot", "overwrite",
 )  # fmt: skip
 NOT_PATHS = ("N", "X", "Z", "MM", "HZ", "SECONDS", "RATE", "NAME", "COLUMN")
-EVERYTHING = "plds.help_all"
+EVERYTHING, REPLACED = "plds.help_all", "plds.replaced"
 
 
 class Flag(click.Option):
@@ -40,7 +42,22 @@ class Command(click.Command):
             if spread[-2:-1] == ["--participant-label"] and not arg.startswith("-") and _is_label(arg):
                 spread.append("--participant-label")
             spread.append(arg)
+        ctx.meta[REPLACED] = self._replaced(spread)
         return super().parse_args(ctx, spread)
+
+    def _replaced(self, args: list[str]) -> list[str]:
+        """Return a warning for each option that takes one value and got several. A script may count on the last."""
+        options = {name: each for each in self.params if isinstance(each, click.Option) for name in each.opts}
+        given, rest = dict[click.Option, list[str]](), iter(args)
+        for arg in takewhile("--".__ne__, rest):
+            name, mark, value = arg.partition("=") if arg.startswith("--") else (arg[:2], arg[2:], arg[2:])
+            if (option := options.get(name)) and not option.is_flag:
+                given.setdefault(option, []).append(value if mark else next(rest, ""))
+        return [
+            f"{option.opts[-1]} takes one value and was given {', '.join(values)}. Only the last was used."
+            for option, values in given.items()
+            if len(set(values)) > 1 and not option.multiple
+        ]
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = [parameter for parameter in self.get_params(ctx) if isinstance(parameter, click.Option)]
@@ -100,7 +117,7 @@ def _flag(item: Field[Any], section: str) -> Flag:
     if item.default not in (None, ()):
         text += f"  [default: {item.default:g}]" if isinstance(item.default, float) else f"  [default: {item.default}]"
     names = [item.metadata["short"], name] if item.metadata["short"] else [name]
-    return Flag(names, section, metavar=kind.metavar, multiple=item.default == (), help=text)
+    return Flag(names, section, metavar=kind.metavar, multiple=kind.repeats, help=text)
 
 
 def flags_of(options: type[Group]) -> list[click.Parameter]:
@@ -127,6 +144,8 @@ def command(options: type[Group], *examples: str) -> Callable[[Callable[..., Non
     def decorate(function: Callable[..., None]) -> click.Command:
         def run(quiet: bool, verbose: bool, **values: Any) -> None:
             with session(quiet, verbose):
+                for warning in click.get_current_context().meta[REPLACED]:
+                    log.warn(warning)
                 function(**{name: None if value == () else value for name, value in values.items()})
 
         arguments_declared = list(reversed(getattr(function, "__click_params__", [])))

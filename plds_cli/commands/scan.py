@@ -1,5 +1,6 @@
 """The commands that work on one scan or one fit."""
 
+from pathlib import Path
 from typing import Any
 
 import click
@@ -61,7 +62,7 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
     A left and a right surface make one scan, and so does a folder or a series of 3-D images.
     """
     from plds_cli.inputs.files import scan_name
-    from plds_cli.inputs.scans.bundles import Bundle
+    from plds_cli.inputs.scans.bundles import Bundle, is_fsl_folder
     from plds_cli.inputs.scans.series import gathered
 
     first, *others = gathered(scans) if not output else [output]
@@ -69,7 +70,8 @@ def fit(scans: tuple[str, ...], output: str | None, **options: Any) -> None:
         raise UsageError(
             "Several scans are pooled into one fit, which needs -o DIR. To fit them apart, use 'plds batch'."
         )
-    output = output or names.fit_folder(first.name if isinstance(first, Bundle) else scan_name(first))
+    name = first.name if isinstance(first, Bundle) else scan_name(first)
+    output = output or names.fit_folder(Path(scans[0]).resolve().stem if is_fsl_folder(Path(scans[0])) else name)
     result = plds_cli.fit(scans, output, **options)
     from plds_cli.model.graph.records import touches
 

@@ -12,10 +12,11 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs import limits
+from plds_cli.inputs.cleaning.course import BLANK, SPIKE, Finding, check_course
 from plds_cli.inputs.cleaning.displacement import UNALIGNED_MM, HeadSample, largest_excursion, measured_motion
+from plds_cli.inputs.cleaning.findings import described
 from plds_cli.inputs.cleaning.regression import Transform, make_design, regress_out
 from plds_cli.inputs.cleaning.runs import LEAST_VOLUMES, Run, blank_volumes, plan_runs
-from plds_cli.inputs.cleaning.spikes import spikes
 from plds_cli.inputs.files import with_extension
 from plds_cli.inputs.masks.anatomy import is_whole_brain
 from plds_cli.inputs.masks.areas import area_codes
@@ -23,13 +24,16 @@ from plds_cli.inputs.masks.grids import require_same
 from plds_cli.inputs.masks.regridding import regridded
 from plds_cli.inputs.masks.selection import Selection, select_voxels
 from plds_cli.inputs.masks.systems import template_systems
-from plds_cli.inputs.regressors.events import Reading, in_order, read_inputs
-from plds_cli.inputs.regressors.pairing import paired_files
+from plds_cli.inputs.regressors.conventions import Reading
+from plds_cli.inputs.regressors.events import Columns, in_order, read_inputs, rows_of
+from plds_cli.inputs.regressors.pairing import are_of_runs, paired_files
 from plds_cli.inputs.scans.reading import read_into
 from plds_cli.inputs.scans.series import Scan, open_scan
+from plds_cli.inputs.scans.template import with_template_checked
 from plds_cli.inputs.spaces import Grid, Regions, Space
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.model.graph.lags import TimeCourses
+from plds_cli.options.declare import each_of
 from plds_cli.options.groups import AUTO, Cleaning, Voxels
 from plds_cli.threads import beside, threads_in_use
 
@@ -49,6 +53,7 @@ class Dataset:
     background: Array | None = None  # the first run's mean over the whole grid, where it is needed
     input_mean: dict[str, float] = field(default_factory=dict)  # of each known input, by name, in order
     input_drifts: list[Array] = field(default_factory=list)  # for each run, what cleaning took from them
+    unusual: dict[str, list[int]] = field(default_factory=dict)  # the rows that are unlike the others, by cause
 
     @property
     def tr(self) -> float | None:
@@ -83,6 +88,8 @@ class Raw:
     runs: list[Run]
     files: list[Path]
     background: Array | None
+    unusual: dict[str, list[int]]  # the rows that are unlike the others, by cause
+    lost: Array | None = None  # the columns that are zero for a while
 
 
 def _get_ready(space: Space) -> None:
@@ -112,6 +119,7 @@ def read_scans(
     if not len(scans):
         raise UsageError("No scan was given. Name at least one.")
     sources = [open_scan(scan, cleaning.orientation) for scan in scans]
+    sources[0] = with_template_checked(sources[0])
     runs = plan_runs([regridded(source, grid) if grid else source for source in sources], cleaning)
     first, lengths = runs[0].source, [run.length - holdout for run in runs]
     if min(lengths) < LEAST_VOLUMES:
@@ -127,7 +135,7 @@ def read_scans(
 
     Y = _allocate(first.path, sum(lengths), len(selection.index), precision, dim)
     parts = [Y[rows] for rows in Timeline.of(lengths).runs]
-    observed: list[Array] = []
+    observed, unusual = list[Array](), dict[str, list[int]]()
     needs_background = isinstance(first.space, Grid) and (whole_mean or not first.space.in_mni)
     background = np.zeros(getattr(first.space, "shape", ()), np.float32, order="F") if needs_background else None
     for k, (run, part, index) in enumerate(zip(runs, parts, columns, strict=True)):
@@ -150,15 +158,13 @@ def read_scans(
             selection.check_overlap(run.source, 0)
             raise PldsError(f"Every volume of {run.source.path} is censored, all zero or all NaN. Check the file.")
         if len(newly_censored := np.flatnonzero(blank & ~censored)):
-            listed = ", ".join(map(str, newly_censored[:8] + cleaning.drop_first))
-            log.warn(
-                f"{run.source.path}: censored {len(newly_censored)} volume(s) that are all zero or NaN ({listed})."
-            )
+            log.warn(described(Finding(BLANK, newly_censored), run, mended=True))
+            unusual.setdefault(BLANK, []).extend((sum(lengths[:k]) + newly_censored).tolist())
         observed.append(~(blank | censored))
         if head:
             runs[k] = replace(run, measured=head.motion(observed[-1]))
     files = [path for run in runs for path in (*(run.source.parts or [run.source.path]), *run.files)]
-    files.append(with_extension(Path(voxels.mask or "")))
+    files += [with_extension(Path(name)) for name in each_of(voxels.mask)]
     return Raw(
         Y,
         Timeline.of(lengths, np.concatenate(observed)),
@@ -166,6 +172,7 @@ def read_scans(
         runs,
         [path for path in dict.fromkeys(files) if path.is_file()],
         None if background is None else np.nan_to_num(background, posinf=0, neginf=0),
+        unusual,
     )
 
 
@@ -187,23 +194,22 @@ def with_measured_motion(raw: Raw) -> Raw:
     return replace(raw, runs=runs)
 
 
-def without_spikes(raw: Raw, outliers: str) -> Raw:
-    """Return the runs with their spikes censored, if `outliers` is auto.
+def checked_in_time(raw: Raw, outliers: str) -> Raw:
+    """Return the runs after the check of their course in time. What censoring mends is censored if `outliers` is auto.
 
-    This comes before cleaning, in which spikes would bend the trend and set the scale.
+    This comes before cleaning, in which such volumes would bend the trend and set the scale.
     """
-    if outliers != AUTO:
-        return raw
-    observed = raw.timeline.observed.copy()
+    observed, lost = raw.timeline.observed.copy(), np.zeros(raw.Y.shape[1], bool)
+    unusual = {kind: list(rows) for kind, rows in raw.unusual.items()}
     for run, rows in zip(raw.runs, raw.timeline.runs, strict=True):
-        if len(spike_rows := np.flatnonzero(spikes(raw.Y[rows], observed[rows]))):
-            observed[rows.start + spike_rows] = False
-            listed = ", ".join(map(str, spike_rows + run.source.length - run.length))
-            log.warn(
-                f"{run.source.path}: censored {len(spike_rows)} volume(s) that are spikes ({listed}). "
-                "--outliers none keeps them."
-            )
-    return replace(raw, timeline=replace(raw.timeline, observed=observed))
+        for finding in check_course(raw.Y[rows], observed[rows]):
+            mended = finding.censor and outliers == AUTO
+            observed[rows][finding.volumes] &= not mended
+            lost[finding.voxels] = True
+            if mended or finding.kind != SPIKE:  # to keep spikes is what --outliers none asks for
+                unusual.setdefault(finding.kind, []).extend((rows.start + finding.volumes).tolist())
+                log.warn(described(finding, run, mended))
+    return replace(raw, timeline=replace(raw.timeline, observed=observed), unusual=unusual, lost=lost)
 
 
 def clean_scans(raw: Raw, cleaning: Cleaning) -> Dataset:
@@ -216,35 +222,52 @@ def clean_scans(raw: Raw, cleaning: Cleaning) -> Dataset:
         transforms.append(regress_out(part, seen, design, confounds, cleaning.standardize, run.source.path))
     scales = np.array([transform.scale for transform in transforms])
     selection.check_overlap(first, int((scales > 0).all(axis=0).sum()))
-    keep = _kept(scales, first.path, first.space, selection.index)
+    keep = _kept(scales, first.path, first.space, selection.index, raw.lost)
     data, kept = Data(_compacted(raw.Y, keep), raw.timeline), [transform.restricted(keep) for transform in transforms]
-    return Dataset(data, first.space, selection.index[keep], raw.runs, kept, raw.files, raw.background)
+    return Dataset(
+        data, first.space, selection.index[keep], raw.runs, kept, raw.files, raw.background, unusual=raw.unusual
+    )
 
 
 def load_dataset(
     scans: Sequence[Scan], voxels: Voxels, cleaning: Cleaning, precision: str = AUTO, outliers: str = "none"
 ) -> Dataset:
     """Read and clean whole runs, for the commands that fit no model to them."""
-    return clean_scans(without_spikes(read_scans(scans, voxels, cleaning, precision=precision), outliers), cleaning)
+    return clean_scans(checked_in_time(read_scans(scans, voxels, cleaning, precision=precision), outliers), cleaning)
 
 
-def with_inputs(dataset: Dataset, files: Sequence[str], column: str | None = None) -> Dataset:
-    """Add known inputs. They go through the regression that the voxels went through."""
-    if not files:
-        return dataset
-    scans, timeline = [run.source.path for run in dataset.runs], dataset.data.timeline
+def _inputs_of_runs(runs: list[Run], files: Sequence[str], reading: Reading) -> tuple[list[list[Path]], list[Columns]]:
+    """Return each run's files of inputs, and their columns. Those of joined runs may be of the whole file."""
+    scans, firsts = [run.source.path for run in runs], [run for run in runs if not run.source.offset]
+    if len(firsts) < len(runs) and not are_of_runs(files, len(runs)):
+        by_file = [
+            (paths, read_inputs(paths, run.source.file_length or run.source.length, 0, run.tr, run.start, reading))
+            for paths, run in zip(paired_files(files, [run.source.path for run in firsts]), firsts, strict=True)
+        ]
+        own = [by_file[k - 1] for k in np.cumsum([not run.source.offset for run in runs])]
+        parts = [rows_of(table, run.first_volume, run.length) for (_, table), run in zip(own, runs, strict=True)]
+        return [paths for paths, _ in own], parts
     paired = paired_files(files, scans)
-    tables = [
+    is_shared = len(runs) > 1 and all(paths == paired[0] for paths in paired)
+    reading = replace(reading, scans=scans, lengths=[run.source.length for run in runs] * is_shared)
+    return paired, [
         read_inputs(
             paths,
             run.source.length,
             run.source.length - run.length,
             run.tr,
             run.start,
-            Reading(column, scans, k, run.times),
+            replace(reading, run=k, times=run.times),
         )
-        for k, (paths, run) in enumerate(zip(paired, dataset.runs, strict=True))
+        for k, (paths, run) in enumerate(zip(paired, runs, strict=True))
     ]
+
+
+def with_inputs(dataset: Dataset, files: Sequence[str], reading: Reading | None = None) -> Dataset:
+    """Add known inputs. They go through the regression that the voxels went through."""
+    if not files:
+        return dataset
+    timeline, (paired, tables) = dataset.data.timeline, _inputs_of_runs(dataset.runs, files, reading or Reading())
     dataset = replace(dataset, files=[*dataset.files, *dict.fromkeys(path for paths in paired for path in paths)])
     if not (names := list(dict.fromkeys(name for table in tables for name in table))):
         return dataset
@@ -293,15 +316,16 @@ def _allocate(name: Path, T: int, p: int, precision: str, dim: int) -> Array:
     return np.empty((T, p), dtype)
 
 
-def _kept(scales: Array, name: Path, space: Space, index: Array) -> Array:
-    keep = np.asarray((scales > 0).all(axis=0))
+def _kept(scales: Array, name: Path, space: Space, index: Array, lost: Array | None) -> Array:
+    varies = np.asarray((scales > 0).all(axis=0))
+    keep = varies if lost is None else varies & ~lost
     gaps = np.isnan(scales).any(axis=0)
     if keep.sum() < 2:
         raise PldsError(
             f"{name} has {keep.sum()} usable {space.unit} of {len(keep)} ({gaps.sum()} have NaN or Inf, the rest are "
             "constant), and a fit needs at least 2. Check the file, or censor the volumes with gaps."
         )
-    for dropped, why in ((gaps, "have NaN or Inf values"), (~keep & ~gaps, "are constant")):
+    for dropped, why in ((gaps, "have NaN or Inf values"), (~varies & ~gaps, "are constant")):
         if dropped.any():
             names = f": {', '.join(space.names[i] for i in index[dropped][:6])}" if isinstance(space, Regions) else ""
             log.warn(f"{name}: dropped {dropped.sum()} of {len(keep)} {space.unit} that {why}{names}.")

@@ -32,6 +32,7 @@ class Grid:
     qform_code: int
     sform_code: int
     units: tuple[str, ...]  # of space and of time
+    foreign: bool = False  # known not to be the adult MNI template's space, whatever the header says
 
     @classmethod
     def of(cls, shape: tuple[int, ...], affine: Array, code: int) -> "Grid":
@@ -62,7 +63,7 @@ class Grid:
         """Whether the header says MNI, or the field of view is that of FSL's, SPM's or fMRIPrep's MNI template."""
         corners = np.sort(self.positions(np.array([0, self.size - 1])), axis=0)
         boxed = not self.oblique and any(np.abs(corners - box).max() <= self.zooms.max() for box in MNI_BOXES)
-        return self.code == MNI or boxed
+        return (self.code == MNI or boxed) and not self.foreign
 
     @property
     def oblique(self) -> bool:

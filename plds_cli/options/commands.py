@@ -11,6 +11,7 @@ from plds_cli.options.declare import (
     choice,
     flag,
     number,
+    one_or_more,
     option,
     or_auto,
     several,
@@ -18,7 +19,19 @@ from plds_cli.options.declare import (
     whole,
     word,
 )
-from plds_cli.options.groups import DENSE, SPARSE, Cleaning, Estimation, Placement, Spikes, Testing, Voxels, Writing
+from plds_cli.options.groups import (
+    DENSE,
+    KEPT,
+    SPARSE,
+    VOLUMES,
+    Cleaning,
+    Estimation,
+    Placement,
+    Spikes,
+    Testing,
+    Voxels,
+    Writing,
+)
 
 MASK_SOURCES = ("region", "atlas", "roi", "brain")
 
@@ -33,7 +46,9 @@ class MaskOptions(Writing, Placement):
     )
     atlas: str | None = option(None, text("IMG"), "An atlas to take --label from.")
     label: tuple[int, ...] = option((), several(whole(1)), "Labels of --atlas; volumes from 1 if it is 4-D.")
-    roi: str | None = option(None, text("IMG"), "Any region or probability image.")
+    roi: str | tuple[str, ...] | None = option(
+        None, one_or_more(text("IMG")), "Any region or probability image, or several."
+    )
     brain: bool = option(False, SWITCH, "The brain, found in SCAN; the MNI brain without one.")
     threshold: float | None = option(
         None, number(least=-inf), "Keep values at or above this. Default: half scale for probabilities, else above 0."
@@ -69,6 +84,14 @@ class Driven(Cleaning):
         "The task: events, timing files or a table; auto finds BIDS events.",
     )
     condition_column: str | None = option(None, word("NAME"), "The column of events that holds the condition.")
+    onsets_from: str | None = option(
+        None,
+        choice("stored", KEPT),
+        "Onsets count from the file's first volume (the default, as in BIDS), or the first kept, as in FEAT and AFNI.",
+    )
+    onset_units: str | None = option(
+        None, choice("seconds", VOLUMES), "Of onsets and durations: seconds (the default), or volumes, as SPM allows."
+    )
 
 
 class Tasks(Driven):

@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import Field, FrozenInstanceError, dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
@@ -16,6 +16,7 @@ class Kind(NamedTuple):
     metavar: str
     expected: str
     parse: Callable[[Any], Any]  # raises ValueError or TypeError
+    repeats: bool = False  # whether its flag may be given several times
 
 
 def _scalar(value: Any) -> str:
@@ -84,7 +85,22 @@ def several(kind: Kind, split: bool = True, separators: str = r",\s") -> Kind:
             items = [part for item in items for part in re.split(f"[{separators}]+", _scalar(item)) if part]
         return tuple(kind.parse(item) for item in items)
 
-    return Kind(f"{kind.metavar}[,...]" if split else kind.metavar, f"{kind.expected}, or several", parse)
+    return Kind(f"{kind.metavar}[,...]" if split else kind.metavar, f"{kind.expected}, or several", parse, True)
+
+
+def one_or_more(kind: Kind) -> Kind:
+    """One value as it is, which records and scripts expect, or a tuple of several."""
+
+    def parse(value: Any) -> Any:
+        items = tuple(dict.fromkeys(several(kind, split=False).parse(value)))
+        return items if len(items) > 1 else next(iter(items), None)
+
+    return Kind(kind.metavar, f"{kind.expected}, or several", parse, repeats=True)
+
+
+def each_of(value: str | Sequence[str] | None) -> list[str]:
+    """Return the values of an option that is `one_or_more`."""
+    return [value] if isinstance(value, str) else list(value or ())
 
 
 def _switch(value: Any) -> bool:

@@ -7,6 +7,7 @@ from plds_cli.options.declare import (
     Group,
     choice,
     number,
+    one_or_more,
     option,
     or_auto,
     several,
@@ -17,6 +18,7 @@ from plds_cli.options.declare import (
 
 REGION_ROWS, SPARSE, DENSE = "region-rows", "sparse", "dense"
 STRATEGIES = ("default", "motion", "motion24", "wm-csf", "global", "compcor")
+KEPT, VOLUMES = "kept", "volumes"
 
 
 class Runtime(Group):
@@ -40,7 +42,9 @@ class Placement(Group):
 class Voxels(Placement):
     """Voxels"""
 
-    mask: str | None = option(None, text("MASK"), "Image of the voxels to use. Default: a computed brain mask.")
+    mask: str | tuple[str, ...] | None = option(
+        None, one_or_more(text("MASK")), "Image of the voxels to use, or several. Default: a computed brain mask."
+    )
 
 
 class Cleaning(Group):
@@ -56,6 +60,9 @@ class Cleaning(Group):
     confound_columns: tuple[str, ...] = option((), several(text("NAME")), "Columns by name or pattern: 'trans_?,csf'.")
     confound_strategy: tuple[str, ...] = option(
         (), several(choice(*STRATEGIES)), "Named sets of columns. Default for fMRIPrep: motion and wm-csf."
+    )
+    run_lengths: tuple[int, ...] = option(
+        (), several(whole(1)), "Volumes of each run, where runs are joined in one file. One number if they are equal."
     )
     drop_first: int = option(0, whole(), "Discard this many volumes from the start of each run.")
     censor: tuple[str, ...] = option(
@@ -76,7 +83,7 @@ class Cleaning(Group):
 class Spikes(Cleaning):
     """Cleaning"""
 
-    outliers: str = option(AUTO, choice(AUTO, "none"), "auto censors the volumes that are spikes, and lists them.")
+    outliers: str = option(AUTO, choice(AUTO, "none"), "auto censors spikes, and empty or interpolated volumes.")
 
 
 class Testing(Group):

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from plds_cli.inputs.cleaning.findings import CAUSES, listed
 from plds_cli.model.networks.labels import SIGNAL
 from plds_cli.options.commands import ReportOptions
 from plds_cli.report import checks, sketches
@@ -98,6 +99,15 @@ def fit_page(
         diagnostics=checks.diagnostics(fit),
         sweep=_sweep(fit),
         censored=[stretch for stretch in sketches.stretches(timeline.observed.astype(int)) if not stretch[2]],
+        unusual=[
+            (
+                len(rows),
+                CAUSES[kind],
+                listed(np.array(rows)),
+                sketches.stretches(np.isin(range(len(fit.states)), rows).astype(int)),
+            )
+            for kind, rows in fit.info.get("unusual_volumes", {}).items()
+        ],
         events=[sketches.stretches(((u - u.min()) > np.ptp(u) / 2).astype(int)) for u in timeline.inputs.T],
         run_edges=(1000 * timeline.starts[1:] / len(fit.states)).round(1).tolist(),
         step=step,

@@ -13,6 +13,7 @@ COLUMNS = {
     "dim": "d",
     "n_volumes": "Volumes",
     "n_censored": "Censored",
+    "n_unusual": "Unusual volumes",
     "mean_displacement": "Mean displacement (mm)",
     "variance_explained": "Variance explained",
     "edges": "Edges",

@@ -124,5 +124,16 @@ def fit_folders(folder: Path) -> list[Path]:
 
 def kept_of(record: dict[str, Any]) -> dict[str, Any]:
     """Return what a study needs of a fit's record."""
-    usual = ("name", "subject", "session", "scans", "tr", "n_volumes", "n_censored", "mean_displacement", *QUALITY)
+    usual = (
+        "name",
+        "subject",
+        "session",
+        "scans",
+        "tr",
+        "n_volumes",
+        "n_censored",
+        "mean_displacement",
+        "n_unusual",
+        *QUALITY,
+    )
     return {key: record.get(key) for key in usual} | {"has_confounds": any(record.get("confound_columns", ()))}

@@ -25,7 +25,8 @@ Outcome = dict[str, Any]  # a row of summary.tsv
 
 
 def quality(info: dict[str, Any]) -> Outcome:
-    return {name: info.get(name) for name in QUALITY} | {"warnings": " ".join(info.get("warnings", [])) or None}
+    last = {"warnings": " ".join(info.get("warnings", [])) or None, "n_unusual": info.get("n_unusual")}
+    return {name: info.get(name) for name in QUALITY} | last
 
 
 def outcome(name: str, scan: Path, status: str, info: dict[str, Any], reason: object = None) -> Outcome:

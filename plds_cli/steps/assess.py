@@ -89,6 +89,8 @@ def scan_record(dataset: Dataset) -> dict[str, Any]:
         "start_time": dataset.runs[-1].start,
         "mean_displacement": np.mean(moved) if moved else None,
         "input_mean": dataset.input_mean,
+        "unusual_volumes": dataset.unusual,
+        "n_unusual": len({row for rows in dataset.unusual.values() for row in rows}),
     }
 
 

@@ -29,7 +29,7 @@ from plds_cli.steps.read import input_records
 NOT_FOR_COUNTS = (
     "mask", "fwhm", "high_pass", "confounds", "confound_columns", "confound_strategy", "fd_threshold",
     "smoothness", "nodes", "node_names", "column_atlas", "column_names",
-    "holdout", "melodic", "sweep", "sweep_a", "sweep_c",
+    "holdout", "melodic", "sweep", "sweep_a", "sweep_c", "run_lengths", "onsets_from", "onset_units",
 )  # fmt: skip
 
 

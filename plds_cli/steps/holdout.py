@@ -11,7 +11,8 @@ from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs import limits
 from plds_cli.inputs.cleaning.runs import Run, blank_volumes, plan_runs
 from plds_cli.inputs.masks.grids import require_same
-from plds_cli.inputs.regressors.events import Reading, in_order, read_inputs
+from plds_cli.inputs.regressors.conventions import Reading
+from plds_cli.inputs.regressors.events import in_order, read_inputs
 from plds_cli.inputs.regressors.pairing import condition_names, is_search, paired_files
 from plds_cli.inputs.scans.bundles import with_other_side
 from plds_cli.inputs.scans.reading import read_into
@@ -54,6 +55,7 @@ def _training_run(fit: Fit, raw: Array) -> int | None:
 def _cleaning(fit: Fit, given: dict[str, Any], training: int | None) -> Driven:
     """Return the fit's cleaning options, with the confounds, censoring and inputs of this scan."""
     stored = {item.name: fit.info["options"].get(item.name, item.default) for item in fields(Driven)}
+    stored["run_lengths"] = ()  # which were those of the training file
     for name in FILES:
         if stored[name] and stored[name] != [AUTO]:
             files = [str(Path(fit.info["directory"], file)) for file in stored[name]]
@@ -122,6 +124,9 @@ def read_holdout(fit: Fit, scan: str, given: dict[str, Any]) -> HoldoutScan:
     raw = np.empty((source.length, len(index)))
     read_into(raw, source, index, 0, fit.info["options"]["fwhm"])
     training = _training_run(fit, raw)
+    is_joined = training is not None and fit.info["options"].get("run_lengths")
+    if is_joined or source.run_lengths or given.get("run_lengths"):
+        raise PldsError(f"{scan} holds joined runs, and predict scores one run. Give another scan, or split the file.")
     options = _cleaning(fit, given, training)
     (run,) = plan_runs([source], options)
     raw = raw[options.drop_first :]
@@ -159,6 +164,6 @@ def inputs_of_last(fit: Fit, options: Driven, scans: list[Path]) -> tuple[list[P
         paths = [Path(given[-1])]
     else:
         paths = paired_files(given, scans)[-1]
-    return paths, Reading(
-        options.condition_column or fit.info["options"].get("condition_column"), scans, len(scans) - 1
-    )
+    stored, names = fit.info["options"], ("condition_column", "onsets_from", "onset_units")
+    reading = Reading.of(replace(options, **{name: getattr(options, name) or stored.get(name) for name in names}))
+    return paths, replace(reading, scans=scans, run=len(scans) - 1, unit_impulses="onsets_from" in stored)

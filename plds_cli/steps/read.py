@@ -13,17 +13,18 @@ from plds_cli.errors import UsageError
 from plds_cli.inputs.dataset import (
     Dataset,
     Raw,
+    checked_in_time,
     clean_scans,
     read_scans,
     with_inputs,
     with_measured_motion,
-    without_spikes,
 )
 from plds_cli.inputs.files import checksum, companions
+from plds_cli.inputs.regressors.conventions import Reading
 from plds_cli.inputs.scans.series import Scan
 from plds_cli.inputs.spaces import Grid
 from plds_cli.options.commands import FitOptions, ScanOptions
-from plds_cli.options.declare import flag
+from plds_cli.options.declare import each_of, flag
 from plds_cli.options.groups import AUTO
 from plds_cli.options.in_memory import is_in_memory
 from plds_cli.steps.nodes import check_node_options, node_files
@@ -46,7 +47,13 @@ def as_list(items: Any) -> list[Any]:
 
 def files_named(options: ScanOptions) -> list[str]:
     """Return the input files among the options."""
-    lists = (options.confounds, options.censor, options.inputs, getattr(options, "covariates", ()), [options.mask])
+    lists = (
+        options.confounds,
+        options.censor,
+        options.inputs,
+        getattr(options, "covariates", ()),
+        each_of(options.mask),
+    )
     return [name for names in lists for name in names if name and name != AUTO and not os.path.isdir(name)] + list(
         map(str, node_files(options))
     )
@@ -68,6 +75,6 @@ def read(scans: Sequence[Scan], options: ScanOptions, grid: Grid | None = None) 
 
 
 def clean(raw: Raw, options: ScanOptions) -> Dataset:
-    raw = without_spikes(with_measured_motion(raw), options.outliers)
-    dataset = with_inputs(clean_scans(raw, options), options.inputs, options.condition_column)
+    raw = checked_in_time(with_measured_motion(raw), options.outliers)
+    dataset = with_inputs(clean_scans(raw, options), options.inputs, Reading.of(options))
     return replace(dataset, files=dataset.files + node_files(options))

@@ -11,6 +11,7 @@ from plds_cli.inputs.bids import confounds_beside, entities
 from plds_cli.inputs.discovery.account import census
 from plds_cli.inputs.discovery.members import Members
 from plds_cli.inputs.regressors.pairing import is_search
+from plds_cli.options.declare import each_of
 from plds_cli.options.groups import AUTO
 from plds_cli.results import names
 from plds_cli.results.staging import replacing
@@ -37,7 +38,7 @@ def _used(job: Job) -> dict[str, Any]:
         "subject": member.subject,
         "session": member.session,
         "task": entities(member.scan).get("task"),
-        "mask": job.options.mask,
+        "mask": ", ".join(each_of(job.options.mask)) or None,
         "confounds": _confounds(job) or None,
         "events": NOT_FOUND if is_search(inputs) else ", ".join(inputs) or None,
     }

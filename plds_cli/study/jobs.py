@@ -14,7 +14,7 @@ from plds_cli.inputs.masks.positions import geometry
 from plds_cli.inputs.regressors.pairing import find_events, is_search, paired_files
 from plds_cli.model.core.spectrum import full_spectrum
 from plds_cli.model.selection.dimension import choose_dimension, rounded_mean
-from plds_cli.options.declare import flag
+from plds_cli.options.declare import each_of, flag
 from plds_cli.options.groups import AUTO
 from plds_cli.results import names
 from plds_cli.results.study import FAILED, Outcome, outcome, write_bids_copies
@@ -73,8 +73,9 @@ def _inputs(members: list[Member], given: tuple[str, ...]) -> list[list[str]]:
 def make_jobs(members: list[Member], fit_names: list[str], options: Any, folder: Path) -> list[Job]:
     """Return a job for each scan. A manifest's column beats the option, which beats what lies beside the scan."""
     if options.mask:
-        check_file(mask := with_extension(Path(options.mask)))
-        options = replace(options, mask=mask)
+        for mask in (masks := [with_extension(Path(name)) for name in each_of(options.mask)]):
+            check_file(mask)
+        options = replace(options, mask=list(map(os.path.abspath, masks)))
     check_node_options(options)
     # A worker on a cluster has a folder of its own.
     named = {key: getattr(options, key) for key in ("nodes", "node_names", "column_atlas", "column_names")}
@@ -90,10 +91,10 @@ def make_jobs(members: list[Member], fit_names: list[str], options: Any, folder:
     jobs = []
     for i, (member, name, inputs) in enumerate(zip(members, fit_names, _inputs(members, options.inputs), strict=True)):
         given = {key: files[i % len(files)] for key in per_scan if (files := getattr(options, key))}
-        given |= {"mask": options.mask} if options.mask else {}
         values: dict[str, Any] = member.found | {
             key: v if v == AUTO else os.path.abspath(v) for key, v in given.items()
         }
+        values |= {"mask": options.mask} if options.mask else {}
         values |= {"inputs": tuple(v if v == AUTO else os.path.abspath(v) for v in inputs)} | member.files
         values = {key: value for key, value in values.items() if hasattr(options, key)}
         if options.participant_label:  # or each fit would list them all

@@ -13,8 +13,9 @@ from plds_cli.inputs.bids import subject_and_session
 from plds_cli.inputs.dataset import load_dataset
 from plds_cli.inputs.discovery.members import find_members, is_manifest
 from plds_cli.inputs.discovery.subjects import read_subjects
-from plds_cli.inputs.files import distinct_names, has_scan_suffix, is_table, scan_name
+from plds_cli.inputs.files import distinct_names, has_scan_suffix, scan_name
 from plds_cli.inputs.masks.nodes import COLUMNS
+from plds_cli.inputs.scans.series import holds_series
 from plds_cli.inputs.spaces import element_names
 from plds_cli.model.core.records import Array, Timeline
 from plds_cli.options.commands import GroupOptions, StatesOptions
@@ -63,7 +64,7 @@ def _kind(item: Any) -> str:
         return TABLES
     path = Path(item)
     if not path.is_dir():
-        return FOLDER if is_manifest(path) else TABLES if is_table(path) else FITS
+        return FOLDER if is_manifest(path) else TABLES if holds_series(path) else FITS
     if (path / names.MODEL).exists() or path.suffix == names.FIT_SUFFIX:
         return FITS
     return GROUP if has_measures(path) or fit_folders(path) else FOLDER
@@ -169,15 +170,11 @@ def _of_group(item: Any, title: str, needs_fits: bool) -> Series:
     )
 
 
-def _holds_series(path: Path) -> bool:
-    return is_table(path) or path.name.lower().endswith(".ptseries.nii")
-
-
 def _of_folder(items: list[Any], title: str, options: StatesOptions) -> Series:
     shared = {item.name for item in fields(GroupOptions)} & {item.name for item in fields(options)} - {"seed"}
     chosen = GroupOptions(nodes=COLUMNS, outliers="none", **{name: getattr(options, name) for name in shared})
     members = find_members(items, chosen)
-    if images := [member.scan for member in members if not _holds_series(member.scan)]:
+    if images := [member.scan for member in members if not holds_series(member.scan)]:
         raise PldsError(f"{images[0]} is no table of series. Run 'plds group' on {title}, and give its folder.")
     with tempfile.TemporaryDirectory() as place:
         jobs = make_jobs(members, distinct_names([choices(member) for member in members]), chosen, Path(place))

@@ -9,6 +9,7 @@ from plds_cli.errors import UsageError
 from plds_cli.inputs.masks.regions import check_sources, region_voxels
 from plds_cli.options.commands import MaskOptions
 from plds_cli.options.config import configured
+from plds_cli.options.declare import each_of
 from plds_cli.options.signature import takes
 from plds_cli.results import names
 from plds_cli.results.maps import MapWriter
@@ -40,7 +41,7 @@ def mask(scan: str | Path | None, output: str | Path, *, config: str | Path | No
     """
     with configured(MaskOptions, config, options) as (chosen, _):
         check_sources(chosen)
-        destination = Destination.claim(output, None, chosen.overwrite, [scan, chosen.atlas, chosen.roi])
+        destination = Destination.claim(output, None, chosen.overwrite, [scan, chosen.atlas, *each_of(chosen.roi)])
         space, index = region_voxels(scan, chosen)
         writer = MapWriter(space, index)
         endings = {".nii.gz": (".nii.gz", ".nii"), ".func.gii": (".gii",)}.get(writer.suffix(), (writer.suffix(),))

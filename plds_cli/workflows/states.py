@@ -17,7 +17,7 @@ from plds_cli.model.core.settings import StateSettings
 from plds_cli.model.states.summary import StateEstimate
 from plds_cli.options.commands import FORMER_DEFAULTS, FitOptions, StatesOptions
 from plds_cli.options.config import configured
-from plds_cli.options.declare import flag
+from plds_cli.options.declare import each_of, flag
 from plds_cli.options.groups import AUTO, Cleaning
 from plds_cli.options.signature import takes
 from plds_cli.results import names
@@ -82,12 +82,18 @@ def _training_data(fit: Fit) -> Data:
         key: [name if name == AUTO else home / name for name in options[key]]
         for key in ("confounds", "censor", "inputs")
     }
-    options.update(mask=stored["mask"] and home / stored["mask"], nodes=None, node_names=None)
-    files = fit.info.get("scan_files", [])
+    options.update(mask=[home / name for name in each_of(stored["mask"])], nodes=None, node_names=None)
+    files = dict.fromkeys(map(tuple, fit.info.get("scan_files", [])))  # joined runs name one file
     with log.muted():
         chosen = FitOptions(**options)
         dataset = clean(
-            read(gathered([path for scan_files in files for path in scan_files] or fit.info["scans"]), chosen), chosen
+            read(
+                gathered(
+                    [path for scan_files in files for path in scan_files] or list(dict.fromkeys(fit.info["scans"]))
+                ),
+                chosen,
+            ),
+            chosen,
         )
     now, then = ([entry["sha256"] for entry in each] for each in (input_records(dataset.files), fit.info["inputs"]))
     if now != then[: len(now)]:  # the files of given nodes come last, and are not needed again

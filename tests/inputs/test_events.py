@@ -11,7 +11,8 @@ from scipy.io import savemat
 
 import plds_cli as plds
 from plds_cli.errors import PldsError, UsageError
-from plds_cli.inputs.regressors.events import Reading, read_inputs
+from plds_cli.inputs.regressors.conventions import Reading
+from plds_cli.inputs.regressors.events import read_inputs
 from plds_cli.inputs.regressors.pairing import paired_files
 from plds_cli.inputs.scans.series import open_scan
 from plds_cli.inputs.scans.timing import start_time, volume_times

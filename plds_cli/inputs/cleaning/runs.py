@@ -1,8 +1,9 @@
 """One run of a scan: which volumes count, and what to regress out of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from plds_cli.inputs.regressors.censoring import read_censored
 from plds_cli.inputs.regressors.confounds import read_confounds, regressors, unsteady
 from plds_cli.inputs.regressors.motion import framewise_displacement, head_motion, known_displacement
 from plds_cli.inputs.scans.images import Source
+from plds_cli.inputs.scans.series import runs_of
 from plds_cli.inputs.scans.timing import repetition_time, start_time, volume_times
 from plds_cli.model.core.records import Array
 from plds_cli.options.declare import flag
@@ -38,6 +40,11 @@ class Run:
     def length(self) -> int:
         return len(self.censored)
 
+    @property
+    def first_volume(self) -> int:
+        """The first volume after --drop-first, counted in the file."""
+        return self.source.offset + self.source.length - self.length
+
 
 def per_run(name: str, files: Sequence[str], count: int) -> list[str | None]:
     if not files or tuple(files) == (AUTO,):
@@ -54,8 +61,24 @@ def plan_runs(sources: list[Source], options: Cleaning) -> list[Run]:
     for name in ("fd_threshold", "confound_columns", "confound_strategy"):
         if getattr(options, name) and not options.confounds:
             raise UsageError(f"{flag(name)} needs a table to work from. Add --confounds FILE, or --confounds auto.")
-    confounds, censors = (per_run(name, getattr(options, name), len(sources)) for name in ("confounds", "censor"))
-    return [_plan(*files, options) for files in zip(sources, confounds, censors, strict=True)]
+    parts = [runs_of(source, options.run_lengths) for source in sources]
+    runs = [run for each in parts for run in each]
+    # Tables go with the runs that are joined in a file, or with the whole file.
+    by_file = len(runs) not in (len(options.confounds), len(options.censor), len(sources))
+    planned, whole = (sources, replace(options, drop_first=0)) if by_file else (runs, options)
+    confounds, censors = (per_run(name, getattr(options, name), len(planned)) for name in ("confounds", "censor"))
+    plans = [_plan(*files, whole) for files in zip(planned, confounds, censors, strict=True)]
+    if not by_file:
+        return plans
+    return [_part(plan, run, options) for plan, each in zip(plans, parts, strict=True) for run in each]
+
+
+def _part(whole: Run, source: Source, options: Cleaning) -> Run:
+    """Return one of the runs that are joined in a file, with its rows of the file's tables."""
+    rows = slice(source.offset + options.drop_first, source.offset + source.length)
+    tables = {name: getattr(whole, name) for name in ("confounds", "censored", "motion", "displacement")}
+    cut: dict[str, Any] = {name: values[rows] for name, values in tables.items() if values is not None}
+    return replace(_plan(source, None, None, options), confound_names=whole.confound_names, files=whole.files, **cut)
 
 
 def _plan(source: Source, confounds: str | None, censor: str | None, options: Cleaning) -> Run:
@@ -106,7 +129,7 @@ def _plan(source: Source, confounds: str | None, censor: str | None, options: Cl
         motion,
         displacement,
         start_time(source),
-        times=volume_times(source),
+        times=None if source.file_length else volume_times(source),
     )
 
 

@@ -17,9 +17,9 @@ from plds_cli.inputs.discovery.subjects import ALIASES, read_subjects
 from plds_cli.inputs.discovery.tables import find_tables, without_concatenations
 from plds_cli.inputs.files import has_scan_suffix, is_table, scan_name, with_extension
 from plds_cli.inputs.regressors.censoring import censoring_columns
-from plds_cli.inputs.scans.bundles import Bundle, paired
+from plds_cli.inputs.scans.bundles import FSL_SCAN, Bundle, fsl_scan, is_fsl_folder, paired
 from plds_cli.inputs.scans.images import open_image
-from plds_cli.inputs.scans.series import gathered, side_of
+from plds_cli.inputs.scans.series import gathered, holds_series, side_of
 from plds_cli.inputs.tables.cells import read_cells
 from plds_cli.inputs.tables.records import has_columns, read_records
 from plds_cli.inputs.tables.table import read_table
@@ -159,9 +159,15 @@ def _is_image_series(path: Path) -> bool:
         return False
     try:
         with log.muted():
-            return has_scan_suffix(path) and open_image(path).length > 1
+            return has_scan_suffix(path) and (open_image(path).length > 1 or holds_series(path))
     except PldsError:
         return True
+
+
+def _is_fsl_scan(path: Path) -> bool:
+    """In a .gfeat folder, the file of that name holds the subjects' estimates."""
+    is_named = scan_name(path) == FSL_SCAN and _is_image_series(path)
+    return is_named and not any(folder.suffix == ".gfeat" for folder in path.parents)
 
 
 def _picked(paths: list[Path], picks: Sequence[str], account: Account) -> list[Path]:
@@ -186,7 +192,9 @@ def _picked(paths: list[Path], picks: Sequence[str], account: Account) -> list[P
 
 
 def _folder(folder: Path, options: StudyOptions, account: Account) -> list[Member]:
-    """The first of these that it has: BIDS runs, its own 4-D images, tables, or the volumes of one scan."""
+    """The first of these that it has: BIDS runs, its own 4-D images, FEAT folders, tables, or one scan's volumes."""
+    if is_fsl_folder(folder):
+        return [_member(fsl_scan(folder))]
     files = _picked(files_below(folder), options.pick, account)
     bids = [path for path in files if _IS_RUN(path.relative_to(folder).as_posix()) and not is_table(path)]
     if bids:
@@ -194,6 +202,7 @@ def _folder(folder: Path, options: StudyOptions, account: Account) -> list[Membe
     else:
         images = [path for path in files if path.parent == folder and not is_table(path)]
         scans = account.keep(images, lambda path: None if _is_image_series(path) else "not a 4-D scan")
+        scans = scans or [path for path in files if _is_fsl_scan(path)]
         tables = [] if scans else [path for path in files if is_table(path)]
         tables = account.keep(tables, lambda path: "a manifest" * (path.parent == folder and is_manifest(path)))
         members = [_member(scan) for scan in scans or find_tables(folder, tables, account)]

@@ -7,7 +7,8 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError
-from plds_cli.inputs.masks.selection import probability_scale, read_map
+from plds_cli.inputs.masks.meaning import voxels_inside
+from plds_cli.inputs.masks.selection import read_map
 from plds_cli.inputs.scans.images import Source, open_image
 from plds_cli.inputs.spaces import MNI, Grid
 from plds_cli.model.core.records import Array
@@ -49,24 +50,6 @@ def mni_brain() -> tuple[Source, Array]:
     ), values.ravel()
 
 
-def thresholded(values: Array, image: Source, threshold: float | None) -> Array:
-    """Return True where `values` are at or above `threshold`.
-
-    Without one, probabilities are cut at half of full scale, and any other image keeps everything above zero.
-    """
-    if threshold is None and (scale := probability_scale(values, image)):
-        threshold = scale / 2
-        log.warn(f"{image.path} was read as probabilities (0 to {scale:g}) and cut at {threshold:g}. See --threshold.")
-    # The slack keeps a stored float32 0.7 inside a threshold of 0.7.
-    inside = values >= threshold - 1e-7 * abs(threshold) if threshold else values > 0
-    if not inside.any():
-        raise PldsError(
-            f"{image.path} has no voxel above {threshold or 0:g}; its largest value is {values.max():g}. "
-            "Check the image, or lower --threshold."
-        )
-    return inside
-
-
 def atlas_region(path: Path, labels: tuple[int, ...], threshold: float | None) -> tuple[Source, Array]:
     """Return the atlas and the union of its `labels`. In a 4-D probabilistic atlas, label N is the N-th volume."""
     image = open_image(path)
@@ -74,7 +57,7 @@ def atlas_region(path: Path, labels: tuple[int, ...], threshold: float | None) -
         if max(labels) > image.length:
             raise PldsError(f"{path} has {image.length} volumes, so no label {max(labels)}. Count them from 1.")
         chosen = [np.nan_to_num(volume).flatten() for t, volume in enumerate(image.volumes(), 1) if t in labels]
-        return image, thresholded(np.max(chosen, axis=0).astype(float), image, threshold)
+        return image, voxels_inside(np.max(chosen, axis=0).astype(float), image, threshold)
     image, values = read_labels(path)
     if absent := sorted(set(labels) - set(np.unique(values).tolist())):
         raise PldsError(f"{path} has no label {absent[0]}; its largest is {values.max()}. Check the atlas's list.")

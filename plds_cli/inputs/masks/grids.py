@@ -9,7 +9,7 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs.bids import entities, in_own_space
-from plds_cli.inputs.scans.images import Source
+from plds_cli.inputs.scans.images import Source, as_surface
 from plds_cli.inputs.spaces import ALIGNED, Cifti, Grid, Hemispheres, Regions, Space, Surface
 from plds_cli.inputs.tables.values import counts_up
 from plds_cli.model.core.records import Array
@@ -94,6 +94,12 @@ def misplaced(image: Source, name: object, space: Space, trouble: str) -> PldsEr
     )
 
 
+def _is_unplaced(grid: Grid) -> bool:
+    """Return whether the affine is only a scale, with the origin at the first voxel, or MATLAB's one before it."""
+    origin = np.linalg.solve(grid.affine[:3, :3], -grid.affine[:3, 3])
+    return not grid.oblique and (np.allclose(origin, 0) or np.allclose(origin, -1))
+
+
 def _two_headers(image: Source, name: object, space: Space) -> str:
     """Return a sentence on either file if its qform and sform disagree, where the other may follow its qform."""
     said = ""
@@ -109,11 +115,18 @@ def _two_headers(image: Source, name: object, space: Space) -> str:
 
 
 def _onto_cifti(values: Array, source: Space, target: Cifti) -> Array | None:
-    """Return a hemisphere's ROI, or another dense CIFTI file, on the grayordinates of `target`.
+    """Return a hemisphere's ROI, a volume or another dense CIFTI file, on the grayordinates of `target`.
 
-    They are matched by structure and vertex. It is None where they cannot be.
+    They are matched by structure and vertex, or by voxel. It is None where they cannot be.
     """
     axis, result = target.axis, np.zeros(target.size)
+    if isinstance(source, Grid):
+        if axis.affine is None or not (in_volume := axis.volume_mask).any():
+            return None
+        grid = Grid.of(axis.volume_shape, axis.affine, ALIGNED)
+        places = nearest_voxels(source, grid, np.ravel_multi_index(tuple(axis.voxel[in_volume].T), grid.shape))
+        result[in_volume] = np.where(places >= 0, values[places], 0)
+        return result if same_lattice(source, grid) or source.code >= ALIGNED else None
     if isinstance(source, Surface):
         names = [name for name, count in axis.nvertices.items() if count == source.size]
         if source.structure:
@@ -136,22 +149,35 @@ def _onto_cifti(values: Array, source: Space, target: Cifti) -> Array | None:
     return np.array([known.get(key, 0.0) for key in wanted])
 
 
-def onto_space(values: Array, image: Source, name: object, space: Space, resample: bool) -> Array:
+def onto_space(
+    values: Array, image: Source, name: object, space: Space, resample: bool, one_of_several: bool = False
+) -> Array:
     """Return the flat `values` of a mask or atlas `image` on the space of the scan `name`, which is never resampled."""
     everywhere = np.arange(space.size)
+    if isinstance(space, Surface | Hemispheres) and (flat := as_surface(image)) is not image:
+        values, image = values.reshape(getattr(image.space, "shape", -1)).ravel("F"), flat
     if (source_index := locate(image.space, space, everywhere)) is not None:
         return values[source_index]
     if isinstance(space, Cifti) and space.dense and (matched := _onto_cifti(values, image.space, space)) is not None:
+        if isinstance(image.space, Grid):
+            log.warn(f"{image.path} is a volume, so it covers only the voxels of {name}, and none of its cortex.")
         return matched
     if isinstance(space, Hemispheres) and isinstance(image.space, Surface):
         for side, before in ((space.left, 0), (space.right, space.left.size)):
             if (image.space.structure, image.space.size) == (side.structure, side.size):
-                log.warn(f"{image.path} covers one hemisphere, so the other side of {name} is left out of it.")
+                if not one_of_several:
+                    log.warn(f"{image.path} covers one hemisphere, so the other side of {name} is left out of it.")
                 return np.pad(values, (before, space.size - side.size - before))
     if not (isinstance(space, Grid) and isinstance(image.space, Grid)):
         raise PldsError(
             f"{image.path} ({image.space}) does not match {name} ({space}). "
             "Use a file on the same mesh and hemisphere, that says which structure it is."
+        )
+    if not resample and image.space.shape == space.shape and _is_unplaced(image.space) != _is_unplaced(space):
+        lost, whole = (image.path, name) if _is_unplaced(image.space) else (name, image.path)
+        raise PldsError(
+            f"{lost} has the shape of {whole}, but a header that does not place it in space, as when it was saved "
+            f"with an identity affine. If the two line up, copy the header, as with 'fslcpgeom {whole} {lost} -d'."
         )
     if not resample and (
         space.code < ALIGNED or space.oblique or not (image.space.code >= ALIGNED or image.space.in_mni)

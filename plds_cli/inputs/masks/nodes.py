@@ -14,8 +14,9 @@ from plds_cli.errors import PldsError
 from plds_cli.inputs import limits
 from plds_cli.inputs.files import scan_name, with_extension
 from plds_cli.inputs.masks.grids import onto_space
+from plds_cli.inputs.masks.meaning import PATCHY, agreement
 from plds_cli.inputs.masks.node_names import is_background, read_node_names
-from plds_cli.inputs.masks.selection import PATCHY, agreement, whole_labels
+from plds_cli.inputs.masks.selection import whole_labels
 from plds_cli.inputs.scans.bundles import Bundle
 from plds_cli.inputs.scans.images import open_image
 from plds_cli.inputs.scans.series import open_bundle

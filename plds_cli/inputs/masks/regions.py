@@ -8,13 +8,16 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.files import is_table
-from plds_cli.inputs.masks.atlases import MOTOR, MOTOR_LABEL, atlas_region, harvard_oxford, mni_brain, thresholded
+from plds_cli.inputs.masks.atlases import MOTOR, MOTOR_LABEL, atlas_region, harvard_oxford, mni_brain
 from plds_cli.inputs.masks.hcp import named_region
-from plds_cli.inputs.masks.selection import place_mask, read_map, select_voxels
+from plds_cli.inputs.masks.meaning import voxels_inside
+from plds_cli.inputs.masks.selection import read_map, select_voxels, united
 from plds_cli.inputs.scans.images import Source, from_image, open_image
+from plds_cli.inputs.scans.template import with_template_checked
 from plds_cli.inputs.spaces import ALIGNED, Cifti, Grid, Space
 from plds_cli.model.core.records import Array
 from plds_cli.options.commands import MASK_SOURCES, MaskOptions
+from plds_cli.options.declare import each_of
 
 
 def check_sources(options: MaskOptions) -> None:
@@ -26,15 +29,17 @@ def check_sources(options: MaskOptions) -> None:
         raise UsageError("--atlas and --label go together, as in --atlas atlas.nii.gz --label 7,17.")
 
 
-def _region(options: MaskOptions, target: Source | None) -> tuple[Source, Array]:
+def _regions(options: MaskOptions, target: Source | None) -> list[tuple[Source, Array]]:
+    if options.region and target and getattr(with_template_checked(target).space, "foreign", False):
+        raise PldsError(f"--region knows only adult MNI space, which {target.path} is not in. Use --atlas or --roi.")
     if options.region and options.region.lower() == MOTOR:
-        return atlas_region(harvard_oxford(), (MOTOR_LABEL,), None)
+        return [atlas_region(harvard_oxford(), (MOTOR_LABEL,), None)]
     if options.region:
-        return named_region(options.region, target.space if target else None)
+        return [named_region(options.region, target.space if target else None)]
     if options.atlas:
-        return atlas_region(Path(options.atlas), options.label, options.threshold)
-    image, values = read_map(Path(options.roi)) if options.roi else mni_brain()
-    return image, thresholded(values, image, options.threshold)
+        return [atlas_region(Path(options.atlas), options.label, options.threshold)]
+    maps = [read_map(Path(name)) for name in each_of(options.roi)] or [mni_brain()]
+    return [(image, voxels_inside(values, image, options.threshold)) for image, values in maps]
 
 
 def _on_side(space: Space, index: Array, side: str) -> Array:
@@ -63,9 +68,9 @@ def region_voxels(scan: Any, options: MaskOptions) -> tuple[Space, Array]:
     if target and options.brain:
         space, index = target.space, select_voxels(target, None, False, range(target.length)).index
     else:
-        image, inside = _region(options, target)
-        space = (target or image).space
-        index = place_mask(inside, image, target, options.resample_mask).index if target else np.flatnonzero(inside)
+        regions = _regions(options, target)
+        target = target or regions[0][0]
+        space, index = target.space, united(regions, target, options.resample_mask).index
     if options.hemisphere != "both":
         index = index[_on_side(space, index, options.hemisphere)]
         if not len(index):

@@ -1,6 +1,8 @@
 """Which voxels to use: from a mask image, or by finding the brain."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +11,12 @@ from plds_cli import log
 from plds_cli.errors import PldsError
 from plds_cli.inputs.files import is_table
 from plds_cli.inputs.masks.grids import misplaced, nearest_voxels, onto_space
+from plds_cli.inputs.masks.meaning import voxels_inside
 from plds_cli.inputs.scans.images import Source, open_image
-from plds_cli.inputs.spaces import Grid, Regions, Space
+from plds_cli.inputs.spaces import Grid, Regions
 from plds_cli.model.core.records import Array
+from plds_cli.options.declare import each_of
 
-PATCHY = 0.5  # in a map of labels, more than this share of neighbours have the same value
 LABEL_ROUNDING = 1e-3
 # Of the scan's bright (98th percentile) mean intensity. Air and skull lie below it.
 BRAIN_INTENSITY = 0.2
@@ -54,30 +57,8 @@ def whole_labels(values: Array) -> Array:
     return values
 
 
-def agreement(values: Array, space: Space) -> float:
-    """Return the share of neighbours above zero that are equal, along the axis where that is largest."""
-    volume, shares = values.reshape(space.shape) if isinstance(space, Grid) else values, []
-    for rows in (np.moveaxis(volume, axis, 0) for axis in range(volume.ndim)):
-        inside = (rows[:-1] > 0) & (rows[1:] > 0)
-        shares.append((rows[:-1] == rows[1:])[inside].sum() / max(inside.sum(), 1))
-    return float(max(shares))
-
-
-def probability_scale(values: Array, image: Source) -> float | None:
-    """Return the full scale, 1 or 100, if the image looks like probabilities, and else None.
-
-    Whole numbers look like them when neighbours rarely agree, unlike labels.
-    """
-    levels = np.sort(values[values > 0])
-    if not len(levels) or levels[0] == levels[-1] or levels[-1] > 100.001:
-        return None
-    if (levels != np.rint(levels)).any():
-        return 1.0 if levels[-1] <= 1.001 else 100.0
-    return 100.0 if levels[-1] > 20 and agreement(values, image.space) < PATCHY else None
-
-
-def place_mask(inside: Array, image: Source, scan: Source, resample: bool) -> Selection:
-    index = np.flatnonzero(onto_space(inside, image, scan.path, scan.space, resample))
+def place_mask(inside: Array, image: Source, scan: Source, resample: bool, one_of_several: bool = False) -> Selection:
+    index = np.flatnonzero(onto_space(inside, image, scan.path, scan.space, resample, one_of_several))
     outside = 0.0
     if isinstance(scan.space, Grid) and isinstance(image.space, Grid):
         outside = float((nearest_voxels(scan.space, image.space, np.flatnonzero(inside)) < 0).mean())
@@ -88,8 +69,8 @@ def place_mask(inside: Array, image: Source, scan: Source, resample: bool) -> Se
     return selection
 
 
-def select_voxels(scan: Source, mask: str | None, resample: bool, volumes: range) -> Selection:
-    """Return the elements of the scan that are inside `mask`.
+def select_voxels(scan: Source, mask: str | Sequence[str] | None, resample: bool, volumes: range) -> Selection:
+    """Return the elements of the scan that are inside `mask`, or any of several.
 
     Without a mask, a grid gets a brain mask computed from `volumes`, and any other space is used whole.
     """
@@ -101,18 +82,14 @@ def select_voxels(scan: Source, mask: str | None, resample: bool, volumes: range
         return Selection(index)
     if isinstance(scan.space, Regions):
         raise PldsError(f"{scan.path} is a table of regions, which takes no mask. Leave out --mask.")
-    image, values = read_map(Path(mask))
-    inside = values > 1e-6 * max(values.max(), 0)
-    if not inside.any():
-        raise PldsError(
-            f"{mask} is empty: it has no voxel above zero. Check the threshold, or make it with 'plds mask'."
-        )
-    if probability_scale(values, image):
-        log.warn(
-            f"{mask} looks probabilistic, and all {inside.sum()} voxels above zero were used. "
-            "To choose a cut, make a mask with 'plds mask --threshold X --roi FILE'."
-        )
-    return place_mask(inside, image, scan, resample)
+    maps = (read_map(Path(name)) for name in each_of(mask))
+    return united([(image, voxels_inside(values, image, as_mask=True)) for image, values in maps], scan, resample)
+
+
+def united(regions: list[tuple[Source, Array]], scan: Source, resample: bool) -> Selection:
+    """Return the elements of the scan that are inside any of the regions, each an image and its inside."""
+    selections = [place_mask(inside, image, scan, resample, len(regions) > 1) for image, inside in regions]
+    return replace(selections[0], index=reduce(np.union1d, (each.index for each in selections)))
 
 
 def _mean_and_range(scan: Source, volumes: range) -> tuple[Array, Array]:

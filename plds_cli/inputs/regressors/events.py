@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from unicodedata import normalize
 
@@ -10,11 +9,11 @@ import numpy as np
 
 from plds_cli import log
 from plds_cli.errors import PldsError
-from plds_cli.inputs.bids import run_entities
 from plds_cli.inputs.regressors.confounds import rows_to_skip, without_numbered_header
+from plds_cli.inputs.regressors.conventions import Clock, Reading, own_row, question_timing
 from plds_cli.inputs.regressors.pairing import condition_names
 from plds_cli.inputs.regressors.timing_files import afni_runs, fsl_trials, spm_conditions, words_of
-from plds_cli.inputs.regressors.trials import UNNAMED, Conditions, Trial, bids_conditions
+from plds_cli.inputs.regressors.trials import UNNAMED, Conditions, bids_conditions
 from plds_cli.inputs.tables.arrays import is_matlab
 from plds_cli.inputs.tables.table import read_table
 from plds_cli.model.core.records import Array
@@ -33,37 +32,17 @@ class Convolved(Columns):
         self.length = length
 
 
-@dataclass(frozen=True)
-class Reading:
-    """What a run's files of inputs leave unsaid."""
-
-    column: str | None = None  # of BIDS events, that holds the condition
-    scans: Sequence[Path] = ()  # all the runs, as AFNI's files have a row for each
-    run: int = 0  # this one's place among them
-    times: Array | None = None  # of the stored volumes, where they are uneven
-
-
-def _own_row(path: Path, runs: list[list[Trial]], reading: Reading) -> list[Trial]:
-    count = max(len(reading.scans), 1)
-    number = run_entities(reading.scans[reading.run]).get("run", "") if reading.scans else ""
-    if len(runs) != count and number.isdecimal() and 1 <= int(number) <= len(runs) > 1:
-        return runs[int(number) - 1]
-    if len(runs) == 1 or (len(runs) >= count and not any(runs[count:])):
-        return runs[min(reading.run, len(runs) - 1)]
-    raise PldsError(f"{path} has AFNI's onsets for {len(runs)} runs, and {count} were given. Give a row for each run.")
-
-
-def _conditions(path: Path, name: str, alone: bool, lengths: Sequence[int], reading: Reading) -> Conditions | None:
+def _conditions(path: Path, name: str, alone: bool, lengths: Sequence[int], clock: Clock) -> Conditions | None:
     """Return the trials in one file, or None for a table. A file of one condition calls it `name`."""
     if is_matlab(path):
         return spm_conditions(path)
     if path.suffix.lower() != ".npy":
         if not words_of(path):
             return {}
-        if (conditions := bids_conditions(path, reading.column)) is not None:
+        if (conditions := bids_conditions(path, clock.reading.column)) is not None:
             return conditions if alone else {name if key == UNNAMED else key: each for key, each in conditions.items()}
         if (runs := afni_runs(path, lengths)) is not None:
-            return {name: _own_row(path, runs, reading)}
+            return {name: own_row(path, runs, clock)}
     return None if (trials := fsl_trials(path, lengths)) is None else {UNNAMED if alone else name: trials}
 
 
@@ -78,10 +57,13 @@ def _checked(path: Path, conditions: Conditions, end: float) -> Conditions:
     if 2 * (late := int((onsets >= end).sum())) > len(onsets):
         raise PldsError(
             f"{path} has {len(onsets)} events with an onset, and {late} start after the scan ends at {end:g} s. "
-            "Give onsets in seconds, and check the TR."
+            "Give onsets in seconds, or add --onset-units volumes, and check the TR."
         )
     if late:
-        log.warn(f"{path}: {late} of {len(onsets)} events start after the scan ends at {end:g} s, and have no effect.")
+        log.warn(
+            f"{path}: {late} of {len(onsets)} events start after the scan ends at {end:g} s, and have no effect. "
+            "If they count volumes, add --onset-units volumes."
+        )
     for name, trials in conditions.items():
         gaps, duration = np.diff(np.unique([t.onset for t in trials])), np.median([t.duration for t in trials])
         if len(gaps) and duration >= max(LONG_SECONDS, LONG_GAPS * np.median(gaps)):
@@ -94,21 +76,29 @@ def _checked(path: Path, conditions: Conditions, end: float) -> Conditions:
     return conditions
 
 
-def _convolved(path: Path, conditions: Conditions, times: Array, end: float = np.inf) -> Columns:
-    """Return a regressor at `times` for each condition, with SPM's response."""
+def _convolved(path: Path, conditions: Conditions, times: Array, clock: Clock, end: float = np.inf) -> Columns:
+    """Return a regressor at `times` for each condition, with SPM's response. An impulse has SPM's area, that of 1 s."""
     from nilearn.glm.first_level import compute_regressor
 
     even = np.ptp(np.diff(times)) < 1e-6
     grid, steps = (times, 50) if even else (np.arange(times[0], times[-1] + FINE_SECONDS, FINE_SECONDS), 5)
-    return {
-        name: np.interp(times, grid, compute_regressor(np.array(trials).T, "spm", grid, oversampling=steps)[0][:, 0])
-        for name, trials in sorted(_checked(path, conditions, end).items())
-    }
+    columns = {}
+    for name, trials in sorted(_checked(path, clock.in_seconds(conditions), end).items()):
+        events = np.array(trials, float).T
+        if clock.reading.unit_impulses:  # nilearn gives one the area of a step of its own fine grid
+            events[2, events[1] == 0] *= steps / (grid[1] - grid[0])
+        columns[name] = np.interp(times, grid, compute_regressor(events, "spm", grid, oversampling=steps)[0][:, 0])
+    return columns
 
 
-def _all_conditions(paths: Sequence[Path], lengths: Sequence[int], reading: Reading) -> list[Conditions | None]:
+def _all_conditions(paths: Sequence[Path], lengths: Sequence[int], clock: Clock) -> list[Conditions | None]:
     names = condition_names(paths)
-    return [_conditions(path, name, len(paths) == 1, lengths, reading) for path, name in zip(paths, names, strict=True)]
+    return [_conditions(path, name, len(paths) == 1, lengths, clock) for path, name in zip(paths, names, strict=True)]
+
+
+def rows_of(columns: Columns, start: int, length: int) -> Columns:
+    part = {name: values[start : start + length] for name, values in columns.items()}
+    return Convolved(part, length) if isinstance(columns, Convolved) else part
 
 
 def _joined(paths: Sequence[Path], parts: Sequence[Columns]) -> Columns:
@@ -145,7 +135,8 @@ def read_inputs(
 ) -> Columns:
     """Return one run's inputs at the volumes from `drop_first` on. The first stored volume is at `start` seconds."""
     paths, reading, parts = [files] if isinstance(files, Path) else files, reading or Reading(), list[Columns]()
-    trials = _all_conditions(paths, (volumes, volumes - drop_first, volumes + 1), reading)
+    clock = Clock(tr or 1.0, drop_first, reading)  # events without a TR are refused below
+    trials = _all_conditions(paths, (volumes, volumes - drop_first, volumes + 1), clock)
     for path, conditions in zip(paths, trials, strict=True):
         if conditions is None:
             columns = read_columns(path, "input" if len(paths) == 1 else path.stem)
@@ -155,9 +146,10 @@ def read_inputs(
             )
         else:
             times = _times(path, volumes, tr, start) if reading.times is None else start + reading.times
-            columns = _convolved(path, conditions, times, 2 * times[-1] - times[-2])
+            columns = _convolved(path, conditions, times, clock, 2 * times[-1] - times[-2])
             parts.append({name: column[drop_first:] for name, column in columns.items()})
     columns = _joined(paths, parts)
+    question_timing({path: each for path, each in zip(paths, trials, strict=True) if each}, volumes, clock)
     return columns if None in trials else Convolved(columns, volumes - drop_first)
 
 
@@ -182,11 +174,13 @@ def read_future_inputs(
 
     A table may begin with the past, or hold the future alone.
     """
-    path = paths[-1]
+    path, clock = paths[-1], Clock(timing[0] or 1.0, dropped, reading)
     lengths = _length_as_table(path, len(names)) if len(paths) == 1 else []
-    if None not in (trials := _all_conditions(paths, lengths, reading)):
+    if None not in (trials := _all_conditions(paths, lengths, clock)):
         times = _times(path, dropped + len(past) + steps, *timing)
-        parts = [_convolved(file, conditions or {}, times) for file, conditions in zip(paths, trials, strict=True)]
+        parts = [
+            _convolved(file, conditions or {}, times, clock) for file, conditions in zip(paths, trials, strict=True)
+        ]
         return in_order(path, Convolved(_joined(paths, parts), len(times)), names)[-steps:]
     table, which = in_order(path, read_columns(path, "input"), names), ""
     for end in (dropped + len(past), len(past)):

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
-from plds_cli.inputs.bids import dataset_root, run_entities
+from plds_cli.inputs.bids import dataset_root, entities, run_entities
 from plds_cli.inputs.files import scan_name
-from plds_cli.inputs.regressors.timing_files import afni_runs
+from plds_cli.inputs.regressors.timing_files import afni_runs, is_one_column
 from plds_cli.options.groups import AUTO
 from plds_cli.text_files import read_json
 
@@ -28,6 +28,11 @@ def _raw_datasets(scan: Path) -> list[Path]:
     return [root, *linked, *above, *usual]
 
 
+def _names_only_the_run(events: Path, scan: Path) -> bool:
+    """Return whether the name has no entity, such as desc-errors, that makes it something besides the run's events."""
+    return entities(events).items() - run_entities(events).items() <= entities(scan).items()
+
+
 def find_events(scan: Path, folder: Path | None) -> Path | None:
     """Return the scan's own *_events.tsv, or else the one that it inherits, from `folder` or from its data set."""
     scan = Path(os.path.abspath(scan))
@@ -43,7 +48,7 @@ def find_events(scan: Path, folder: Path | None) -> Path | None:
             or (_ONLY_ENTITIES(path.stem) and run_entities(path).items() <= scan_labels.items())
         ]
         if fitting:
-            return max(fitting, key=lambda path: len(path.name))
+            return max(fitting, key=lambda path: (_names_only_the_run(path, scan), len(path.name)))
     return None
 
 
@@ -71,10 +76,18 @@ def _warn_of_conflict(file: Path, scan: Path) -> None:
         )
 
 
-def _serves_all_runs(file: Path) -> bool:
+def _serve_all_runs(files: Sequence[Path], count: int) -> bool:
+    """Return whether each file is AFNI's for all `count` runs. Single columns may instead be one for each run."""
     with suppress(PldsError), log.muted():
-        return len(afni_runs(file) or ()) > 1
+        rows = {file: len(afni_runs(file) or ()) for file in files}
+        return all(n > 1 and (n == count or len(files) % count or not is_one_column(file)) for file, n in rows.items())
     return False
+
+
+def are_of_runs(given: Sequence[str], count: int) -> bool:
+    """Return whether the files go with each of `count` joined runs, and not with the file that holds them."""
+    files = list(map(Path, given))
+    return not is_search(given) and (len(files) % count == 0 or _serve_all_runs(files, count))
 
 
 def is_search(given: Sequence[str]) -> bool:
@@ -89,7 +102,7 @@ def paired_files(given: Sequence[str], scans: Sequence[Path]) -> list[list[Path]
     named = [[file for file in files if _belongs(file, scan)] for scan in scans]
     if all(named) and set().union(*named) == set(files) and (len(files) != n or set(map(len, named)) == {1}):
         return named
-    if n == 1 or all(map(_serves_all_runs, files)):
+    if n == 1 or _serve_all_runs(files, n):
         paired = [files] * n
     elif len(files) == n:
         paired = [[file] for file in files]

@@ -8,12 +8,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from plds_cli.errors import PldsError
-from plds_cli.inputs.files import has_scan_suffix, is_table, natural, scan_name
+from plds_cli.inputs.files import has_scan_suffix, is_table, natural, scan_name, with_extension
 
 LEFT, RIGHT = "CortexLeft", "CortexRight"
 # What marks each side in a name, as BIDS, FreeSurfer and HCP write it.
-_SIDES = (("hemi-L", "hemi-R"), ("lh", "rh"), ("L", "R"), ("left", "right"))
+_SIDES = (
+    ("hemi-L", "hemi-R"), ("lh", "rh"), ("L", "R"), ("left", "right"), ("hemi-l", "hemi-r"), ("LH", "RH"), ("Lh", "Rh"),
+    ("Left", "Right"), ("LEFT", "RIGHT"), (LEFT, RIGHT),
+)  # fmt: skip
 _SURFACES = (".gii", ".mgz", ".mgh")
+FSL_SCAN = "filtered_func_data"
 FEWEST_FILES = 3  # of a series
 
 
@@ -68,7 +72,7 @@ def paired(paths: list[Path], side_of: Callable[[Path], str]) -> list[Path | Bun
 
     Without such names, they are joined in the order given.
     """
-    sides = {path: side_of(path) for path in paths if path.name.lower().endswith(_SURFACES)}
+    sides = {path: side_of(path) for path in paths if path.name.lower().endswith(_SURFACES) or side_in_name(path)}
     lefts, rights = ([path for path, its_side in sides.items() if its_side == side] for side in (LEFT, RIGHT))
     partners = {left: right for left in lefts if (right := _swapped(left, 0)) in rights and right}
     if not partners and len(lefts) == len(rights) and not any(map(side_in_name, sides)):
@@ -84,6 +88,17 @@ def series_of(paths: Iterable[Path], name: str | None = None) -> Bundle:
     start = os.path.commonprefix([scan_name(path) for path in files])  # noqa: RUF071 (these are names, not paths)
     shared = re.sub(r"[-_.]*[0-9]*$", "", start)
     return Bundle(tuple(files), name or shared or "scan", False)
+
+
+def is_fsl_folder(path: Path) -> bool:
+    """Return whether it is a folder of FEAT or MELODIC, which holds one scan among many results."""
+    return path.is_dir() and (path.resolve().suffix in (".feat", ".ica") or any(path.glob(f"{FSL_SCAN}.nii*")))
+
+
+def fsl_scan(folder: Path) -> Path:
+    if not (scan := with_extension(folder / FSL_SCAN)).is_file():
+        raise PldsError(f"{folder} has no {FSL_SCAN}, and its other images are results. Name the scan itself.")
+    return scan
 
 
 def expanded(path: Path) -> list[Path] | None:

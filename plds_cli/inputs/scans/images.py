@@ -42,6 +42,9 @@ class Source:
     title: str = ""  # and the name of the whole
     sideways: bool = False  # a table that looks as if its rows were regions, though they were read as time
     header_start: float = 0.0  # the seconds into each volume at which its slices stand
+    run_lengths: tuple[int, ...] = ()  # where the file says that it holds several runs
+    offset: int = 0  # if it is one of those, the volume of the file that it starts at
+    file_length: int = 0  # and the volumes of that file
 
     def single(self) -> Array:
         """Return the only volume, flat."""
@@ -104,14 +107,16 @@ def from_image(path: Path, image: Any) -> Source:
     if isinstance(image, nib.GiftiImage):
         return _gifti(path, image)
     source = _volumes(path, image)
-    if (
-        isinstance(image, nib.MGHImage)
-        and image.shape[1] == 1
-        and image.shape[0] > (image.shape[2] > 1) * WIDEST_SLICE + 1
-    ):
-        surface = Surface(source.space.size, side_in_name(path), freesurfer=True)
-        return replace(source, space=surface, volumes=lambda: (volume.ravel("F") for volume in source.volumes()))
-    return source
+    return as_surface(source) if isinstance(image, nib.MGHImage) else source
+
+
+def as_surface(source: Source) -> Source:
+    """Return a volume that is one row of vertices, as FreeSurfer stores a surface, as that surface. Others stay."""
+    shape = getattr(source.space, "shape", (0, 0, 0))
+    if shape[1] != 1 or shape[0] <= (shape[2] > 1) * WIDEST_SLICE + 1:
+        return source
+    surface = Surface(source.space.size, side_in_name(source.path), freesurfer=True)
+    return replace(source, space=surface, volumes=lambda: (volume.ravel("F") for volume in source.volumes()))
 
 
 def _check_payload(path: Path, proxy: Any, size: int, length: int) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import accumulate, islice
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,19 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError, as_path
 from plds_cli.inputs.files import is_table
-from plds_cli.inputs.scans.bundles import FEWEST_FILES, LEFT, RIGHT, Bundle, expanded, paired, series_of, side_in_name
-from plds_cli.inputs.scans.images import Source, from_image, open_image
+from plds_cli.inputs.scans.bundles import (
+    FEWEST_FILES,
+    LEFT,
+    RIGHT,
+    Bundle,
+    expanded,
+    fsl_scan,
+    is_fsl_folder,
+    paired,
+    series_of,
+    side_in_name,
+)
+from plds_cli.inputs.scans.images import Source, as_surface, from_image, open_image
 from plds_cli.inputs.scans.tabular import from_array, from_frame, open_table
 from plds_cli.inputs.spaces import Grid, Hemispheres, Surface
 from plds_cli.model.core.records import Array
@@ -37,12 +49,14 @@ def _peek(path: Path) -> Source | None:
 def side_of(path: Path) -> str:
     if path.suffix.lower() == ".gii" and (side := side_in_name(path)):  # opening GIFTI reads all its values
         return side
-    return getattr(getattr(_peek(path), "space", None), "structure", "")
+    return getattr(as_surface(source).space, "structure", "") if (source := _peek(path)) else ""
 
 
 def _are_volumes(paths: list[Path]) -> bool:
     ends = (_peek(path) for path in (paths[0], paths[-1]))
-    return len(paths) >= FEWEST_FILES and all(end and end.length == 1 and isinstance(end.space, Grid) for end in ends)
+    return len(paths) >= FEWEST_FILES and all(
+        end and end.length == 1 and isinstance(end.space, Grid) and not _is_flat(end) for end in ends
+    )
 
 
 def gathered(scans: Sequence[Scan]) -> list[Scan]:
@@ -51,6 +65,7 @@ def gathered(scans: Sequence[Scan]) -> list[Scan]:
         return list(scans)
     joined: list[Scan] = []
     for path in map(Path, scans):
+        path = fsl_scan(path) if is_fsl_folder(path) else path
         files = expanded(path)
         if files and _are_volumes(files):
             joined.append(series_of(files, path.resolve().name if path.is_dir() else None))
@@ -63,7 +78,9 @@ def gathered(scans: Sequence[Scan]) -> list[Scan]:
 
 
 def open_bundle(bundle: Bundle) -> Source:
-    first, *rest = sources = [open_image(path) for path in bundle.paths]
+    first, *rest = sources = [
+        as_surface(open_image(path)) if bundle.hemispheres else open_image(path) for path in bundle.paths
+    ]
     if bundle.hemispheres:
         left, right = first.space, rest[0].space
         if first.length != rest[0].length or not (isinstance(left, Surface) and isinstance(right, Surface)):
@@ -98,6 +115,41 @@ def open_bundle(bundle: Bundle) -> Source:
     )
 
 
+def _is_flat(source: Source | None) -> bool:
+    """Return whether it is GIFT's image of volumes × components: one slice, named so or too long to be of a head."""
+    if not source or source.length > 1 or not isinstance(source.space, Grid):
+        return False
+    rows, columns, slices = source.space.shape
+    return slices == 1 < columns and ("timecourses" in source.path.name.lower() or rows > 2 * columns)
+
+
+def holds_series(path: Path) -> bool:
+    """Return whether the file has time × series, in place of images."""
+    return is_table(path) or path.name.lower().endswith(".ptseries.nii") or _is_flat(_peek(path))
+
+
+def runs_of(source: Source, lengths: Sequence[int]) -> list[Source]:
+    """Return the runs that are joined in one file. One length stands for as many runs of that length as it holds."""
+    lengths = list(lengths or source.run_lengths or [source.length])
+    if len(lengths) == 1 and source.length % lengths[0] == 0:
+        lengths *= source.length // lengths[0]
+    if sum(lengths) != source.length:
+        raise PldsError(
+            f"{source.path} has {source.length} volumes, and --run-lengths adds up to {sum(lengths)}. "
+            "Count each run's volumes as they are stored."
+        )
+    if len(lengths) == 1:
+        return [source]
+
+    def part(start: int, n: int) -> Source:
+        def volumes() -> Iterator[Array]:  # the last run reads on to the end, where gzip checks its sum
+            return islice(source.volumes(), start, start + n if start + n < source.length else None)
+
+        return replace(source, length=n, volumes=volumes, run_lengths=(), offset=start, file_length=source.length)
+
+    return list(map(part, accumulate([0, *lengths]), lengths))
+
+
 def open_scan(scan: Scan, orientation: str = AUTO) -> Source:
     if is_path(scan) and len(joined := gathered([scan])) == 1:
         scan = joined[0]
@@ -114,6 +166,8 @@ def open_scan(scan: Scan, orientation: str = AUTO) -> Source:
         return open_table(Path(scan), orientation)
     else:
         source = open_image(Path(scan))
+    if _is_flat(source):
+        return from_array(source.path, source.single().reshape(source.space.shape[:2]), None, True)  # type: ignore[union-attr]
     if source.length == 1:
         raise PldsError(
             f"{source.path} is a single 3-D volume, not a time series. "

@@ -14,7 +14,8 @@ from plds_cli.errors import PldsError
 from plds_cli.inputs import limits
 from plds_cli.inputs.scans.images import Source
 from plds_cli.inputs.spaces import Regions
-from plds_cli.inputs.tables.arrays import read_npy
+from plds_cli.inputs.tables.arrays import is_matlab, read_npy
+from plds_cli.inputs.tables.matlab_series import matlab_series
 from plds_cli.inputs.tables.table import TIME_NAMES, Table, read_table
 from plds_cli.inputs.tables.values import counts_up
 from plds_cli.model.core.records import Array
@@ -138,6 +139,12 @@ def open_table(path: Path, orientation: str) -> Source:
     if path.suffix.lower() == ".npy":
         source = from_array(path, read_npy(path).T if by_region else read_npy(path), None, orientation != AUTO)
         return source if by_region else replace(source, volumes=partial(_npy_rows, path))
+    if is_matlab(path) and (series := matlab_series(path)) and (series.names or series.run_lengths):
+        if by_region:
+            raise PldsError(
+                f"{path} is laid out as CONN or HMM-MAR save it, with time in rows. Leave out --orientation."
+            )
+        return replace(from_array(path, series.values, series.names, True), run_lengths=series.run_lengths)
     table = read_table(path, skip_text=True)
     values, names = table.values, table.row_names
     if table.text_columns:

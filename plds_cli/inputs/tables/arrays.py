@@ -1,6 +1,7 @@
 """Tables that are stored as arrays: NumPy's and MATLAB's."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,33 +29,45 @@ def is_matlab(path: Path) -> bool:
     return start.startswith(b"MATLAB") or b"\0" in start
 
 
-def read_matlab(path: Path) -> Array:
-    """Return the one matrix in a MATLAB file. Single numbers, text and vectors beside it are passed over."""
+def is_numbers(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "iufb" and value.ndim == 2
+
+
+def _from_hdf5(path: Path, item: Any) -> Any:
+    """Return a variable of version 7.3 as SciPy would. It is stored transposed, and a cell refers to its contents."""
+    if not hasattr(item, "shape"):
+        return None
+    limits.check_memory(path, 16 * item.size)
+    values, kind = np.transpose(item[()]), item.attrs.get("MATLAB_class")
+    if kind == b"char":
+        return np.array(["".join(map(chr, values.ravel()))])
+    if kind != b"cell" or values.dtype != object:
+        return values
+    cell = np.empty(values.shape, object)
+    for place, reference in np.ndenumerate(values):
+        cell[place] = _from_hdf5(path, item.file[reference])
+    return cell
+
+
+def matlab_variables(path: Path) -> dict[str, Any]:
     import h5py
     from scipy.io import loadmat
 
     limits.check_memory(path, 8 * path.stat().st_size)
     try:
-        if h5py.is_hdf5(path):  # version 7.3, which stores a matrix transposed
-            with h5py.File(path, "r", locking=False) as file:
-                stored = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
-                limits.check_memory(path, 16 * sum(item.size for item in stored.values()))
-                variables = {
-                    name: np.transpose(item[()])
-                    for name, item in stored.items()
-                    if item.attrs.get("MATLAB_class") != b"char"
-                }
-        else:
-            variables = loadmat(path)
+        if not h5py.is_hdf5(path):
+            return dict(loadmat(path))
+        with h5py.File(path, "r", locking=False) as file:
+            return {name: _from_hdf5(path, item) for name, item in file.items()}
     except (PldsError, MemoryError):
         raise
     except Exception as error:  # a damaged file raises anything from IndexError to zlib.error
         raise PldsError(f"{path} is not a whole MATLAB file ({error}). Save it again.") from error
-    arrays = {
-        n: a
-        for n, a in variables.items()
-        if isinstance(a, np.ndarray) and a.dtype.kind in "iufb" and a.ndim == 2 and a.size > 1
-    }
+
+
+def read_matlab(path: Path) -> Array:
+    """Return the one matrix in a MATLAB file. Single numbers, text and vectors beside it are passed over."""
+    arrays = {name: value for name, value in matlab_variables(path).items() if is_numbers(value) and value.size > 1}
     matrices = {name: array for name, array in arrays.items() if min(array.shape) > 1} or arrays
     if len(matrices) != 1:
         listed = ", ".join(

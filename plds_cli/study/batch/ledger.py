@@ -13,6 +13,7 @@ from plds_cli.errors import PldsError
 from plds_cli.inputs.discovery.members import FILE_COLUMNS, Member
 from plds_cli.inputs.files import checksum, distinct_names, with_extension
 from plds_cli.options.commands import FORMER_DEFAULTS, BatchOptions
+from plds_cli.options.declare import each_of
 from plds_cli.options.groups import AUTO, Cleaning
 from plds_cli.results import names
 from plds_cli.results.staging import replacing, writing
@@ -113,10 +114,12 @@ def shared_dimension(jobs: list[Job], options: BatchOptions, workers: Workers, l
     settings = [
         getattr(options, item.name)
         for item in fields(Cleaning)
-        if item.name not in (*FILE_COLUMNS, *READING, "head_radius")
+        if item.name not in (*FILE_COLUMNS, *READING, "head_radius", "run_lengths")
     ]
     settings += [options.head_radius] * (options.head_radius != Cleaning.head_radius)  # older folders keep their key
-    settings += [options.mask and checksum(with_extension(Path(options.mask))), options.holdout, options.observations]
+    settings += [options.run_lengths] * bool(options.run_lengths)
+    masks = " ".join(checksum(with_extension(Path(name))) for name in each_of(options.mask))
+    settings += [masks or None, options.holdout, options.observations]
     settings += [options.outliers] * (options.outliers != FORMER_DEFAULTS["outliers"])
     key = "dim-" + hashlib.sha256(repr(settings).encode()).hexdigest()[:12]
     proposed = None if ledger.get(key) else mean_dimension(jobs, workers)

@@ -3,8 +3,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import plds_cli as plds
-from plds_cli.inputs.cleaning.spikes import spikes
+from plds_cli.inputs.cleaning.course import SPIKE, check_course
 from tests.support import cli, rows
+
+
+def spikes(series, seen):
+    found = [finding.volumes for finding in check_course(series, seen) if finding.kind == SPIKE]
+    return np.isin(range(len(series)), found)
 
 
 @pytest.mark.parametrize("volumes", [[0], [79], [1], [20, 21], [30, 32], [5, 40, 41, 42, 78]])

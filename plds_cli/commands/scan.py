@@ -126,8 +126,12 @@ def predict(fit: str, output: str | None, as_json: bool, **options: Any) -> None
         show_json(result.summary())
     elif scores := result.scores:
         show(f"{output}: R² by horizon, and the share of values inside the {result.level:.0%} band")
-        columns = scores.horizons, *scores.r2.values(), scores.coverage
-        show_table(["horizon", *scores.r2, "coverage"], list(zip(*columns, strict=True)))
+        first = dict(list(scores.r2.items())[:4])  # scripts may count on the places of these columns
+        columns = {"horizon": scores.horizons} | first | {"coverage": scores.coverage} | scores.r2
+        columns |= {} if scores.bits_per_spike is None else {"bits_per_spike": scores.bits_per_spike}
+        show_table(list(columns), list(zip(*columns.values(), strict=True)))
+        if scores.co_smoothing is not None:
+            show(f"Co-smoothing of held-out neurons: {scores.co_smoothing:.3f} bits per spike")
     else:
         show(f"{output}: the region's mean, with its {result.level:.0%} band")
         show_table(list(result.region), list(zip(*result.region.values(), strict=True)))

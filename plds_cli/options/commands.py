@@ -138,6 +138,7 @@ class FitOptions(Sweep):
         "variational", choice("laplace", "variational"), "How the states' posterior is approximated."
     )
     covariates: tuple[str, ...] = option((), several(FILE, split=False), "Table that acts on the rates, once per file.")
+    trial_cosines: int = option(0, whole(), "Add the time in the trial to the inputs, as this many cosines. Try 4.")
     history: bool = option(False, SWITCH, "Let the previous bin's counts act on the rates.")
 
 

@@ -33,7 +33,7 @@ def saved(value: Any, stem: Path) -> Path:
     if _is_array(value):
         import numpy
 
-        if value.dtype.kind not in "biuf" or value.ndim > 2:
+        if value.dtype.kind not in "biuf" or value.ndim > 3:
             raise UsageError(f"An array must be a table of numbers, not {value.dtype} of the shape {value.shape}.")
         numpy.save(path := stem.with_suffix(".npy"), value.astype(float) if value.dtype.kind == "b" else value)
         return path

@@ -17,7 +17,14 @@ from plds_cli.model.selection.sweep import PenaltySweep
 from plds_cli.report.palette import FAINT, INK, NEGATIVE, POSITIVE, colour
 from plds_cli.results.comparison import Comparison
 
-METHOD_NAMES = {"plds": "plds", "svd": "SVD + VAR", "ar1": "AR(1) per voxel", "last": "last value"}
+METHOD_NAMES = {
+    "plds": "plds",
+    "svd": "SVD + VAR",
+    "ar1": "AR(1) per voxel",
+    "last": "last value",
+    "ar4": "AR(4)",
+    "var3": "ridge VAR(3)",
+}
 MOST_TICKS = 45
 
 
@@ -90,9 +97,12 @@ def sweep_chart(sweep: PenaltySweep) -> Figure:
 
 def scores_chart(scores: Scores, level: float) -> Figure:
     figure, axes = panels(3, 4.0)
-    for k, (method, name) in enumerate(METHOD_NAMES.items()):
+    for k, method in enumerate(scores.r2):
+        name = METHOD_NAMES[method]
         for ax, values in zip(axes, (scores.mse, scores.r2), strict=False):
-            ax.plot(scores.horizons, values[method], marker="os^x"[k], color=colour(k), label=name, ms=4, zorder=9 - k)
+            ax.plot(
+                scores.horizons, values[method], marker="os^xvD"[k], color=colour(k), label=name, ms=4, zorder=9 - k
+            )
     axes[2].plot(scores.horizons, scores.coverage, "o-", color=colour(0), ms=4, label="voxels")
     axes[2].plot(
         scores.horizons, scores.region_coverage, "s--", color=colour(0), ms=4, mfc="white", label="region mean"

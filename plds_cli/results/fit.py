@@ -116,6 +116,7 @@ class Fit:
     responses: Responses | None = None  # to the known inputs
     personal_maps: Array | None = None  # (p, d) `own_maps` under the prior of the group that gave the maps
     principal: Principal | None = None  # where the maps are sparse: the model that `forecaster` belongs to
+    rates: Array | None = None  # of a fit of counts: the posterior mean of each, in their shape
 
     def __post_init__(self) -> None:
         if not self.Q.size:

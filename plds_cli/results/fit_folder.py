@@ -110,7 +110,17 @@ def write_fit(folder: Path, fit: Fit) -> None:
     writer.maps(folder / names.NOISE, fit.R, [names.NOISE])
     writer.maps(folder / names.MEAN, fit.mean, [names.MEAN])
     write_parcels(folder, writer, parcels(fit.C, fit.zmaps, fit.components, fit.sparse), labels)
-    write_rows(folder / names.TIMECOURSES, labels, fit.states, SHORT)
+    if fit.counts:
+        lengths, first = fit.timeline.lengths, fit.info["options"]["drop_first"]
+        places = {
+            "trial": np.repeat(range(len(lengths)), lengths),
+            "bin": first + np.concatenate(list(map(np.arange, lengths))),
+        }
+        write_columns(folder / names.TIMECOURSES, dict(zip(labels, fit.states.T, strict=True)) | places, SHORT)
+    else:
+        write_rows(folder / names.TIMECOURSES, labels, fit.states, SHORT)
+    if fit.rates is not None:
+        np.save(folder / names.RATES, fit.rates)
     write_graph(folder / names.CONNECTIVITY, fit.A, labels)
     if fit.graph and fit.components:
         write_edges(folder, fit.graph.columns(), labels, fit.components.artefacts)

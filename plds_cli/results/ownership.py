@@ -21,7 +21,8 @@ _MEASURES = (f"{n.MEASURES}/{n.SCANS}", *(f"{n.MEASURES}/{name}.npy" for name in
 _WRITTEN = {
     "fit": (
         *_NETWORKS, n.MODEL, n.OWN_MAPS, n.NOISE, n.MEAN, n.TIMECOURSES, n.CONNECTIVITY, n.INPUT_WEIGHTS,
-        n.RESPONSES, n.SWEEP, n.SWEEP_PLOT, n.PERSONAL_MAPS, *(f"{n.MELODIC}/{name}" for name in _MELODIC),
+        n.RESPONSES, n.SWEEP, n.SWEEP_PLOT, n.PERSONAL_MAPS, n.RATES,
+        *(f"{n.MELODIC}/{name}" for name in _MELODIC),
     ),
     "group": (
         *_NETWORKS, n.SUMMARY, n.EDGES, n.MEAN_GRAPH, n.ICC, n.CORRELATIONS, n.CORES, n.RESPONSES, n.FOUND, *_MEASURES,

@@ -33,5 +33,6 @@ class Prediction:
     def summary(self) -> dict[str, Any]:
         if self.scores is None:
             return {"horizons": np.arange(1, len(self.mean) + 1), "level": self.level, "region": self.region}
-        shown = ("horizons", "r2", "mse", "correlation", "coverage", "region_coverage", "volumes")
+        shown: tuple[str, ...] = ("horizons", "r2", "mse", "correlation", "coverage", "region_coverage", "volumes")
+        shown += ("bits_per_spike", "co_smoothing") * (self.scores.co_smoothing is not None)
         return {name: getattr(self.scores, name) for name in shown} | {"level": self.level}

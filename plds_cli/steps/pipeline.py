@@ -43,7 +43,8 @@ def fit_scans(
         return fit_gaussian(scans, options, destination, warnings, **known)
     from plds_cli.steps.counts import fit_counts
 
-    return finish(fit_counts(scans, options), options, destination, warnings, **known)
+    fit = fit_counts(scans, options)  # under --nodes, the record has the options of the model that was kept
+    return finish(fit, replace(options, **fit.info.pop("kept_options", {})), destination, warnings, **known)
 
 
 def finish(fit: Fit, options: ScanOptions, destination: Destination | None, warnings: list[str], **known: Any) -> Fit:

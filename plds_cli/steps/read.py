@@ -29,7 +29,7 @@ from plds_cli.options.groups import AUTO
 from plds_cli.options.in_memory import is_in_memory
 from plds_cli.steps.nodes import check_node_options, node_files
 
-COUNTS_ONLY = ("link", "inference", "covariates", "history")
+COUNTS_ONLY = ("link", "inference", "covariates", "history", "trial_cosines")
 
 
 def as_list(items: Any) -> list[Any]:

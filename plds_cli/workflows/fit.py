@@ -41,7 +41,8 @@ def fit(
     (3, 9)
     """
     with configured(FitOptions, config, options) as (chosen, warnings):
-        scans = gathered(as_list(scans))
+        are_trials = chosen.observations == "poisson" and getattr(scans, "ndim", 0) == 3 and hasattr(scans, "flat")
+        scans = [scans] if are_trials else gathered(as_list(scans))
         inputs = [*(path for scan in scans for path in getattr(scan, "paths", [scan])), *files_named(chosen), config]
         destination = Destination.claim(output, "fit", chosen.overwrite, inputs) if output else None
         return fit_scans(scans, chosen, destination, warnings)

@@ -73,7 +73,8 @@ def _band(first_volume: int, mean: Array, sd: Array, level: float) -> dict[str, 
 
 def _future_inputs(fit: Fit, options: PredictOptions, past: Array) -> Array:
     """Return the inputs of the steps to forecast, uncleaned, which follow the `past` ones of the last run."""
-    means = fit.info["input_mean"]
+    given = len(fit.info["input_mean"]) - fit.info["options"].get("trial_cosines", 0)
+    means, past = list(fit.info["input_mean"])[:given], past[:, :given]
     if options.inputs and not means:
         raise UsageError("--inputs was given, but the fit has no inputs. Fit with --inputs first.")
     if not options.inputs:
@@ -84,7 +85,7 @@ def _future_inputs(fit: Fit, options: PredictOptions, past: Array) -> Array:
         return np.zeros((options.steps, 0))
     paths, reading = inputs_of_last(fit, options, list(map(Path, fit.info["scans"])))
     dropped, timing = fit.info["options"]["drop_first"], (options.tr or fit.tr, fit.info.get("start_time", 0.0))
-    return read_future_inputs(paths, list(means), past, dropped, options.steps, timing, reading)
+    return read_future_inputs(paths, means, past, dropped, options.steps, timing, reading)
 
 
 def _forecast(fit: Fit, options: PredictOptions, region: Array) -> Prediction:
@@ -103,6 +104,8 @@ def _forecast(fit: Fit, options: PredictOptions, region: Array) -> Prediction:
         variances = forecast_variance(
             fit.forecaster, dynamics.A, emission.C, filtered.covariances[origin], len(design), weights
         )
+        if memory := fit.forecaster.memory:
+            mean, variances = memory.joined(mean, memory.recent, inputs), memory.narrowed(variances, memory.recent)
         sd, region_sd = deviations(variances, run.held.variances(len(design), weights), design, cleaning.inverse_gram)
         mean, sd = (design @ cleaning.coefficients + cleaning.scale * mean)[-steps:], cleaning.scale * sd[-steps:]
     if not (sd < np.finfo(np.float32).max).all():
@@ -112,7 +115,9 @@ def _forecast(fit: Fit, options: PredictOptions, region: Array) -> Prediction:
 
 
 def _forecast_counts(fit: Fit, options: PredictOptions, region: Array) -> Prediction:
+    from plds_cli.inputs.counts import trial_cosines
     from plds_cli.model.counts.forecast import RUNAWAY, simulate_ahead
+    from plds_cli.steps.counts import trial_span
 
     assert fit.counts
     if fit.counts.covariates.size:
@@ -121,7 +126,9 @@ def _forecast_counts(fit: Fit, options: PredictOptions, region: Array) -> Predic
         )
     first = fit.info["options"]["drop_first"] + fit.timeline.lengths[-1]
     centre = np.array(list(fit.info["input_mean"].values()))
-    inputs = _future_inputs(fit, options, fit.timeline.inputs[fit.timeline.runs[-1]] + centre) - centre
+    bins, count = fit.timeline.lengths[-1] + np.arange(options.steps), fit.info["options"].get("trial_cosines", 0)
+    given = _future_inputs(fit, options, fit.timeline.inputs[fit.timeline.runs[-1]] + centre)
+    inputs = np.column_stack([given, *trial_cosines(bins, count, trial_span(fit)).values()]) - centre
     mean, sd, draws = simulate_ahead(fit.dynamics, fit.C, fit.counts, fit.timeline, inputs, region)
     if sd.max() > RUNAWAY:
         raise PldsError(f"The rates run away within {options.steps} steps. Lower --steps, or fit with --link softplus.")
@@ -182,10 +189,14 @@ def _write(folder: Path, fit: Fit, result: Prediction) -> None:
             [horizon, method, scores.r2[method][h], scores.mse[method][h], scores.correlation[method][h]]
             + ([scores.coverage[h], scores.region_coverage[h]] if method == METHODS[0] else [None, None])
             + [scores.volumes[h]]
+            for methods in (METHODS, list(scores.r2)[len(METHODS) :])  # so the rows of release 0.4 keep their places
             for h, horizon in enumerate(scores.horizons)
-            for method in METHODS
+            for method in methods
         ]
         header = ["horizon", "method", "r2", "mse", "correlation", "coverage", "region_coverage", "volumes"]
+        if (bits := scores.bits_per_spike) is not None:
+            header += ["bits_per_spike"]
+            rows = [[*row, None if k % len(METHODS) else bits[k // len(METHODS)]] for k, row in enumerate(rows)]
         write_rows(folder / names.SCORES, header, rows)
         save(scores_chart(scores, result.level), folder / names.SCORES_PLOT)
 

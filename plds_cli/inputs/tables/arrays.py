@@ -35,6 +35,11 @@ def is_numbers(value: Any) -> bool:
 
 def _from_hdf5(path: Path, item: Any) -> Any:
     """Return a variable of version 7.3 as SciPy would. It is stored transposed, and a cell refers to its contents."""
+    if "MATLAB_sparse" in item.attrs and "data" in item:
+        from scipy.sparse import csc_array
+
+        shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+        return csc_array((item["data"][()], item["ir"][()], item["jc"][()]), shape)
     if not hasattr(item, "shape"):
         return None
     limits.check_memory(path, 16 * item.size)
@@ -67,11 +72,13 @@ def matlab_variables(path: Path) -> dict[str, Any]:
 
 def read_matlab(path: Path) -> Array:
     """Return the one matrix in a MATLAB file. Single numbers, text and vectors beside it are passed over."""
-    arrays = {name: value for name, value in matlab_variables(path).items() if is_numbers(value) and value.size > 1}
-    matrices = {name: array for name, array in arrays.items() if min(array.shape) > 1} or arrays
-    if len(matrices) != 1:
+    variables = matlab_variables(path).items()
+    arrays = {name: value for name, value in variables if getattr(value, "ndim", 0) > 1 and value.dtype.kind in "iufb"}
+    arrays = {name: value for name, value in arrays.items() if np.prod(value.shape) > 1}
+    matrices = {name: array for name, array in arrays.items() if sorted(array.shape)[-2] > 1} or arrays
+    if len(matrices) != 1 or not is_numbers(next(iter(matrices.values()))):
         listed = ", ".join(
-            f"{name} ({array.shape[0]} × {array.shape[1]})" for name, array in list(matrices.items())[:12]
+            f"{name} ({' × '.join(map(str, array.shape))})" for name, array in list(matrices.items())[:12]
         )
         raise PldsError(
             f"{path} holds {listed or 'no matrix of numbers'}, and plds needs one matrix. Save that one alone."

@@ -60,6 +60,11 @@ def infer(dynamics: Dynamics, seen: Counts, timeline: Timeline, inference: str) 
     return variational(prior, sites, path, 10) if inference == "variational" else path
 
 
+def posterior_rates(seen: Counts, path: Path) -> Array:
+    """Return (T, n), the mean of each rate under the posterior of the states."""
+    return mean_rate(seen.link, *seen.predictor(path.means, path.covs))
+
+
 def standardised_counts(counts: Array, timeline: Timeline) -> Data:
     """Pearson residuals, in which Poisson noise has unit variance for every neuron."""
     mean = counts[timeline.observed].mean(axis=0)
@@ -164,9 +169,7 @@ def estimate_counts(
 
     information = problem.rates(state).slopes(stacked(state.C, state.model))[1]
     errors = np.sqrt(np.linalg.inv(information).diagonal(axis1=1, axis2=2)[:, : C.shape[1]])
-    rates = mean_rate(
-        model.link, *observations_of(state.C, state.model, timeline).predictor(state.path.means, state.path.covs)
-    )
+    rates = posterior_rates(observations_of(state.C, state.model, timeline), state.path)
     return CountEstimate(
         state, Trace.of(problem.penalties, warm_up.history, descent, searches), state.C / errors, rates
     )

@@ -1,16 +1,36 @@
 """Score a fit of counts on bins that it has not seen, beside the baselines of a Gaussian fit."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from plds_cli.model.core.records import Array, Data, Dynamics, Timeline
 from plds_cli.model.core.residuals import lag_one
 from plds_cli.model.core.start import baseline_model
-from plds_cli.model.counts.estimator import observations_of
+from plds_cli.model.counts.estimator import infer, observations_of, posterior_rates
 from plds_cli.model.counts.forecast import RUNAWAY
 from plds_cli.model.counts.records import CountModel
 from plds_cli.model.forecast.scoring import Scores, SvdBaseline, Totals, baselines
 from plds_cli.model.latent.inference import observe
 from plds_cli.model.latent.observations import Counts, mean_rate
+
+NEURON_FOLDS = 4
+
+
+def gained_bits(counts: Array, rates: Array, level: Array) -> Array:
+    """Return the Poisson log-likelihood of each count under its rate, less that under the neuron's `level`, in bits."""
+    return np.asarray((counts * np.log(rates / level) - rates + level) / np.log(2))
+
+
+def co_smoothed(dynamics: Dynamics, C: Array, level: Array, model: CountModel, timeline: Timeline) -> Array:
+    """Return (T, n), each neuron's rate as the neurons outside its fold give it (Pei et al. 2021)."""
+    rates, folds = np.empty(model.counts.shape), np.arange(len(C)) % NEURON_FOLDS
+    for hidden in (folds == fold for fold in np.unique(folds)):
+        # Under --history, a held-out neuron's earlier counts are unknown too.
+        blind = observations_of(C, replace(model, counts=np.where(hidden, level, model.counts)), timeline)
+        others = Counts(model.counts[:, ~hidden], C[~hidden], blind.shift[:, ~hidden], model.link, timeline.observed)
+        rates[:, hidden] = posterior_rates(blind, infer(dynamics, others, timeline, "variational"))[:, hidden]
+    return rates
 
 
 def _filtered(dynamics: Dynamics, seen: Counts, timeline: Timeline) -> tuple[Array, Array]:
@@ -75,6 +95,7 @@ def score_counts(
     baseline = SvdBaseline(svd.maps(training), svd.dynamics)
     means, covs = _filtered(dynamics, observations_of(C, model, timeline), timeline)
     Y, totals = (model.counts - level) / scale * observed[:, None], Totals(steps, scale)
+    bits, spikes = np.zeros((2, steps))
     predicted, series = np.tile(level, (len(Y), 1)), np.full((len(Y), 3), np.nan)
     series[observed, 0] = model.counts[observed] @ region
     for run in timeline.runs:
@@ -88,7 +109,14 @@ def score_counts(
             ]
             at = np.flatnonzero(observed[times])
             totals.add(at, Y[times[at]], [forecast[at] for forecast in forecasts])
+            bits[at] += gained_bits(model.counts[times[at]], rates[at], level).sum(axis=1)
+            spikes[at] += model.counts[times[at]].sum(axis=1)
             missed = model.counts[times[at]] - rates[at]
             totals.covered[at] += (np.abs(missed) <= width * sd[at]).sum(axis=1)
             totals.region_covered[at] += np.abs(missed @ region) <= width * region_sd[at]
-    return totals.scores(predicted, series)
+    held_out = gained_bits(model.counts, co_smoothed(dynamics, C, level, model, timeline), level)[observed]
+    return replace(
+        totals.scores(predicted, series),
+        bits_per_spike=(bits / spikes.clip(1))[totals.volumes > 0],
+        co_smoothing=float(held_out.sum() / max(model.counts.sum(), 1)),
+    )

@@ -4,7 +4,7 @@
 
 x is the filtered state, F a transition matrix made for prediction, and rho the persistence of what the maps leave of
 each voxel.
-Sparse maps leave out much that can be forecast, so their fits have principal components for C here.
+`Memory` adds a forecast from more lags. Sparse maps leave out much that can be forecast, so their fits have principal components for C here.
 Fits of release 0.1 have A in place of F, and a share `blend` of the first term from each voxel's AR(1).
 """
 
@@ -20,6 +20,7 @@ from plds_cli.model.core.records import Array, Data, Dynamics, Emission, Evidenc
 from plds_cli.model.core.residuals import Residuals, degrees_of_freedom
 from plds_cli.model.core.stages import FittedModel, Trace
 from plds_cli.model.core.start import SvdModel, noise_floor
+from plds_cli.model.forecast.memory import Memory, make_memory
 from plds_cli.model.forecast.tuning import persistence, transition
 from plds_cli.threads import threaded_blas
 
@@ -40,13 +41,17 @@ class Forecaster:
     spread: Array  # (d, d) second moment of the states
     widening: Array  # by horizon, the variance seen in training over the formula's; the last holds from there on
     drive: Array | None = None  # (d, m) the weights of the inputs beside F; None in release 0.1
+    memory: Memory | None = None  # None before release 0.5, and for very short runs
 
     def dynamics(self, fitted: Dynamics) -> Dynamics:
         """Return the dynamics that carry the states forward in a forecast."""
         return fitted if self.drive is None else replace(fitted, A=self.dense, B=self.drive)
 
     def restricted(self, keep: Array | slice) -> "Forecaster":
-        return replace(self, **{name: getattr(self, name)[keep] for name in ("rho", "ar1", "noise", "noise_ar1")})
+        memory = self.memory and self.memory.restricted(keep)
+        return replace(
+            self, memory=memory, **{name: getattr(self, name)[keep] for name in ("rho", "ar1", "noise", "noise_ar1")}
+        )
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ def make_forecaster(data: Data, fitted: FittedModel, residuals: Residuals, clean
         drive=W[:, d:],
     )
     with threaded_blas(filtered.means.size * d):
-        return replace(model, widening=_widening(data, fitted, filtered, model))
+        return replace(model, widening=_widening(data, fitted, filtered, model), memory=make_memory(data))
 
 
 def _widening(data: Data, fitted: FittedModel, filtered: Filtered, model: Forecaster) -> Array:

@@ -1,4 +1,4 @@
-"""Score forecasts from a rolling origin, beside three baselines that see the same cleaned volumes."""
+"""Score forecasts from a rolling origin, beside baselines that see the same cleaned volumes."""
 
 from dataclasses import dataclass, replace
 
@@ -9,8 +9,9 @@ from plds_cli.model.core.kalman import run_filter
 from plds_cli.model.core.records import Array, Data, Dynamics, Emission, Progress, Timeline, no_progress
 from plds_cli.model.forecast.drift import Drift, HeldConfounds, deviations
 from plds_cli.model.forecast.forecaster import Forecaster, forecast_mean, forecast_variance, powers, state_path
+from plds_cli.model.forecast.memory import ORDERS
 
-METHODS = ("plds", "svd", "ar1", "last")
+METHODS, LONGER = ("plds", "svd", "ar1", "last"), ("ar4", "var3")  # the second are scored for a fit with `Memory`
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Scores:
     region_coverage: Array  # of the band of the region's mean
     predicted: Array  # (volumes from drift.start on, p) one step ahead, in the scan's units
     region: Array  # (the same volumes, 3) the region's mean: observed, predicted, and the standard deviation
+    bits_per_spike: Array | None = None  # of counts: the gain of the forecast rates over each neuron's mean
+    co_smoothing: float | None = None  # the same for held-out neurons, from all the bins of the others
 
 
 @dataclass(frozen=True)
@@ -66,10 +69,10 @@ def baselines(svd: SvdBaseline, ar1: Array, volume: Array, inputs: Array) -> lis
 class Totals:
     """Running sums for each horizon."""
 
-    def __init__(self, steps: int, scale: Array) -> None:
-        self.weights = scale**2
+    def __init__(self, steps: int, scale: Array, methods: tuple[str, ...] = METHODS) -> None:
+        self.weights, self.methods = scale**2, methods
         self.volumes, self.covered, self.region_covered, self.truth, self.truth_squared = np.zeros((5, steps))
-        self.sums = np.zeros((len(METHODS), 5, steps))
+        self.sums = np.zeros((len(methods), 5, steps))
 
     def add(self, horizons: Array, truth: Array, forecasts: list[Array]) -> None:
         self.volumes[horizons] += 1
@@ -86,7 +89,7 @@ class Totals:
         error, raw_error, total, energy, cross = np.moveaxis(self.sums[:, :, kept], 1, 0)
         spread = np.sqrt(np.maximum((energy - total**2 / n) * (squared - truth**2 / n), 1e-300))
         figures = (1 - error / np.maximum(squared, 1e-300), raw_error / n, (cross - total * truth / n) / spread)
-        r2, mse, correlation = (dict(zip(METHODS, figure, strict=True)) for figure in figures)
+        r2, mse, correlation = (dict(zip(self.methods, figure, strict=True)) for figure in figures)
         coverages = self.covered[kept] / n, self.region_covered[kept] / self.volumes[kept]
         volumes = self.volumes[kept].astype(int)
         return Scores(np.flatnonzero(kept) + 1, volumes, r2, mse, correlation, *coverages, predicted, region)
@@ -107,12 +110,15 @@ class Contest:
             self.dynamics, emission, self.forecaster.restricted(keep), replace(self.svd, maps=self.svd.maps[keep])
         )
 
-    def forecasts(self, state: Array, volume: Array, inputs: Array) -> list[Array]:
-        """Return the forecast of each method, in the order of METHODS."""
-        return [
-            forecast_mean(self.forecaster, self.dynamics, self.emission.C, state, volume, inputs),
-            *baselines(self.svd, self.forecaster.ar1, volume, inputs),
-        ]
+    def forecasts(self, state: Array, history: Array, inputs: Array) -> list[Array]:
+        """Return the forecast of each of METHODS, and then of any LONGER, from the last unbroken volumes."""
+        own = forecast_mean(self.forecaster, self.dynamics, self.emission.C, state, history[-1], inputs)
+        simple, memory = baselines(self.svd, self.forecaster.ar1, history[-1], inputs), self.forecaster.memory
+        return (
+            [memory.joined(own, history, inputs), *simple, *memory.rivals(history, inputs)]
+            if memory
+            else [own, *simple]
+        )
 
     def score(self, trial: Trial, steps: int, width: float, region: Array, progress: Progress = no_progress) -> Scores:
         """Score the volumes of one run from `drift.start` on. Bands are `width` standard deviations either side.
@@ -124,27 +130,33 @@ class Contest:
         T, start, observed, C = len(raw), drift.start, timeline.observed, self.emission.C
         filtered = run_filter(self.dynamics, evidence_of(data, self.emission), data.timeline)
         covariances = filtered.covariances
-        totals, variances_for = Totals(steps, drift.scale), None
+        memory, unbroken = self.forecaster.memory, 0
+        totals, variances_for = Totals(steps, drift.scale, METHODS + LONGER * bool(memory)), None
         predicted = np.empty((T - start, raw.shape[1]), np.float32)
         predicted[:] = drift.coefficients[0]
         series = np.full((T, 3), np.nan)
         series[observed, 0] = (raw @ region.astype(raw.dtype))[observed]
         following = np.append(np.flatnonzero(observed), T)
 
-        for origin, (volume, coefficients, uncertainty) in enumerate(drift.walk(raw, observed)):
+        for origin, (_, coefficients, uncertainty) in enumerate(drift.walk(raw, observed)):
             progress("Scoring", origin + 1, T)
+            unbroken = min(unbroken + 1, max(ORDERS)) * bool(observed[origin])
             stands_for = range(max(origin, start - 1), min(following[following > origin][0], T - 1))
             if not observed[origin] or not stands_for:
                 continue
             times = np.arange(origin + 1, min(stands_for.stop + steps, T))
             rows = drift.rows(times, origin)
             inputs = timeline.inputs[times] - rows @ input_drifts[origin]
-            forecasts = self.forecasts(filtered.means[origin], volume, inputs)
+            # The earlier volumes are cleaned as this one is, or each update of the drift would pass for a signal.
+            past = np.arange(origin + 1 - unbroken, origin + 1)
+            history = (raw[past] - np.vstack([drift.rows(t[None], t) for t in past]) @ coefficients) / drift.scale
+            forecasts = self.forecasts(filtered.means[origin], history, inputs)
             if variances_for is None or variances_for[0] is not covariances[origin] or variances_for[1] < len(times):
                 variances_for, weights = (covariances[origin], len(times)), region * drift.scale
                 variances = forecast_variance(self.forecaster, self.dynamics.A, C, *variances_for, weights)
                 held = trial.held.variances(len(times), weights)
-            level, (sd, region_sd) = rows @ coefficients, deviations(variances, held, rows, uncertainty)
+            narrowed = memory.narrowed(variances, history) if memory else variances
+            level, (sd, region_sd) = rows @ coefficients, deviations(narrowed, held, rows, uncertainty)
             in_units = level + drift.scale * forecasts[0]
             for now in stands_for:
                 ahead = now - origin

@@ -15,6 +15,7 @@ from plds_cli.inputs.scans.series import Scan, open_scan
 from plds_cli.inputs.scans.tabular import from_array
 from plds_cli.inputs.spaces import Regions
 from plds_cli.inputs.tables.arrays import is_matlab, matlab_variables, read_npy
+from plds_cli.inputs.tables.table import read_table
 from plds_cli.model.core.records import Array
 from plds_cli.options.groups import AUTO, REGION_ROWS
 from plds_cli.text_files import check_file
@@ -102,12 +103,10 @@ def _as_array(scan: Scan) -> Array | None:
 
 def _refuse_spike_times(path: Path, values: Array) -> None:
     """A row for each spike has few columns, and in one of them time goes on, if only within each neuron."""
-    values = (
-        values.reshape(len(values), -1).astype(float) if values.size and min(values.shape) <= 4 else np.zeros((0, 0))
-    )
-    values = values.T if len(values) < values.shape[1] else values
-    for column in values.T if len(values) >= 20 else ():
-        if values.shape[1] == 1 or ((np.diff(column) >= 0).mean() > 0.8 and len(np.unique(column)) > len(column) / 4):
+    columns = values.reshape(len(values), -1).T if values.size else ()
+    for column in columns if len(values) >= 20 and len(columns) <= 4 else ():
+        rises = (np.diff(column.astype(float)) >= 0).mean() > 0.8 and len(np.unique(column)) > len(column) / 4
+        if rises or len(columns) == 1:
             raise PldsError(f"{path} has a row for each spike: these are spike times, and must be binned. {BINNING}")
 
 
@@ -144,7 +143,12 @@ def open_counts(scan: Scan, orientation: str) -> CountFile:
         values = np.array(array, float).reshape(-1, array.shape[2])
         return CountFile(path, Regions.numbered(array.shape[2]), values, [array.shape[1]] * len(array), True)
     if array is not None and array.ndim in (1, 2) and array.dtype.kind in "iuf":
-        _refuse_spike_times(path, array)
+        _refuse_spike_times(path, array.T if len(array) < array.shape[-1] else array)
+    elif array is None and isinstance(scan, str | Path):
+        with log.muted():  # before its column of times is taken for a fault of a table
+            table = read_table(path, skip_text=True)
+        if not any(map(_IS_TRIAL, table.columns or ())) and not any(map(_IS_BIN, table.columns or ())):
+            _refuse_spike_times(path, table.values)
     source = (
         open_scan(scan, orientation)
         if array is None

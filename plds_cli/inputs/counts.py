@@ -31,7 +31,7 @@ class Layout:
 
     def restored(self, values: Array) -> Array:
         """Return (fitted bins, n) in the shape of the counts, with NaN in the other bins."""
-        whole = np.full((len(self.kept), values.shape[1]), np.nan, np.float32)
+        whole: Array = np.full((len(self.kept), values.shape[1]), np.nan, np.float32)
         whole[self.kept] = values
         if self.is_stacked:
             trials = np.full((len(self.lengths), max(self.lengths), values.shape[1]), np.nan, np.float32)

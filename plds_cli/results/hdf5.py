@@ -26,7 +26,8 @@ def new_file(path: Path) -> Iterator[h5py.File]:
     import h5py
 
     image = io.BytesIO()
-    with h5py.File(image, "w", track_order=True) as file:
+    # The layout of HDF5 1.8, which track_order needs anyway, takes far less room for each small record.
+    with h5py.File(image, "w", track_order=True, libver=("v108", "v108")) as file:
         yield file
     path.write_bytes(image.getbuffer())
 

@@ -65,7 +65,7 @@ def _kind(item: Any) -> str:
     path = Path(item)
     if not path.is_dir():
         return FOLDER if is_manifest(path) else TABLES if holds_series(path) else FITS
-    if (path / names.MODEL).exists() or path.suffix == names.FIT_SUFFIX:
+    if (path / names.MODEL).exists() or path.suffix == names.FIT_SUFFIX or not any(path.iterdir()):
         return FITS
     return GROUP if has_measures(path) or fit_folders(path) else FOLDER
 

@@ -1,6 +1,6 @@
 """One-step R² on the last fifth of real scans, beside the baselines.
 
-Usage: python -m scripts.evaluation.forecasts DATA_FOLDER
+Usage: python -m scripts.evaluation.forecasts DATA_FOLDER [D ...]
 """
 
 import logging
@@ -18,6 +18,7 @@ from plds_cli.options.groups import Cleaning, Voxels
 from scripts.evaluation.tables import heading, row
 
 SETS = {"localizer": "bold.nii.gz", "abide": "bold.nii.gz", "haxby": "run*.nii.gz", "hcp": "*.npy", "kirby21": "sub-*"}
+LONGER = {"film": "*run-2*", "abide_study": "*5_rois_ho.1D"}  # not those on which the forecast of more lags was chosen
 
 
 def mask_of(scan: Path) -> Path | None:
@@ -25,7 +26,7 @@ def mask_of(scan: Path) -> Path | None:
 
 
 def one_step(scan: Path, dim: int | str = "auto") -> list[float]:
-    """R² of plds, SVD + VAR, AR(1) and the last value; the margin over the best of those; coverage at 1 and 5 steps."""
+    """R² of plds and each baseline; the margin over the best of those; coverage at 1 and 5 steps."""
     fit = plds.fit(scan, mask=mask_of(scan), dim=dim, holdout=open_scan(scan).length // 5)
     scores = plds.predict(fit, scan=scan, steps=5).scores
     r2 = [values[0] for values in scores.r2.values()]
@@ -41,21 +42,33 @@ def low_passed(scan: Path, folder: Path) -> Path:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    scans = {name: sorted(Path(sys.argv[1], name).glob(pattern)) for name, pattern in SETS.items()}
+    scans = {name: sorted(Path(sys.argv[1], name).glob(pattern)) for name, pattern in (SETS | LONGER).items()}
     heading(
-        "Scans", "d", "plds", "SVD + VAR", "AR(1)", "Last", "Mean margin", "Worst", "Coverage", "5 steps", "Mask mean"
+        "Scans",
+        "d",
+        "plds",
+        "SVD + VAR",
+        "AR(1)",
+        "Last",
+        "AR(4)",
+        "VAR(3)",
+        "Mean margin",
+        "Worst",
+        "Coverage",
+        "5 steps",
+        "Mask mean",
     )
     with tempfile.TemporaryDirectory() as folder:
-        scans["one of each, low-passed"] = [low_passed(own[0], Path(folder)) for own in scans.values()]
+        scans["one of each, low-passed"] = [low_passed(own[0], Path(folder)) for own in [*scans.values()][: len(SETS)]]
         for name, own in scans.items():
-            for dim in ("auto", 11):
+            for dim in sys.argv[2:] or ["auto"]:
                 table = np.array([one_step(scan, dim) for scan in own])
-                means, margins = table.mean(axis=0), table[:, 4]
+                means, margins = table.mean(axis=0), table[:, 6]
                 row(
                     f"{name} ({len(own)})",
                     dim,
-                    *means[:4],
+                    *means[:6],
                     f"{margins.mean():+.3f}",
                     f"{margins.min():+.3f}",
-                    *means[5:],
+                    *means[7:],
                 )

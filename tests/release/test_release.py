@@ -63,7 +63,7 @@ def test_every_output_keeps_its_name_its_keys_and_the_place_of_its_columns():
     survey.run(survey.STORED | survey.OTHERS)
     now, printed, attributes = survey.files(), survey.printed(), survey.attributes()
     for pinned in PINS.values():
-        assert not set(pinned["files"]) - set(now)
+        assert not sorted(set(pinned["files"]) - set(now))
         assert not missing(pinned["files"], now)
         tables = {name: columns for name, columns in pinned["files"].items() if name.endswith(".tsv")}
         assert {name: now[name][: len(columns)] for name, columns in tables.items()} == tables

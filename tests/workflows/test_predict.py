@@ -102,7 +102,7 @@ def test_scores_can_be_recomputed_from_the_files(scene):
     found = json.loads(cli("predict scan.plds --scan renamed.nii.gz --steps 3 --json -o out").stdout)
     assert (found["horizons"], list(found["r2"]), len(found["coverage"])) == (
         [1, 2, 3],
-        ["plds", "svd", "ar1", "last"],
+        ["plds", "svd", "ar1", "last", "ar4", "var3"],
         3,
     )
     Y, predicted = scene.series, nib.load("out/predicted.nii.gz").get_fdata()[scene.mask].T

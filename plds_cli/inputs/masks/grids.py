@@ -173,7 +173,10 @@ def onto_space(
             f"{image.path} ({image.space}) does not match {name} ({space}). "
             "Use a file on the same mesh and hemisphere, that says which structure it is."
         )
-    if not resample and image.space.shape == space.shape and _is_unplaced(image.space) != _is_unplaced(space):
+    apart = np.abs(np.linalg.solve(space.affine, image.space.affine) - np.eye(4)).max() > 1.5 or not np.allclose(
+        image.space.zooms, space.zooms, 0.01
+    )  # by more than a voxel, or in their size
+    if apart and not resample and image.space.shape == space.shape and _is_unplaced(image.space) != _is_unplaced(space):
         lost, whole = (image.path, name) if _is_unplaced(image.space) else (name, image.path)
         raise PldsError(
             f"{lost} has the shape of {whole}, but a header that does not place it in space, as when it was saved "

@@ -4,7 +4,8 @@
 
 x is the filtered state, F a transition matrix made for prediction, and rho the persistence of what the maps leave of
 each voxel.
-`Memory` adds a forecast from more lags. Sparse maps leave out much that can be forecast, so their fits have principal components for C here.
+`Memory` adds a forecast from more lags.
+Sparse maps leave out much that can be forecast, so their fits have principal components for C here.
 Fits of release 0.1 have A in place of F, and a share `blend` of the first term from each voxel's AR(1).
 """
 

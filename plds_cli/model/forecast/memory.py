@@ -1,12 +1,13 @@
 """Forecasts from several earlier volumes, for data that are smoother in time than one lag can say.
 
-One autoregression serves all voxels, as smoothness comes mostly from the haemodynamics and from filters, which they
-share. A ridge VAR of the leading components forecasts what that leaves. The order, the ridge, and the weight beside
-the forecast of one lag are chosen on the last quarter of the training volumes, by a model that has not seen it.
+The leading components get a ridge VAR around their own autoregressions. One more autoregression serves for what they
+leave of all voxels, as smoothness comes mostly from the haemodynamics and from filters, which those share. The order
+and the ridge are cross-validated, and the weight beside the forecast of one lag comes from the runs' last quarter.
 """
 
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,8 +25,8 @@ EARLY, SAMPLE = 0.75, 2000  # the share of each run that the tuning fits to, and
 FOLDS, FEWEST_TARGETS = 3, 8
 ORIGINS, HORIZONS = 32, 12  # of the forecasts from which the bands are set
 # Two forecasts are weighed by the inverse of their errors (Bates and Granger 1969), to this power, so that one which
-# is far ahead gets all. The forecast of one lag has seen the last quarter, and is weighed by a simpler stand-in, without
-# each voxel's own persistence. So in a tie it gets two thirds.
+# is far ahead gets all. The forecast of one lag has seen the last quarter, and is weighed by a simpler stand-in,
+# without each voxel's own persistence. So in a tie it gets two thirds.
 POWER, HEAD_START = 12, 2.0
 
 
@@ -38,7 +39,7 @@ class Lagged:
 
     def forecast(self, maps: Array, history: Array, inputs: Array) -> Array:
         """Return (steps, ..., p) from `history`, (lags, ..., p) with the latest last, and (steps, ..., m) inputs."""
-        maps, volumes, ahead = maps[:, : len(self.weights)], list(history), []
+        maps, volumes, ahead = maps[:, : len(self.weights)], list(history.astype(float)), []
         lags = (self.weights.shape[1] - inputs.shape[-1]) // maps.shape[1] if len(self.weights) else 0
         scores = [volume @ maps for volume in volumes[len(volumes) - lags :]]
         for now in inputs:
@@ -67,7 +68,7 @@ class Lagged:
 class Memory:
     """The forecast of several lags, and the two rivals of that kind."""
 
-    maps: Array  # (p, k) the leading principal maps
+    maps: Array  # (p, k) the leading principal maps, in half precision to keep a fit small
     model: Lagged
     share: float  # its weight beside the forecast of one lag
     narrowing: Array  # by horizon, the variance of the two together over that of one lag alone
@@ -79,6 +80,10 @@ class Memory:
     def order(self) -> int:
         return len(self.model.own)
 
+    @cached_property
+    def _maps(self) -> Array:
+        return self.maps.astype(float)
+
     def restricted(self, keep: Array | slice) -> "Memory":
         ar4 = replace(self.ar4, own=self.ar4.own[:, keep])
         return replace(self, maps=self.maps[keep], recent=self.recent[:, keep], ar4=ar4)
@@ -87,7 +92,7 @@ class Memory:
         """Return the forecast, given that of one lag. It is that alone without enough unbroken `history`."""
         if len(history) < self.order or not self.share:
             return one_lag
-        change = self.model.forecast(self.maps, history[-self.order :], inputs) - one_lag
+        change = self.model.forecast(self._maps, history[-self.order :], inputs) - one_lag
         return one_lag + self.share * change
 
     def narrowed(self, variances: tuple[Array, Array], history: Array) -> tuple[Array, Array]:
@@ -100,7 +105,7 @@ class Memory:
     def rivals(self, history: Array, inputs: Array) -> list[Array]:
         """Return the forecasts of the AR(4) and the VAR(3). The earliest volume stands in for any before it."""
         history = history[np.arange(-AR_LAGS, 0).clip(-len(history))]
-        return [rival.forecast(self.maps, history, inputs) for rival in (self.ar4, self.var3)]
+        return [rival.forecast(self._maps, history, inputs) for rival in (self.ar4, self.var3)]
 
 
 def _with_lags(timeline: Timeline, lags: int) -> Array:
@@ -252,11 +257,11 @@ def make_memory(data: Data) -> Memory | None:
     whole = _Sample(data.Y, maps, timeline.inputs)
     last = int(np.flatnonzero(timeline.observed)[-1])
     return Memory(
-        maps.astype(np.float32),
+        maps.astype(np.float16),
         whole.fits(_with_lags(timeline, order), *chosen)[0].stable(),
         share,
         narrowing,
-        data.Y[last + 1 - order * (last in _with_lags(timeline, order - 1)) : last + 1].copy(),
+        data.Y[last + 1 - order * (last in _with_lags(timeline, order - 1)) : last + 1].astype(np.float32),
         _each_voxels_ar(data, _with_lags(timeline, AR_LAGS)),
         whole.fewer(COMPONENTS).fits(_with_lags(timeline, VAR_LAGS), *of_rival, plain=True)[0],
     )

@@ -149,7 +149,9 @@ class Contest:
             inputs = timeline.inputs[times] - rows @ input_drifts[origin]
             # The earlier volumes are cleaned as this one is, or each update of the drift would pass for a signal.
             past = np.arange(origin + 1 - unbroken, origin + 1)
-            history = (raw[past] - np.vstack([drift.rows(t[None], t) for t in past]) @ coefficients) / drift.scale
+            history = (
+                raw[past] - np.vstack([drift.rows(np.array([t]), t) for t in past.tolist()]) @ coefficients
+            ) / drift.scale
             forecasts = self.forecasts(filtered.means[origin], history, inputs)
             if variances_for is None or variances_for[0] is not covariances[origin] or variances_for[1] < len(times):
                 variances_for, weights = (covariances[origin], len(times)), region * drift.scale

@@ -55,8 +55,11 @@ def _sample(sampler: OneState, sweeps: int, tick: Callable[[int], None] = lambda
 def _warmed(sampler: InfiniteHmm) -> InfiniteHmm:
     """Return the sampler after a few steps of EM have made its first states differ.
 
-    Random stretches of a long scan are alike, so they merge at once, and the one state that is left splits only rarely.
+    Random stretches of many runs are alike, so they merge at once, and the one state that is left splits only rarely.
+    Those of a single run are few enough to differ.
     """
+    if sampler.data.first.sum() == 1:
+        return sampler
     em = Em(sampler.data)
     end = iterate(em.from_labels(sampler.labels, sampler.labels.max() + 1), em.step, Stopping(WARMING_STEPS, 0)).state
     sampler.adopt(end.model.forward(sampler.data).draw(sampler.rng), sampler.beta)

@@ -97,6 +97,7 @@ def test_voxels_that_leave_the_view_are_dropped(lab, bold):
     bold[170:, :9] = 0
     assert found(bold)["lost"].voxels.tolist() == list(range(9))
     assert not found(np.rint(bold - bold.mean(axis=0))[:160])
+    assert not found(np.random.default_rng(0).poisson(0.1, (500, 30)).astype(float))
 
 
 def test_interpolated_volumes_are_censored(lab):

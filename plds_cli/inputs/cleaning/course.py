@@ -176,7 +176,8 @@ def _lost(Y: Array, observed: Array) -> Finding:
     count = (~zero).sum(axis=0).clip(1)
     mean = values.sum(axis=0) / count
     sd = np.sqrt(np.square((values - mean) * ~zero).sum(axis=0) / count)
-    lost = (sd > 0) & (np.abs(mean) > DEVIATIONS / 2 * sd) & (count >= FEWEST_VOLUMES / 2)
+    noise = np.maximum(sd, (values == np.rint(values)).all(axis=0))  # whole numbers, such as rare counts, move by 1
+    lost = (sd > 0) & (np.abs(mean) > DEVIATIONS / 2 * noise) & (count >= FEWEST_VOLUMES / 2)
     zero &= lost
     zero &= (zero.sum(axis=0) > BRIEF) | (zero.sum(axis=1, keepdims=True) > BRIEF)  # a stray zero is only noise
     lost, volumes = zero.any(axis=0), np.flatnonzero(observed)[zero.any(axis=1)]

@@ -5,7 +5,6 @@ leave of all voxels, as smoothness comes mostly from the haemodynamics and from 
 and the ridge are cross-validated, and the weight beside the forecast of one lag comes from the runs' last quarter.
 """
 
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,7 +15,7 @@ from plds_cli.model.core.emission import project
 from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.model.core.spectrum import leading_spectrum
-from plds_cli.threads import blocks, cached_width, map_blocks
+from plds_cli.threads import cached_width, map_blocks
 
 ORDERS, VAR_LAGS, AR_LAGS = (1, 2, 3, 5, 8), 3, 4
 COMPONENTS, MOST_COMPONENTS, VOLUMES_EACH = 15, 30, 25  # a long scan gets more components than the rival's 15
@@ -50,6 +49,9 @@ class Lagged:
             volumes = [*volumes[1:], volume]
             ahead.append(volume)
         return np.array(ahead)
+
+    def single(self) -> "Lagged":
+        return replace(self, weights=self.weights.astype(np.float32))
 
     def stable(self) -> "Lagged":
         """Return the model, whose `own` is for all voxels, damped just so far that it cannot grow."""
@@ -120,26 +122,25 @@ def _autoregression(moments: Array) -> Array:
     return np.linalg.solve(moments[:, 1:, 1:] + slack, moments[:, 1:, :1])[..., 0].T
 
 
-class _Sample:
-    """The components of some volumes, and the products of what they leave: all that a fit or a score needs."""
+def _lagged_products(values: Array) -> Array:
+    """Return (T, lags + 1), the inner product of each row with itself and with each of those before it."""
+    products = np.zeros((len(values), max(ORDERS) + 1))
+    for lag in range(min(products.shape)):
+        products[lag:, lag] = np.einsum("tp,tp->t", values[lag:], values[: len(values) - lag])
+    return products
 
-    def __init__(self, Y: Array, maps: Array, inputs: Array) -> None:
-        self.scores, self.inputs = np.zeros((len(Y), maps.shape[1])), inputs
-        self.products = np.zeros((len(Y), max(ORDERS) + 1))  # of each volume with itself and with each before it
-        for block in blocks(Y.shape[1], cached_width(len(Y))):
-            self.scores += (values := Y[:, block].astype(np.float64, copy=False)) @ maps[block]
-            self._add(values, 1)
-        self._add(self.scores, -1)
+
+@dataclass(frozen=True)
+class _Sample:
+    """All that a fit or a score needs of some volumes."""
+
+    scores: Array  # (T, k) their components
+    inputs: Array
+    products: Array  # the `_lagged_products` of what those leave
 
     def fewer(self, count: int) -> "_Sample":
         """Return it with only the first components, for a `plain` VAR, to which the rest make no difference."""
-        part = copy(self)
-        part.scores = self.scores[:, :count]
-        return part
-
-    def _add(self, values: Array, sign: int) -> None:
-        for lag in range(min(self.products.shape)):
-            self.products[lag:, lag] += sign * np.einsum("tp,tp->t", values[lag:], values[: len(values) - lag])
+        return replace(self, scores=self.scores[:, :count])
 
     def _moments(self, rows: Array, order: int) -> Array:
         lags = np.arange(order + 1)
@@ -199,15 +200,18 @@ def _leading(Y: Array, timeline: Timeline, whole: Data | None = None) -> Array:
 
 
 def _each_voxels_ar(data: Data, rows: Array) -> Lagged:
+    counts = np.zeros((AR_LAGS + 1, len(data.Y)))  # in row i, the volumes that are i before a target
+    counts[np.arange(AR_LAGS + 1)[:, None], rows - np.arange(AR_LAGS + 1)[:, None]] = 1
+
     def of_block(block: slice) -> Array:
         values = data.Y[:, block].astype(np.float64)
-        lagged = [values[rows - lag] for lag in range(AR_LAGS + 1)]
         sums = np.empty((values.shape[1], AR_LAGS + 1, AR_LAGS + 1))
-        for i, j in zip(*np.triu_indices(AR_LAGS + 1), strict=True):
-            sums[:, i, j] = sums[:, j, i] = np.einsum("tp,tp->p", lagged[i], lagged[j])
+        for gap in range(AR_LAGS + 1):
+            first, products = np.arange(AR_LAGS + 1 - gap), values[gap:] * values[: len(values) - gap]
+            sums[:, first, first + gap] = sums[:, first + gap, first] = (counts[first, gap:] @ products).T
         return _autoregression(sums)
 
-    parts = map_blocks(of_block, data.Y.shape[1], 20 * data.Y.size, cached_width(4 * len(data.Y)))
+    parts = map_blocks(of_block, data.Y.shape[1], 20 * data.Y.size, cached_width(2 * len(data.Y)))
     return Lagged(np.hstack(list(parts)).astype(np.float32), np.zeros((0, 0)))
 
 
@@ -245,7 +249,8 @@ def make_memory(data: Data) -> Memory | None:
         X, seen = np.vander(np.linspace(-1, 1, run.stop - run.start), 2), (timeline.observed & is_early)[run]
         Y[run] -= X @ np.linalg.lstsq(X[seen], Y[run][seen])[0]
     blind_maps = _leading(Y, replace(timeline, observed=timeline.observed & is_early))
-    blind = _Sample(Y, blind_maps, timeline.inputs)
+    scores = Y @ blind_maps
+    blind = _Sample(scores, timeline.inputs, _lagged_products(Y) - _lagged_products(scores))
     # Maps absorb slow noise that new volumes still have, so what they leave is learned where they have not looked.
     owns = [blind.outside(late, order) for order in ORDERS if order <= most]
     one_lag, chosen = blind.best(rows, owns[:1]), blind.best(rows, owns)
@@ -254,14 +259,14 @@ def make_memory(data: Data) -> Memory | None:
     models = [blind.fits(early, *each)[0].stable() for each in (one_lag, chosen)]
     share, narrowing = _weighed(Y, blind_maps, timeline, late, models)
     maps = _leading(data.Y[:, ::stride].astype(np.float64), timeline, data)
-    whole = _Sample(data.Y, maps, timeline.inputs)
+    whole = replace(blind, scores=(data.Y @ maps.astype(data.Y.dtype)).astype(float))
     last = int(np.flatnonzero(timeline.observed)[-1])
     return Memory(
         maps.astype(np.float16),
-        whole.fits(_with_lags(timeline, order), *chosen)[0].stable(),
+        whole.fits(_with_lags(timeline, order), *chosen)[0].stable().single(),
         share,
         narrowing,
         data.Y[last + 1 - order * (last in _with_lags(timeline, order - 1)) : last + 1].astype(np.float32),
         _each_voxels_ar(data, _with_lags(timeline, AR_LAGS)),
-        whole.fewer(COMPONENTS).fits(_with_lags(timeline, VAR_LAGS), *of_rival, plain=True)[0],
+        whole.fewer(COMPONENTS).fits(_with_lags(timeline, VAR_LAGS), *of_rival, plain=True)[0].single(),
     )

@@ -63,6 +63,12 @@ class MeasuredScan:
     map_bias: Array | None  # of its own maps, where the study's scans differ in length
 
 
+def _row(outcome: Outcome, n_voxels: int) -> Outcome:
+    """Return a group's row of the summary. Newer columns come last, as scripts may count on the others' places."""
+    unusual = outcome.pop("n_unusual")
+    return outcome | {"n_own_voxels": n_voxels, "n_unusual": unusual}
+
+
 def _written(
     shared: SharedMaps,
     scan: CachedScan,
@@ -128,7 +134,7 @@ def measure(shared: SharedMaps, unequal: bool, item: tuple[CachedScan, ScanParam
     if not job.options.light:
         record = _written(shared, scan, dataset, fitted, plan, networks, warnings)
     row, courses, A = (
-        job.concluded(DONE, record) | {"n_own_voxels": scan.n_voxels},
+        _row(job.concluded(DONE, record), scan.n_voxels),
         dataset.time_courses(series),
         parameters.dynamics.A if parameters else None,
     )

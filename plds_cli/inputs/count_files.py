@@ -127,6 +127,8 @@ def _of_table(path: Path, space: Regions, values: Array) -> CountFile:
     trials = [k for k, name in enumerate(space.names) if _IS_TRIAL(name)]
     neurons = [k for k, name in enumerate(space.names) if k not in trials and not _IS_BIN(name)]
     labels = values[:, trials[0]] if trials else np.zeros(len(values))
+    if np.isnan(labels).any():
+        raise PldsError(f"{path} has no trial in row {np.isnan(labels).argmax() + 1} of its counts. Fill it in.")
     starts = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
     if len(starts) > len(values) / 2 > 1:
         raise PldsError(f"{path} changes its trial from row to row. Sort it by trial and then by bin.")

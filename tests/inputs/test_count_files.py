@@ -58,6 +58,8 @@ def test_other_instances_of_each_layout(rng):
     assert same(read(counts.swapaxes(1, 2), orientation="region-rows"), read(counts))
     io.savemat("two.mat", {"a": flat, "b": flat})
     frame.sort_values("time_ms", kind="stable").to_csv("mixed.csv", index=False)
+    frame.assign(Trial_ID=np.where(np.arange(150) == 4, np.nan, trial)).to_csv("gap.csv", index=False)
+    refused("fit gap.csv --observations poisson", says=["no trial in row 5"])
     refused("fit two.mat --observations poisson", says=["a (150 × 12)", "b (150 × 12)"])
     refused("fit mixed.csv --observations poisson", says=["Sort it"])
 

@@ -94,6 +94,7 @@ def test_voxels_that_leave_the_view_are_dropped(lab, bold):
     lab("slice-leaves-view")
     fit = plds.fit("scan.nii.gz", **MASKED)
     assert is_right(fit) and len(fit.C) == 1152 - 144 and "zero in 15 volumes (70 to 84)" in said(fit)
+    assert "zero in 15 volumes (70 to 84)" in said(plds.fit("scan.nii.gz", fwhm=4, dim=3, **MASKED))
     bold[170:, :9] = 0
     assert found(bold)["lost"].voxels.tolist() == list(range(9))
     assert not found(np.rint(bold - bold.mean(axis=0))[:160])

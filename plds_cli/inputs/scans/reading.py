@@ -45,16 +45,22 @@ def read_into(
         if fwhm and isinstance(space, Grid):
             smoother = Smoother(space, index, fwhm, out.dtype)
             low, high = np.full(len(index), np.inf, out.dtype), np.full(len(index), -np.inf, out.dtype)
+            least, zeros = low.copy(), list[Array]()  # of the values that are not zero; and where they are, by volume
 
             def cropped(volume: Array) -> Array:
                 raw = (part := smoother.cropped(volume)).take(smoother.places)
                 np.minimum(low, raw, out=low)
                 np.maximum(high, raw, out=high)
+                np.minimum(least, raw, out=least, where=raw != 0)
+                zeros.append(np.packbits(raw == 0))
                 return part
 
             parts = enumerate(map(cropped, volumes()))
             deque(map_ahead(lambda item: np.copyto(out[item[0]], smoother.smoothed(item[1])), parts), maxlen=0)
             out[:, low == high] = low[low == high]  # what was never measured must not be filled from its neighbours
+            if (lost := (low == 0) & (least > high / 2) & (high > 0)).any():  # nor what was lost for a while
+                for volume, bits in zip(out, zeros, strict=True):
+                    volume[lost & np.unpackbits(bits, count=len(index)).view(bool)] = 0
             return
         if isinstance(space, Grid):
             index = np.ravel_multi_index(tuple(space.voxels(index).T), space.shape, order="F")

@@ -51,6 +51,7 @@ class Lagged:
         return np.array(ahead)
 
     def single(self) -> "Lagged":
+        """Return it in single precision, as it is stored."""
         return replace(self, weights=self.weights.astype(np.float32))
 
     def stable(self) -> "Lagged":
@@ -95,7 +96,9 @@ class Memory:
         if len(history) < self.order or not self.share:
             return one_lag
         change = self.model.forecast(self._maps, history[-self.order :], inputs) - one_lag
-        return one_lag + self.share * change
+        # Past the horizons at which it was tried, it fades, as a filter's ringing would otherwise go on for ever.
+        fading = np.exp(np.minimum(0, 1 - np.arange(1, len(change) + 1) / HORIZONS))
+        return np.asarray(one_lag + self.share * fading[:, None] * change)
 
     def narrowed(self, variances: tuple[Array, Array], history: Array) -> tuple[Array, Array]:
         """Return the variances of `joined` for the voxels and for a region, given those of one lag."""

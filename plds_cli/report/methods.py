@@ -62,8 +62,7 @@ def _volumes(options: Options, n_censored: int) -> list[str]:
         f"The first {options['drop_first']} volumes of each run had been discarded." * bool(options["drop_first"]),
         f"The last {options['holdout']} volumes of each run had been held out." * bool(options["holdout"]),
         f"{n_censored} volumes were censored{limit} and treated as missing observations." * bool(n_censored),
-        "Any volume that differed sharply from both its neighbours counted as a spike, to be censored."
-        * checked,
+        "Any volume that differed sharply from both its neighbours counted as a spike, to be censored." * checked,
         "Any empty or interpolated volume was censored too." * (checked and "run_lengths" in options),
     ]
 

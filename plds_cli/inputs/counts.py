@@ -9,10 +9,10 @@ import numpy as np
 from plds_cli import log
 from plds_cli.errors import PldsError, UsageError
 from plds_cli.inputs.cleaning.runs import per_run
-from plds_cli.inputs.count_files import CountFile, open_counts
 from plds_cli.inputs.masks.grids import require_same
 from plds_cli.inputs.regressors.censoring import read_censored
 from plds_cli.inputs.regressors.events import in_order, read_columns, read_inputs
+from plds_cli.inputs.scans.count_files import CountFile, open_counts
 from plds_cli.inputs.scans.series import Scan
 from plds_cli.inputs.spaces import Space
 from plds_cli.model.core.records import Array, Timeline

@@ -14,6 +14,14 @@ from plds_cli.model.core.records import Array
 from plds_cli.threads import map_ahead
 
 
+def _restore_lost(out: Array, zeros: list[Array], suspects: Array, high: Array) -> None:
+    """Put back the zeros of those `suspects` that are otherwise bright, so that the check in time finds them."""
+    was_zero = np.array([np.unpackbits(bits)[suspects] for bits in zeros], bool)
+    values = out[:, suspects]
+    is_bright = np.where(was_zero, np.inf, values).min(axis=0) > high[suspects] / 3
+    out[:, suspects] = np.where(was_zero & is_bright, 0, values)
+
+
 def read_into(
     out: Array,
     source: Source,
@@ -45,22 +53,20 @@ def read_into(
         if fwhm and isinstance(space, Grid):
             smoother = Smoother(space, index, fwhm, out.dtype)
             low, high = np.full(len(index), np.inf, out.dtype), np.full(len(index), -np.inf, out.dtype)
-            least, zeros = low.copy(), list[Array]()  # of the values that are not zero; and where they are, by volume
+            zeros = list[Array]()  # where each volume has them, as bits
 
             def cropped(volume: Array) -> Array:
                 raw = (part := smoother.cropped(volume)).take(smoother.places)
                 np.minimum(low, raw, out=low)
                 np.maximum(high, raw, out=high)
-                np.minimum(least, raw, out=least, where=raw != 0)
                 zeros.append(np.packbits(raw == 0))
                 return part
 
             parts = enumerate(map(cropped, volumes()))
             deque(map_ahead(lambda item: np.copyto(out[item[0]], smoother.smoothed(item[1])), parts), maxlen=0)
             out[:, low == high] = low[low == high]  # what was never measured must not be filled from its neighbours
-            if (lost := (low == 0) & (least > high / 2) & (high > 0)).any():  # nor what was lost for a while
-                for volume, bits in zip(out, zeros, strict=True):
-                    volume[lost & np.unpackbits(bits, count=len(index)).view(bool)] = 0
+            if len(suspects := np.flatnonzero((low == 0) & (high > 0))):
+                _restore_lost(out, zeros, suspects, high)
             return
         if isinstance(space, Grid):
             index = np.ravel_multi_index(tuple(space.voxels(index).T), space.shape, order="F")

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from plds_cli.model.core.dynamics import spectral_radius
-from plds_cli.model.core.emission import project
+from plds_cli.model.core.emission import inner_products, project
 from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.model.core.spectrum import leading_spectrum
@@ -198,7 +198,7 @@ def _leading(Y: Array, timeline: Timeline, whole: Data | None = None) -> Array:
     count = int(np.clip(timeline.n_observed // VOLUMES_EACH, COMPONENTS, MOST_COMPONENTS))
     scores = leading_spectrum(data, count).scores[:, :count]
     loadings = project(whole or data, scores / np.linalg.norm(scores, axis=0))
-    values, axes = np.linalg.eigh(loadings.T.astype(np.float64) @ loadings)
+    values, axes = np.linalg.eigh(inner_products(loadings, np.ones(len(loadings))))
     return np.asarray(loadings @ (axes / np.sqrt(values.clip(1e-12 * values[-1])) @ axes.T).astype(loadings.dtype))
 
 
@@ -212,10 +212,10 @@ def _each_voxels_ar(data: Data, rows: Array) -> Lagged:
         for gap in range(AR_LAGS + 1):
             first, products = np.arange(AR_LAGS + 1 - gap), values[gap:] * values[: len(values) - gap]
             sums[:, first, first + gap] = sums[:, first + gap, first] = (counts[first, gap:] @ products).T
-        return _autoregression(sums)
+        return _autoregression(sums).astype(np.float32)
 
-    parts = map_blocks(of_block, data.Y.shape[1], 20 * data.Y.size, cached_width(2 * len(data.Y)))
-    return Lagged(np.hstack(list(parts)).astype(np.float32), np.zeros((0, 0)))
+    parts = map_blocks(of_block, data.Y.shape[1], 20 * data.Y.size, cached_width(len(data.Y)))
+    return Lagged(np.hstack(list(parts)), np.zeros((0, 0)))
 
 
 def _weighed(Y: Array, maps: Array, timeline: Timeline, late: Array, models: list[Lagged]) -> tuple[float, Array]:
@@ -263,9 +263,10 @@ def make_memory(data: Data) -> Memory | None:
     share, narrowing = _weighed(Y, blind_maps, timeline, late, models)
     maps = _leading(data.Y[:, ::stride].astype(np.float64), timeline, data)
     whole = replace(blind, scores=(data.Y @ maps.astype(data.Y.dtype)).astype(float))
+    maps = maps.astype(np.float16)
     last = int(np.flatnonzero(timeline.observed)[-1])
     return Memory(
-        maps.astype(np.float16),
+        maps,
         whole.fits(_with_lags(timeline, order), *chosen)[0].stable().single(),
         share,
         narrowing,

@@ -74,6 +74,11 @@ class Timeline:
     def n_observed(self) -> int:
         return int(self.observed.sum())
 
+    def with_lags(self, lags: int) -> Array:
+        """Return the rows that were observed, as were so many before them in their run."""
+        position = np.concatenate([np.arange(n) for n in self.lengths])
+        return np.flatnonzero((position >= lags) & np.all([np.roll(self.observed, k) for k in range(lags + 1)], axis=0))
+
     def part(self, start: int, stop: int) -> "Timeline":
         """Return the timeline of the rows from `start` to before `stop`."""
         inner = self.starts[(self.starts > start) & (self.starts < stop)]

@@ -15,12 +15,12 @@ from plds_cli.model.core.emission import inner_products, project
 from plds_cli.model.core.lasso import least_squares
 from plds_cli.model.core.records import Array, Data, Timeline
 from plds_cli.model.core.spectrum import leading_spectrum
+from plds_cli.model.forecast.tuning import EARLY, SAMPLE
 from plds_cli.threads import cached_width, map_blocks
 
 ORDERS, VAR_LAGS, AR_LAGS = (1, 2, 3, 5, 8), 3, 4
 COMPONENTS, MOST_COMPONENTS, VOLUMES_EACH = 15, 30, 25  # a long scan gets more components than the rival's 15
 RIDGES = np.geomspace(1e-3, 10, 7)  # as shares of the components' mean sum of squares
-EARLY, SAMPLE = 0.75, 2000  # the share of each run that the tuning fits to, and the voxels that it needs
 FOLDS, FEWEST_TARGETS = 3, 8
 ORIGINS, HORIZONS = 32, 12  # of the forecasts from which the bands are set
 # Two forecasts are weighed by the inverse of their errors (Bates and Granger 1969), to this power, so that one which
@@ -111,12 +111,6 @@ class Memory:
         """Return the forecasts of the AR(4) and the VAR(3). The earliest volume stands in for any before it."""
         history = history[np.arange(-AR_LAGS, 0).clip(-len(history))]
         return [rival.forecast(self._maps, history, inputs) for rival in (self.ar4, self.var3)]
-
-
-def _with_lags(timeline: Timeline, lags: int) -> Array:
-    """Return the rows that were observed, as were so many before them in their run."""
-    position = np.concatenate([np.arange(n) for n in timeline.lengths])
-    return np.flatnonzero((position >= lags) & np.all([np.roll(timeline.observed, k) for k in range(lags + 1)], axis=0))
 
 
 def _autoregression(moments: Array) -> Array:
@@ -241,7 +235,7 @@ def make_memory(data: Data) -> Memory | None:
     timeline, p = data.timeline, data.Y.shape[1]
     is_early = np.concatenate([np.arange(n) < EARLY * n for n in timeline.lengths])
     for most in (order for order in ORDERS[::-1] if order >= AR_LAGS):
-        rows = _with_lags(timeline, most)
+        rows = timeline.with_lags(most)
         early, late = rows[is_early[rows]], rows[~is_early[rows]]
         if len(late) >= FEWEST_TARGETS and len(early) >= 3 * FEWEST_TARGETS and 2 * len(rows) > timeline.n_observed:
             break
@@ -267,10 +261,10 @@ def make_memory(data: Data) -> Memory | None:
     last = int(np.flatnonzero(timeline.observed)[-1])
     return Memory(
         maps,
-        whole.fits(_with_lags(timeline, order), *chosen)[0].stable().single(),
+        whole.fits(timeline.with_lags(order), *chosen)[0].stable().single(),
         share,
         narrowing,
-        data.Y[last + 1 - order * (last in _with_lags(timeline, order - 1)) : last + 1].astype(np.float32),
-        _each_voxels_ar(data, _with_lags(timeline, AR_LAGS)),
-        whole.fewer(COMPONENTS).fits(_with_lags(timeline, VAR_LAGS), *of_rival, plain=True)[0].single(),
+        data.Y[last + 1 - order * (last in timeline.with_lags(order - 1)) : last + 1].astype(np.float32),
+        _each_voxels_ar(data, timeline.with_lags(AR_LAGS)),
+        whole.fewer(COMPONENTS).fits(timeline.with_lags(VAR_LAGS), *of_rival, plain=True)[0].single(),
     )

@@ -148,10 +148,10 @@ class Whitening:
 
 
 def lagged(series: Array, timeline: Timeline, order: int) -> Regression:
-    position = np.concatenate([np.arange(n) for n in timeline.lengths])
-    usable = np.logical_and.reduce([position >= order, *(np.roll(timeline.observed, lag) for lag in range(order + 1))])
+    volumes = np.arange(len(series))
+    usable, first = np.isin(volumes, timeline.with_lags(order)), np.isin(volumes, timeline.starts)
     rows = np.hstack([np.roll(series, lag, axis=0) for lag in (*range(1, order + 1), 0)])
-    return Regression(rows * usable[:, None], order * series.shape[1], usable, position == 0)
+    return Regression(rows * usable[:, None], order * series.shape[1], usable, first)
 
 
 def shrunken_var(Z: Array, X: Array) -> Array:
